@@ -1,0 +1,2 @@
+from ncs_gym.envs.registry import register_envs
+register_envs()

@@ -1,0 +1,146 @@
+"""Checks on what users pass in, and the one error they raise."""
+
+import difflib
+import importlib.util
+import inspect
+import math
+import numbers
+import reprlib
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+_EXTRA_MODULES = {
+    "sb3": ("stable_baselines3", "sb3_contrib", "joblib", "filelock"),
+    "plot": ("matplotlib", "PIL", "pygame"),
+    "dask": ("distributed",),
+    "ray": ("ray",),
+}
+
+
+class InputError(ValueError):
+    """A mistake in the caller's input. The message names the cause and the fix."""
+
+
+class MissingExtraError(InputError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def require_extra(extra: str, purpose: str) -> None:
+    for module in _EXTRA_MODULES[extra]:
+        if importlib.util.find_spec(module) is None:
+            raise MissingExtraError(
+                f"{purpose} needs {module}: run pip install '.[{extra}]' in your clone of ncs-gym"
+            )
+
+
+def nearest(name: object, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    by_lower = {option.lower(): option for option in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=cutoff)
+    return by_lower[close[0]] if close else None
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    known = list(known)
+    close = nearest(name, known)
+    hint = f" Did you mean {close!r}?" if close else ""
+    return InputError(f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(known) or 'none'}")
+
+
+def check_names(kind: str, names: Iterable[str], known: Iterable[str]) -> None:
+    known = list(known)
+    for name in names:
+        if name not in known:
+            raise unknown(kind, name, known)
+
+
+def keywords_of(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+
+
+def as_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, got {reprlib.repr(value)}")
+    return bool(value)
+
+
+def as_integer(name: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number, got {reprlib.repr(value)}")
+    if not low <= int(value) <= high:
+        raise InputError(f"{name} must be between {low:,} and the limit of {high:,}, got {value}")
+    return int(value)
+
+
+def as_number(name: str, value: Any, *, positive: bool = False, high: float = math.inf) -> float:
+    """A finite number that is not negative."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, got {reprlib.repr(value)}")
+    number = float(value)
+    if number < 0 or (positive and number == 0):
+        rule = "be positive" if positive else "not be negative"
+        raise InputError(f"{name} must {rule}, got {value}")
+    if number > high:
+        raise InputError(f"{name} must be at most {high:g}, got {value}")
+    return number
+
+
+def as_array(name: str, value: Any, shape: tuple[int | None, ...] | None = None) -> Array:
+    """A finite float64 copy. `None` in `shape` stands for any length."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "fiu":
+            raise TypeError
+        array = array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must hold real numbers, in rows of equal length; got {reprlib.repr(value)}"
+        ) from None
+    if shape is not None and (
+        array.ndim != len(shape)
+        or any(want not in (None, got) for want, got in zip(shape, array.shape, strict=True))
+    ):
+        wanted = str(shape).replace("None", "any")
+        raise InputError(f"{name} must have shape {wanted}, got {array.shape}")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite, but holds NaN or infinity")
+    return array
+
+
+def as_vector(name: str, value: Any, size: int) -> Array:
+    """A vector; one number stands for all its entries."""
+    array = as_array(name, value)
+    return np.full(size, array) if array.ndim == 0 else as_array(name, array, (size,))
+
+
+def as_psd_matrix(name: str, value: Any, size: int, *, definite: bool = False) -> Array:
+    """A symmetric positive (semi-)definite matrix; a number or a vector gives its diagonal."""
+    matrix = as_array(name, value)
+    if matrix.ndim < 2:
+        matrix = np.diag(as_vector(name, matrix, size))
+    matrix = as_array(name, matrix, (size, size))
+    tolerance = 1e-10 * np.abs(matrix).max()
+    if np.abs(matrix - matrix.T).max() > tolerance:
+        raise InputError(f"{name} must be symmetric")
+    smallest = np.linalg.eigvalsh(matrix)[0]
+    if smallest < -tolerance or (definite and smallest <= 0):
+        kind = "definite" if definite else "semi-definite"
+        raise InputError(f"{name} must be positive {kind}, but has the eigenvalue {smallest:.3g}")
+    return (matrix + matrix.T) / 2
+
+
+def as_probabilities(name: str, value: Any, *, complete: bool = True) -> Array:
+    """Probabilities that sum to 1, or to at most 1 if they need not be `complete`."""
+    probabilities = as_array(name, value, (None,))
+    if (probabilities < 0).any():
+        raise InputError(f"{name} must not be negative, but holds {probabilities.min():g}")
+    total = probabilities.sum()
+    if total > 1 + 1e-6 or (complete and total < 1 - 1e-6):
+        rule = "1" if complete else "at most 1"
+        raise InputError(f"{name} must sum to {rule}, but sum to {total:.8g}")
+    return probabilities / total if complete or total > 1 else probabilities

@@ -1,0 +1,1 @@
+"""Gymnasium faces on the loop: single and vector envs, wrappers and rendering."""

@@ -1,0 +1,177 @@
+"""The native vector envs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import seeding
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from ncs_gym.checks import Array, InputError, as_integer, unknown
+from ncs_gym.envs.face import RENDER_FPS, LoopFace, action_space, observation_space
+from ncs_gym.system.disturbances import Script, read_script
+from ncs_gym.system.linear_task import linear_task
+from ncs_gym.system.loop import as_actions, episode_key
+from ncs_gym.system.pendulum_task import pendulum_task
+from ncs_gym.system.task import EPISODE_STEPS
+
+_NOBODY = np.empty(0, np.intp)
+_NO_SCRIPT = Script()
+
+
+class NetworkedVectorEnv(LoopFace, VectorEnv[Array, Array, Array]):
+    """Many episodes on one loop. With the same seeds it equals `SyncVectorEnv` of the single env.
+
+    `max_episode_steps` is read as `gym.make` reads it: None means 150, and −1 no limit.
+    """
+
+    metadata = {  # noqa: RUF012
+        "render_modes": ["rgb_array"],
+        "render_fps": RENDER_FPS,
+        "autoreset_mode": AutoresetMode.NEXT_STEP,
+    }
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        **settings: Any,
+    ) -> None:
+        self.max_episode_steps: int | None = None
+        if max_episode_steps != -1:
+            steps = EPISODE_STEPS if max_episode_steps is None else max_episode_steps
+            self.max_episode_steps = as_integer("max_episode_steps", steps, 1, 2**62)
+        try:
+            self.autoreset_mode = AutoresetMode(autoreset_mode)
+        except ValueError:
+            modes = [mode.value for mode in AutoresetMode]
+            raise unknown("autoreset_mode", autoreset_mode, modes) from None
+        self._open(num_envs, render_mode, settings)
+        self.metadata["autoreset_mode"] = self.autoreset_mode
+        self.num_envs = self.loop.batch
+        self.single_action_space = action_space(self.task)
+        self.single_observation_space = observation_space(self.task)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self._action_shape = (self.num_envs, self.task.packet_size)
+        self._generators: dict[int, np.random.Generator] = {}
+        self._finished = _NOBODY  # ended, and not yet restarted
+        self._everyone = np.ones(self.num_envs, bool)
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Array, dict[str, Any]]:
+        script = read_script(self.task, options)
+        envs = self._masked((options or {}).get("reset_mask"))
+        seeds = self._seed_list(seed)
+        self._generators |= {
+            env: seeding.np_random(seeds[env])[0]
+            for env in envs.tolist()
+            if seeds[env] is not None or env not in self._generators
+        }
+        super().reset(seed=seeds[0])
+        self._restart(envs, script)
+        self._finished = np.setdiff1d(self._finished, envs)
+        return self.loop.observe().T, {}
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        self._check_ready()
+        loop, idle = self.loop, self._finished
+        cost, applied, crashed = loop.step(as_actions(actions, self._action_shape).T)
+        terminated = np.zeros(self.num_envs, bool) if crashed is None else crashed
+        truncated = loop.steps >= (self.max_episode_steps or np.inf)
+        applied = applied[0] if len(applied) == 1 else applied.T
+        age, stepped = loop.age.copy(), self._everyone.copy()
+        if len(idle):  # next-step mode: these envs spend this step on their reset
+            self._restart(idle)
+            for values in (cost, applied, age, terminated, truncated, stepped):
+                values[idle] = 0
+        reward = -cost
+        info = _masked_info({"cost": cost, "applied_input": applied, "age": age}, stepped)
+        ended = terminated | truncated
+        self._finished = ended.nonzero()[0]
+        if len(self._finished):
+            if self.autoreset_mode is AutoresetMode.SAME_STEP:
+                info = self._restart_at_once(ended, info)
+            else:
+                loop.release(self._finished)
+        return loop.observe().T, reward, terminated, truncated, info
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gym.logger.warn("render() needs a render_mode: pass one to gym.make_vec")
+            return None
+        return tuple(self._frame(env) for env in range(self.num_envs))
+
+    def _check_ready(self) -> None:
+        if len(self._generators) < self.num_envs:
+            raise gym.error.ResetNeeded("call reset() on every env before step()")
+        if len(self._finished) and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise gym.error.ResetNeeded(
+                f"env {self._finished[0]} has ended and autoreset is disabled: "
+                "call reset(options={'reset_mask': mask}) first"
+            )
+
+    def _restart(self, envs: Array, script: Script = _NO_SCRIPT) -> None:
+        generators = self._generators
+        self.loop.reset(envs, [episode_key(generators[env]) for env in envs.tolist()], script)
+
+    def _restart_at_once(self, ended: Array, info: dict[str, Any]) -> dict[str, Any]:
+        """Same-step mode: move the last observation and info aside, and restart."""
+        envs, self._finished = self._finished, _NOBODY
+        final_obs = np.full(self.num_envs, None, object)
+        for env, row in zip(envs.tolist(), self.loop.observe().T[envs], strict=True):
+            final_obs[env] = row
+        going_on = {key: values for key, values in info.items() if not key.startswith("_")}
+        final_info = {key: np.zeros_like(values) for key, values in going_on.items()}
+        for key, values in going_on.items():
+            final_info[key][envs] = values[envs]
+            values[envs] = 0
+        self._restart(envs)
+        final = {"final_obs": final_obs, "final_info": _masked_info(final_info, ended)}
+        return _masked_info(going_on, ~ended) | _masked_info(final, ended)
+
+    def _masked(self, mask: Any) -> Array:
+        if mask is None:
+            return np.arange(self.num_envs)
+        mask = np.asarray(mask)
+        if mask.dtype != bool or mask.shape != (self.num_envs,) or not mask.any():
+            raise InputError(
+                f"reset_mask must be a bool array of shape ({self.num_envs},) with at least one True"
+            )
+        return mask.nonzero()[0]
+
+    def _seed_list(self, seed: Any) -> list[int | None]:
+        if seed is None:
+            return [None] * self.num_envs
+        if isinstance(seed, int | np.integer):
+            return [int(seed) + env for env in range(self.num_envs)]
+        if not isinstance(seed, Sequence | np.ndarray) or len(seed) != self.num_envs:
+            raise InputError(f"seed must be a whole number or a list of {self.num_envs}, one an env")
+        return [int(one) if isinstance(one, np.integer) else one for one in seed]
+
+
+def _masked_info(values: dict[str, Any], mask: Array) -> dict[str, Any]:
+    """Gymnasium's vector info: each key with its `_key` mask, and no key that no env has."""
+    if not np.count_nonzero(mask):
+        return {}
+    return values | {f"_{key}": mask.copy() for key in values}
+
+
+class PendulumVectorEnv(NetworkedVectorEnv):
+    """A batch of `PendulumEnv`."""
+
+    builder = staticmethod(pendulum_task)
+
+
+class LinearVectorEnv(NetworkedVectorEnv):
+    """A batch of `LinearEnv`."""
+
+    builder = staticmethod(linear_task)

@@ -1,0 +1,1 @@
+"""Plant, network, actuator and the loop that joins them. Batches lie on the last axis."""

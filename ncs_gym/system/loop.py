@@ -1,0 +1,161 @@
+"""The closed loop of plant, network and actuator, for a batch of one or more episodes."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ncs_gym.checks import Array, InputError, as_integer
+from ncs_gym.system.actuator import Actuator
+from ncs_gym.system.disturbances import Disturbances, Script
+from ncs_gym.system.task import EPISODE_STEPS, Task
+
+MAX_BATCH = 1_000_000
+MAX_STORED_INPUTS = 250_000_000  # 1 GB of packets
+_BLOCK_DRAWS = 8192  # steps × episodes a block: large enough to spread the calls, and within cache
+_FLOAT32 = np.dtype(np.float32)
+_NO_SCRIPT = Script()
+
+
+def episode_key(generator: np.random.Generator) -> int:
+    """The one number that fixes an episode's start, delays and noise."""
+    return int(generator.bit_generator.random_raw())
+
+
+def as_actions(actions: Any, shape: tuple[int, ...]) -> Array:
+    """Finite float32 actions of exactly this shape; a batch lies on the first axis."""
+    try:
+        array = np.asarray(actions)
+    except (TypeError, ValueError):
+        array = np.array(None)
+    # The sum of squares is the cheapest test for NaN; whatever fails it gets a closer look.
+    if array.dtype == _FLOAT32 and array.shape == shape and math.isfinite(np.vdot(array, array)):
+        return array
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"an action must be an array of real numbers, of shape {shape}")
+    if array.shape != shape:
+        raise InputError(
+            f"the action must have shape {shape}, a whole sequence of inputs for each env, "
+            f"but has shape {array.shape}"
+        )
+    finite = np.isfinite(array)
+    if not finite.all():
+        whose = f" of env {np.argwhere(~finite)[0, 0]}" if len(shape) > 1 else ""
+        raise InputError(f"the action{whose} holds NaN or infinity; every entry must be finite")
+    return array.astype(np.float64).clip(-1, 1).astype(np.float32)
+
+
+class Loop:
+    """Steps a batch of episodes together. Every env and the harness run on this.
+
+    Arrays have the batch on their last axis. Episodes may be restarted one by one.
+    """
+
+    def __init__(self, task: Task, batch: int) -> None:
+        most = min(MAX_BATCH, MAX_STORED_INPUTS // (task.sequence_length * task.packet_size))
+        self.task, self.batch = task, as_integer("num_envs", batch, 1, most)
+        n, m = task.states, task.inputs
+        self._n, self._augmented_size = n, task.augmented_size
+        self._observation_shape = (task.observation_size, batch)
+        self._longest_block = min(max(_BLOCK_DRAWS // batch, 1), EPISODE_STEPS)
+        self._disturbances = Disturbances(task, batch, self._longest_block)
+        self._actuator = Actuator(task.sequence_length, task.default_input / task.max_input, batch)
+        self._weights = task.dt * scipy.linalg.block_diag(task.Q, task.R)
+        self._ones = np.ones(n + m)
+        self._max_input = task.max_input[:, None]
+        self._state_limit = task.state_limit[:, None]
+        self._warm_plan = None
+        if task.warm_start:
+            steps = task.sequence_length - 1
+            plan = task.first_inputs(steps)[:, :n]
+            self._warm_plan = plan / np.tile(task.max_input, steps)[:, None]
+
+        self.state = np.zeros((n, batch))
+        self.age = np.full(batch, task.first_age)
+        """The age at the last step."""
+        self._clock = 0
+        self._started_at = np.zeros(batch, np.int64)
+        self._noise = self._ages = self._acting_cells = np.empty(0)
+        self._used = self._drawn = 0
+        self._block_length = self._longest_block
+
+    @property
+    def steps(self) -> Array:
+        """How many steps each episode has taken."""
+        return self._clock - self._started_at
+
+    def reset(self, episodes: Array, keys: Any, script: Script = _NO_SCRIPT) -> None:
+        """Restart the episodes with these indices, one key each. The others go on untouched."""
+        everyone = len(episodes) == self.batch
+        self._drop_block()
+        # One restart is usually followed by more, and each would waste a long block.
+        self._block_length = self._longest_block if everyone else 1
+        states = self._disturbances.start(episodes, np.asarray(keys, np.uint64), script)
+        self.state[:, episodes] = states
+        self.age = self.age.copy()
+        self.age[episodes] = self.task.first_age
+        self._started_at[episodes] = self._clock
+        plan = None if self._warm_plan is None else self._warm_plan @ states
+        self._actuator.clear(self._clock, slice(None) if everyone else episodes, plan)
+
+    def release(self, episodes: Array) -> None:
+        """Let finished episodes idle past the end of their scripts until they are restarted."""
+        self._disturbances.release(episodes)
+
+    def step(self, packets: Array) -> tuple[Array, Array, Array | None]:
+        """Send packets (S·m, batch), in action units, and advance one step.
+
+        Returns the costs, the applied inputs (m, batch), and which episodes crashed (None if none).
+        """
+        if self._used == self._drawn:
+            self._draw_block()
+        row, actuator = self._used, self._actuator
+        actuator.send(self._clock, packets)
+        applied = actuator.ring.take(self._acting_cells[row]).astype(np.float64)
+        applied *= self._max_input
+        stacked = np.concatenate((self.state, applied))
+        terms = self._weights.dot(stacked)
+        terms *= stacked
+        cost = self._ones.dot(terms)
+        state = self.task.plant.step(stacked)
+        state += self._noise[row]
+        self.state, self.age = state, self._ages[row]
+        self._used += 1
+        self._clock += 1
+        beyond = np.abs(state) > self._state_limit
+        if not np.count_nonzero(beyond):
+            return cost, applied, None
+        crashed = np.logical_or.reduce(beyond)
+        cost[crashed] += self.task.crash_cost
+        return cost, applied, crashed
+
+    def observe(self) -> Array:
+        """A new float32 array (observation size, batch): x, η and, if acknowledged, the age."""
+        observation = np.empty(self._observation_shape, _FLOAT32)
+        observation[: self._n] = self.state
+        self._actuator.write_pending(self._clock, observation[self._n : self._augmented_size])
+        if self.task.acknowledge:
+            observation[-1] = self.age
+        return observation
+
+    def recent_packets(self) -> tuple[Array, Array]:
+        """The last S packets (S, S·m, batch) and their delays (S, batch), newest first.
+
+        Only packets sent since the episode began are meaningful.
+        """
+        S = self.task.sequence_length
+        packets = np.array([self._actuator.packet(self._clock - 1 - ago) for ago in range(S)])
+        return packets, self._disturbances.delays[self._used : self._used + S][::-1].copy()
+
+    def _drop_block(self) -> None:
+        self._disturbances.drop_block(self._used)
+        self._used = self._drawn = 0
+
+    def _draw_block(self) -> None:
+        self._drop_block()
+        self._noise = self._disturbances.draw_block(self.steps, self._block_length)
+        self._ages = self._actuator.ages(self._disturbances.delays[1:])
+        self._acting_cells = self._actuator.acting_cells(self._clock, self._ages)
+        self._drawn = len(self._noise)
+        self._block_length = min(2 * self._block_length, self._longest_block)

@@ -1,0 +1,120 @@
+"""Turns the `network` keyword into a network model."""
+
+import math
+import reprlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ncs_gym.checks import (
+    Array,
+    InputError,
+    as_array,
+    as_flag,
+    as_integer,
+    as_number,
+    as_probabilities,
+    check_names,
+    keywords_of,
+    unknown,
+)
+from ncs_gym.system.network import (
+    MAX_DELAY,
+    CheckedNetwork,
+    IndependentNetwork,
+    MarkovNetwork,
+    Network,
+    ReplayNetwork,
+)
+from ncs_gym.system.traces import read_trace
+
+MAX_MARKOV_STATES = 32
+_PAPER_CUT = 18
+_PAPER_WEIGHTS = {
+    "A": [5**delay / math.factorial(delay) for delay in range(_PAPER_CUT + 1)],  # Poisson(5)
+    "B": [max(delay - 2, 0) / 2**delay for delay in range(_PAPER_CUT + 1)],  # 3 + NegBin(2, ½)
+}
+
+
+def make_network(setting: Any, dt: float | None = None) -> Network:
+    """The model for a name, list, `scipy.stats` law, dict or `Network`. A trace needs `dt`."""
+    if isinstance(setting, Network):
+        return CheckedNetwork(setting)
+    if isinstance(setting, Mapping):
+        if "trace" in setting:
+            return _measured(setting, dt)
+        if "transitions" in setting or "states" in setting:
+            return _markov(setting)
+    return IndependentNetwork(_lossy_law(setting))
+
+
+def _lossy_law(setting: Any) -> Array:
+    if not isinstance(setting, Mapping):
+        return _law(setting)
+    check_names("network key", setting, ["delays", "loss", "transitions", "states", "trace"])
+    check_names("key for a delay law", setting, ["delays", "loss"])
+    loss = as_number("loss", setting.get("loss", 0.0), high=1)
+    delays = setting.get("delays", "A")
+    if loss == 1 and isinstance(delays, list) and not delays:
+        return np.zeros(1)
+    return _law(delays) * (1 - loss)
+
+
+def _law(setting: Any) -> Array:
+    if isinstance(setting, str):
+        if setting not in _PAPER_WEIGHTS:
+            hint = 'For a measured network, pass {"trace": path}'
+            raise InputError(f"{unknown('network', setting, _PAPER_WEIGHTS)}. {hint}")
+        weights = np.array(_PAPER_WEIGHTS[setting])
+        return weights / weights.sum()
+    if hasattr(setting, "cdf"):
+        return _scipy_law(setting)
+    if not isinstance(setting, list | tuple | np.ndarray):
+        raise InputError(
+            f'network must be "A", "B", a list of probabilities, a dict, a discrete scipy.stats '
+            f"law or an object with delay_law, start and step; got {reprlib.repr(setting)}"
+        )
+    law = as_probabilities("the network's delay probabilities", setting)
+    as_integer("the network's longest delay", len(law) - 1, 0, MAX_DELAY)
+    return law
+
+
+def _scipy_law(law: Any) -> Array:
+    steps = np.arange(MAX_DELAY + 1)
+    try:
+        pmf, below_zero, total = law.pmf(steps), law.cdf(-1e-9), law.cdf(MAX_DELAY)
+    except (AttributeError, TypeError):
+        raise InputError(
+            "a scipy.stats network must be discrete and have its parameters, such as poisson(5)"
+        ) from None
+    pmf = as_probabilities("the scipy.stats law's probabilities", pmf, complete=False)
+    if below_zero > 0 or abs(pmf.sum() - total) > 1e-9:
+        raise InputError("a scipy.stats network must be discrete, on the whole steps 0, 1, 2, …")
+    # What lies past MAX_DELAY counts as lost. A tail below 1e-12 is folded into the rest.
+    pmf = pmf[: max(1, np.count_nonzero(np.cumsum(pmf[::-1]) > 1e-12))]
+    return pmf * (total / pmf.sum()) if pmf.any() else pmf
+
+
+def _markov(setting: Mapping[str, Any]) -> MarkovNetwork:
+    check_names("key for a Markov network", setting, ["transitions", "states"])
+    if "transitions" not in setting or not isinstance(setting.get("states"), list | tuple):
+        raise InputError('a Markov network needs "transitions" (a matrix) and "states" (a list)')
+    count = as_integer("the number of network states", len(setting["states"]), 1, MAX_MARKOV_STATES)
+    rows = as_array("transitions", setting["transitions"], (count, count))
+    transitions = [as_probabilities(f"row {i} of transitions", row) for i, row in enumerate(rows)]
+    return MarkovNetwork(np.array(transitions), [_lossy_law(state) for state in setting["states"]])
+
+
+def _measured(setting: Mapping[str, Any], dt: float | None) -> Network:
+    reading = keywords_of(read_trace)
+    check_names("key for a measured network", setting, ["trace", "replay", "one_way", *reading])
+    if dt is None:
+        raise InputError("a measured network needs dt, the length of a step in seconds")
+    trace = read_trace(setting["trace"], **{k: v for k, v in setting.items() if k in reading})
+    one_way = as_flag("one_way", setting.get("one_way", False))
+    if not as_flag("replay", setting.get("replay", trace.ordered)):
+        return IndependentNetwork(trace.delay_law(dt, one_way))
+    if not trace.ordered:
+        raise InputError('a histogram has no order to replay: leave out "replay"')
+    return ReplayNetwork(trace.delay_steps(dt, one_way))

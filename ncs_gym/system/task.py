@@ -1,0 +1,140 @@
+"""A task: all that defines one control problem, checked and in SI units."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ncs_gym.checks import (
+    Array,
+    InputError,
+    as_flag,
+    as_integer,
+    as_number,
+    as_psd_matrix,
+    as_vector,
+    check_names,
+    keywords_of,
+)
+from ncs_gym.system.network import Network
+from ncs_gym.system.plant import Plant, feedback_plan, lqr
+
+EPISODE_STEPS = 150
+MAX_EPISODE_STEPS = 1_000_000
+MAX_SEQUENCE_LENGTH = 128
+MAX_PACKET_NUMBERS = 256
+MAX_STATES = 64
+MAX_MAGNITUDE = 1e30  # of a state or an input: float32 observations must hold it
+
+
+@dataclass(eq=False)
+class Task:
+    """x(k+1) = plant(x(k), u(k)) + w(k), at a cost of dt·(xᵀQx + uᵀRu) a step."""
+
+    plant: Plant
+    network: Network
+    dt: float
+    Q: Array
+    R: Array
+    noise_cov: Array
+    initial_state: Array
+    initial_spread: Array
+    state_limit: Array
+    crash_cost: float
+    sequence_length: int
+    max_input: Array
+    default_input: Array
+    warm_start: bool
+    acknowledge: bool
+    pole_length: float | None = None
+    """Set for a cart-pendulum, which can be drawn as one."""
+    origin: tuple[Callable[..., "Task"], dict[str, Any]] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        n, m = self.states, self.inputs
+        self.Q = as_psd_matrix("Q", self.Q, n)
+        self.R = as_psd_matrix("R", self.R, m, definite=True)
+        self.noise_cov = as_psd_matrix("noise_cov", self.noise_cov, n)
+        self.initial_state = as_vector("initial_state", self.initial_state, n)
+        self.initial_spread = _as_sizes("initial_spread", self.initial_spread, n, positive=False)
+        self.state_limit = _as_sizes("state_limit", self.state_limit, n, positive=True)
+        self.crash_cost = as_number("crash_cost", self.crash_cost)
+        longest = min(MAX_SEQUENCE_LENGTH, MAX_PACKET_NUMBERS // m)
+        self.sequence_length = as_integer("sequence_length", self.sequence_length, 1, longest)
+        self.max_input = _as_sizes("max_input", self.max_input, m, positive=True)
+        self.default_input = as_vector("default_input", self.default_input, m)
+        self.warm_start = as_flag("warm_start", self.warm_start)
+        self.acknowledge = as_flag("acknowledge", self.acknowledge)
+        self.check_start("initial_state ± initial_spread", abs(self.initial_state) + self.initial_spread)
+        if (np.abs(self.default_input) > self.max_input).any():
+            raise InputError(f"default_input must lie within the limit ±{self.max_input.tolist()}")
+
+    def check_start(self, name: str, state: Array) -> None:
+        if np.abs(state).max() > MAX_MAGNITUDE:
+            raise InputError(f"{name} must be at most {MAX_MAGNITUDE:g} in size")
+
+    @property
+    def states(self) -> int:
+        return int(self.plant.B.shape[0])
+
+    @property
+    def inputs(self) -> int:
+        return int(self.plant.B.shape[1])
+
+    @property
+    def packet_size(self) -> int:
+        return self.sequence_length * self.inputs
+
+    @property
+    def augmented_size(self) -> int:
+        """The length of ψ = [x, η]."""
+        return self.states + self.packet_size * (self.sequence_length - 1) // 2
+
+    @property
+    def observation_size(self) -> int:
+        return self.augmented_size + self.acknowledge
+
+    @property
+    def first_age(self) -> int:
+        """The age at step −1: an empty buffer, or the warm start's plan just arrived."""
+        return 0 if self.warm_start else self.sequence_length
+
+    @cached_property
+    def lqr_gain(self) -> Array:
+        """K = dlqr(A, B, Q, R), for u = −K x."""
+        return lqr(self.plant.A, self.plant.B, self.Q, self.R)[0]
+
+    def first_inputs(self, steps: int) -> Array:
+        """What acts while no packet has come, as a gain on [x(0), 1]: (steps·m, n + 1).
+
+        That is the default input or, with a warm start, the noise-free LQR plan.
+        """
+        inputs = np.zeros((steps * self.inputs, self.states + 1))
+        if self.warm_start:
+            inputs[:, :-1] = feedback_plan(self.plant.A, self.plant.B, self.lqr_gain, steps)
+        else:
+            inputs[:, -1] = np.tile(self.default_input, steps)
+        return inputs
+
+    def with_settings(self, changes: Mapping[str, Any]) -> "Task":
+        """The task that the same env gives with some keywords changed."""
+        if self.origin is None:
+            raise InputError("this task did not come from an env's keywords: use dataclasses.replace")
+        builder, settings = self.origin
+        return build_task(builder, {**settings, **changes})
+
+
+def build_task(builder: Callable[..., Task], settings: Mapping[str, Any]) -> Task:
+    check_names("keyword", settings, keywords_of(builder))
+    task = builder(**settings)
+    task.origin = builder, dict(settings)
+    return task
+
+
+def _as_sizes(name: str, value: Any, size: int, *, positive: bool) -> Array:
+    sizes = as_vector(name, value, size)
+    for entry in sizes:
+        as_number(name, entry, positive=positive, high=MAX_MAGNITUDE)
+    return sizes

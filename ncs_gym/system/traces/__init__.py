@@ -1,0 +1,1 @@
+def read_trace(path): raise NotImplementedError
