@@ -16,7 +16,8 @@ def pending_layout(sequence_length: int) -> tuple[Array, Array]:
 
 def input_rows(entries: Array, inputs: int) -> Array:
     """The rows of the given entries in a vector that has `inputs` numbers an entry."""
-    return (entries[..., None] * inputs + np.arange(inputs)).reshape(*entries.shape[:-1], -1)
+    rows = entries[..., None] * inputs + np.arange(inputs)
+    return rows.reshape(*entries.shape[:-1], entries.shape[-1] * inputs)
 
 
 class Actuator:

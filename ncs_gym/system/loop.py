@@ -60,16 +60,14 @@ class Loop:
         self._observation_shape = (task.observation_size, batch)
         self._longest_block = min(max(_BLOCK_DRAWS // batch, 1), EPISODE_STEPS)
         self._disturbances = Disturbances(task, batch, self._longest_block)
-        self._actuator = Actuator(task.sequence_length, task.default_input / task.max_input, batch)
+        self._actuator = Actuator(task.sequence_length, task.default_action, batch)
         self._weights = task.dt * scipy.linalg.block_diag(task.Q, task.R)
         self._ones = np.ones(n + m)
         self._max_input = task.max_input[:, None]
         self._state_limit = task.state_limit[:, None]
         self._warm_plan = None
         if task.warm_start:
-            steps = task.sequence_length - 1
-            plan = task.first_inputs(steps)[:, :n]
-            self._warm_plan = plan / np.tile(task.max_input, steps)[:, None]
+            self._warm_plan = task.first_actions(task.sequence_length - 1)[:, :n]
 
         self.state = np.zeros((n, batch))
         self.age = np.full(batch, task.first_age)

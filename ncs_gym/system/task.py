@@ -97,6 +97,16 @@ class Task:
         return self.augmented_size + self.acknowledge
 
     @property
+    def interface(self) -> dict[str, Any]:
+        """What fixes the meaning of observations and actions. A policy fits tasks that share it."""
+        return {
+            "states": self.states,
+            "sequence_length": self.sequence_length,
+            "max_input": self.max_input.tolist(),
+            "acknowledge": self.acknowledge,
+        }
+
+    @property
     def first_age(self) -> int:
         """The age at step −1: an empty buffer, or the warm start's plan just arrived."""
         return 0 if self.warm_start else self.sequence_length
@@ -106,17 +116,22 @@ class Task:
         """K = dlqr(A, B, Q, R), for u = −K x."""
         return lqr(self.plant.A, self.plant.B, self.Q, self.R)[0]
 
-    def first_inputs(self, steps: int) -> Array:
+    @property
+    def default_action(self) -> Array:
+        return self.default_input / self.max_input
+
+    def first_actions(self, steps: int) -> Array:
         """What acts while no packet has come, as a gain on [x(0), 1]: (steps·m, n + 1).
 
-        That is the default input or, with a warm start, the noise-free LQR plan.
+        That is the default input or, with a warm start, the noise-free LQR plan; in action units.
         """
-        inputs = np.zeros((steps * self.inputs, self.states + 1))
+        actions = np.zeros((steps * self.inputs, self.states + 1))
         if self.warm_start:
-            inputs[:, :-1] = feedback_plan(self.plant.A, self.plant.B, self.lqr_gain, steps)
+            gain = self.lqr_gain / self.max_input[:, None]
+            actions[:, :-1] = feedback_plan(self.plant.A, self.plant.B * self.max_input, gain, steps)
         else:
-            inputs[:, -1] = np.tile(self.default_input, steps)
-        return inputs
+            actions[:, -1] = np.tile(self.default_action, steps)
+        return actions
 
     def with_settings(self, changes: Mapping[str, Any]) -> "Task":
         """The task that the same env gives with some keywords changed."""

@@ -1,0 +1,87 @@
+"""The Wonham filter for the previous age, and the controllers built on it."""
+
+import numpy as np
+
+from ncs_gym.checks import Array
+from ncs_gym.controllers.base import Controller, Memory, clip_actions
+from ncs_gym.system.actuator import input_rows, pending_layout
+from ncs_gym.system.task import Task
+from ncs_gym.theory import AgeGains, age_transitions
+
+_PRIOR_FLOOR = 1e-12  # lets the evidence overrule a wrong network model
+
+
+class AgeFilter:
+    """P(age(k−1) | x(0) … x(k)). The step from x(k−1) to x(k) shows which input acted."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self._transitions = age_transitions(task.network.delay_law, task.sequence_length)
+        variances, self._axes = np.linalg.eigh(task.noise_cov)
+        self._variances = variances.clip(0)[:, None, None]
+        self._rounding = np.finfo(np.float32).eps * (1 + np.linalg.norm(task.plant.A, np.inf))
+        due_now = np.flatnonzero(pending_layout(task.sequence_length)[1] == 0)
+        self._due_rows = task.states + input_rows(due_now, task.inputs)
+
+    def candidates(self, observations: Array, packets: Array) -> Array:
+        """The input that acts at this step for each age: (m, S + 1, batch)."""
+        task, batch = self._task, packets.shape[1]
+        default = np.repeat(clip_actions(task.default_action)[:, None], batch, axis=1)
+        actions = np.concatenate([packets[: task.inputs], observations[self._due_rows], default])
+        return actions.reshape(-1, task.inputs, batch).swapaxes(0, 1) * task.max_input[:, None, None]
+
+    def update(self, belief: Array, state: Array, candidates: Array, next_state: Array) -> Array:
+        """The belief (S + 1, batch) one step later, when `state` has become `next_state`."""
+        n, shape = len(state), belief.shape
+        stacked = np.concatenate([np.broadcast_to(state[:, None], (n, *shape)), candidates])
+        predicted = self._task.plant.step(stacked.reshape(len(stacked), -1)).reshape(n, *shape)
+        misses = np.tensordot(self._axes.T, next_state[:, None] - predicted, 1)
+        # Noise-free directions have no density. Their true spread is the observation's rounding.
+        scale = np.maximum(np.abs(state), np.abs(next_state)).max(axis=0)
+        floor = (self._rounding * scale) ** 2 + 1e-80
+        score = np.log(self._transitions.T @ belief + _PRIOR_FLOOR)
+        misfit = (misses**2 / (self._variances + floor)).sum(axis=0)
+        score -= 0.5 * (misfit - misfit.min(axis=0))
+        weights = np.exp(np.maximum(score - score.max(axis=0), -200.0))
+        return weights / weights.sum(axis=0)
+
+
+class AgeAwareController(Controller):
+    """Weighs one gain for each previous age by the filter's belief, or by the acknowledgement.
+
+    The belief is `state[0]`, of shape (batch, S + 1).
+    """
+
+    def __init__(self, task: Task, gains: AgeGains) -> None:
+        super().__init__(task)
+        self._gains, self._filter = gains, AgeFilter(task)
+
+    @property
+    def law(self) -> AgeGains:
+        return self._gains
+
+    def _first_memory(self, observations: Array) -> Memory:
+        task, batch = self.task, observations.shape[1]
+        belief = np.zeros((task.sequence_length + 1, batch))
+        belief[task.first_age] = 1.0
+        candidates = np.zeros((task.inputs, *belief.shape))
+        return belief, np.zeros(batch, np.int64), observations[: task.states], candidates
+
+    def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
+        belief, steps, last_state, candidates = memory
+        state = observations[: self.task.states]
+        if self.task.acknowledge:
+            belief = (np.arange(len(belief))[:, None] == observations[-1]).astype(np.float64)
+        else:
+            belief = np.where(
+                steps > 0, self._filter.update(belief, last_state, candidates, state), belief
+            )
+        psi = np.vstack([observations[: self.task.augmented_size], np.ones(len(steps))])
+        packets = np.empty((self.task.packet_size, len(steps)))
+        tables = self._gains.table_index(steps)
+        for table in np.unique(tables):
+            these = slice(None) if (tables == table).all() else tables == table
+            by_age = np.tensordot(self._gains.tables[table], psi[:, these], 1)
+            packets[:, these] = np.einsum("ab,aub->ub", belief[:, these], by_age)
+        candidates = self._filter.candidates(observations, clip_actions(packets))
+        return packets, (belief, steps + 1, state.copy(), candidates)

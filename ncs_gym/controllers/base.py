@@ -1,0 +1,122 @@
+"""The policy protocol, and what all controllers share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from ncs_gym.checks import Array, InputError, as_array
+from ncs_gym.system.loop import as_actions
+from ncs_gym.system.task import Task
+from ncs_gym.theory import AgeGains, LinearLaw
+
+Memory = tuple[Array, ...]
+
+
+@runtime_checkable
+class Policy(Protocol):
+    """Stable-Baselines3's protocol. All memory lives in `state`, which starts as None."""
+
+    def predict(
+        self,
+        observation: Array,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, Any]:
+        """Actions for one observation or a batch (on the first axis), and the next state."""
+
+
+class FunctionPolicy:
+    """A plain function from one observation to one action or, if `batched`, batch to batch."""
+
+    def __init__(self, function: Callable[[Array], Any], *, batched: bool = False) -> None:
+        self.function, self.batched = function, batched
+
+    def predict(
+        self,
+        observation: Array,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, None]:
+        rows = np.atleast_2d(observation)
+        if self.batched:
+            actions = np.asarray(self.function(rows))
+        else:
+            # Each is copied at once, as a function may reuse its output array.
+            each = [np.array(self.function(row)) for row in rows]
+            actions = np.array([as_actions(action, each[0].shape) for action in each])
+        return actions[0] if np.ndim(observation) == 1 else actions, None
+
+
+class BatchPolicy(ABC):
+    """Speaks the protocol for a subclass that maps columns of observations to columns of packets."""
+
+    observation_size: int
+
+    def _first_memory(self, observations: Array) -> Memory:
+        """The memory at an episode's start: arrays with the batch on their last axis."""
+        return ()
+
+    @abstractmethod
+    def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
+        """Packets (S·m, batch) and the next memory, for float64 observations (size, batch)."""
+
+    def predict(
+        self,
+        observation: Array,
+        state: Memory | None = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, Memory | None]:
+        """Actions and the next state. Pass the state back, with `episode_start` after a reset."""
+        observation = np.asarray(observation)
+        if observation.ndim not in (1, 2) or observation.shape[-1] != self.observation_size:
+            raise InputError(
+                f"this policy takes the plain env's {self.observation_size} numbers an observation, "
+                f"but got shape {observation.shape}. Make it for the env it acts in"
+            )
+        columns = observation.reshape(-1, self.observation_size).T.astype(np.float64)
+        packets, memory = self._act(columns, self._memory(columns, state, episode_start))
+        actions = clip_actions(packets).T
+        return actions[0] if observation.ndim == 1 else actions, tuple(m.T for m in memory) or None
+
+    def _memory(self, columns: Array, state: Memory | None, episode_start: Any) -> Memory:
+        starts = np.ravel(False if episode_start is None else episode_start).astype(bool)
+        if state is None or starts.all():
+            return self._first_memory(columns)
+        batch = columns.shape[1]
+        if len(starts) not in (1, batch) or any(len(part) != batch for part in state):
+            raise InputError(f"state and episode_start must cover the batch of {batch} observations")
+        memory = tuple(part.T for part in state)
+        if not starts.any():
+            return memory
+        first = self._first_memory(columns)
+        return tuple(np.where(starts, new, old) for new, old in zip(first, memory, strict=True))
+
+
+def clip_actions(packets: Array) -> Array:
+    """Packets as the actuator stores them."""
+    return packets.clip(-1, 1).astype(np.float32)
+
+
+class Controller(BatchPolicy):
+    """A policy designed for a task, which the theory can cost through its `law`."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.observation_size = task, task.observation_size
+
+    @property
+    @abstractmethod
+    def law(self) -> LinearLaw | AgeGains:
+        """The controller without its input limit, for `theory.closed_loop`."""
+
+
+def feedback_model(task: Task, gain: Any) -> tuple[Array, Array, Array]:
+    """A, B and K with inputs in action units, for u = −K x. `gain` is K in SI units, or None: LQR."""
+    if gain is None:
+        gain = task.lqr_gain
+    K = as_array("gain", np.atleast_2d(as_array("gain", gain)), (task.inputs, task.states))
+    return task.plant.A, task.plant.B * task.max_input, K / task.max_input[:, None]

@@ -1,0 +1,52 @@
+"""Makes a reference controller from its name."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ncs_gym.checks import InputError, check_names, keywords_of, unknown
+from ncs_gym.controllers.base import Controller
+from ncs_gym.controllers.cs import TransparentLink
+from ncs_gym.controllers.ol import OpenLoop
+from ncs_gym.controllers.optimal import Optimal, OptimalFinite
+from ncs_gym.controllers.pc import PredictionConsistent
+from ncs_gym.controllers.vci import VirtualControlInputs
+from ncs_gym.controllers.vci_filter import FilteredVirtualControlInputs
+from ncs_gym.system.task import Task
+
+CONTROLLERS: dict[str, type[Controller]] = {
+    "cs": TransparentLink,
+    "ol": OpenLoop,
+    "vci": VirtualControlInputs,
+    "vci-filter": FilteredVirtualControlInputs,
+    "pc": PredictionConsistent,
+    "optimal": Optimal,
+    "optimal-finite": OptimalFinite,
+}
+
+
+def controller_options(name: str) -> list[str]:
+    if name not in CONTROLLERS:
+        raise unknown("policy", name, CONTROLLERS)
+    return [*keywords_of(CONTROLLERS[name]), "assume"]
+
+
+def make_controller(name: str, task: Task, time_limit: int | None, /, **options: Any) -> Controller:
+    """`assume` holds env keywords that the controller is to believe in place of the true ones."""
+    accepted = controller_options(name)
+    check_names(f"option of {name}", options, accepted)
+    if "horizon" in accepted and options.setdefault("horizon", time_limit) is None:
+        raise InputError(f"{name} needs a time limit: give horizon, or the env max_episode_steps")
+    assume = options.pop("assume", None)
+    return CONTROLLERS[name](_assumed(task, assume) if assume else task, **options)
+
+
+def _assumed(task: Task, assume: Any) -> Task:
+    if not isinstance(assume, Mapping):
+        raise InputError('assume must be a dict of env keywords, such as {"network": "B"}')
+    model = task.with_settings(assume)
+    if model.interface != task.interface:
+        raise InputError(
+            "assume may change the plant, noise, costs and network, but not the sizes, the input "
+            "limit or acknowledge: these give observations and actions their meaning"
+        )
+    return model

@@ -1,0 +1,39 @@
+"""Any fixed gain on the augmented state."""
+
+from typing import Any
+
+import numpy as np
+
+from ncs_gym.checks import Array, as_array, as_vector
+from ncs_gym.controllers.base import Controller, Memory
+from ncs_gym.system.task import Task
+from ncs_gym.theory import LinearLaw
+
+
+class LinearPolicy(Controller):
+    """action = gain·ψ + offset, clipped. ψ = [x, η] is the observation; note the plus sign."""
+
+    def __init__(self, task: Task, gain: Any, offset: Any = 0.0) -> None:
+        super().__init__(task)
+        self.gain = as_array("gain", gain, (task.packet_size, task.augmented_size))
+        self.offset = as_vector("offset", offset, task.packet_size)
+
+    @property
+    def law(self) -> LinearLaw:
+        return LinearLaw.on_augmented_state(self.task, np.column_stack([self.gain, self.offset]))
+
+    def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
+        packets = self.gain @ observations[: self.gain.shape[1]]
+        packets += self.offset[:, None]
+        return packets, ()
+
+
+class StateFeedback(LinearPolicy):
+    """A packet that depends on the plant's state alone."""
+
+    def __init__(self, task: Task, state_gain: Array) -> None:
+        super().__init__(task, np.pad(state_gain, ((0, 0), (0, task.augmented_size - task.states))))
+
+    @property
+    def law(self) -> LinearLaw:
+        return LinearLaw.on_plant_state(self.gain[:, : self.task.states])

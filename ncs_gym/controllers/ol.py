@@ -1,0 +1,15 @@
+"""OL: open-loop prediction."""
+
+from typing import Any
+
+from ncs_gym.controllers.base import feedback_model
+from ncs_gym.controllers.linear import StateFeedback
+from ncs_gym.system.plant import feedback_plan
+from ncs_gym.system.task import Task
+
+
+class OpenLoop(StateFeedback):
+    """u(k+j) = −K (A − B K)ʲ x(k): it predicts as if this packet acted from now on."""
+
+    def __init__(self, task: Task, *, gain: Any = None) -> None:
+        super().__init__(task, feedback_plan(*feedback_model(task, gain), task.sequence_length))

@@ -1,0 +1,27 @@
+"""VCI with time-varying weights."""
+
+from typing import Any
+
+import numpy as np
+
+from ncs_gym.controllers.age_filter import AgeAwareController
+from ncs_gym.controllers.vci import predict_through_expected_inputs
+from ncs_gym.system.task import Task
+from ncs_gym.theory import AgeGains, TooLargeError
+from ncs_gym.theory.expected_inputs import expected_inputs
+
+MAX_PACKET_NUMBERS = 64
+
+
+class FilteredVirtualControlInputs(AgeAwareController):
+    """VCI that predicts from the filtered age, in place of the stationary law."""
+
+    def __init__(self, task: Task, *, gain: Any = None) -> None:
+        if task.packet_size > MAX_PACKET_NUMBERS:
+            raise TooLargeError(
+                f"vci-filter's limit is {MAX_PACKET_NUMBERS} numbers a packet, and this env has "
+                f"{task.packet_size}: use a shorter sequence_length, or vci"
+            )
+        packet = predict_through_expected_inputs(task, gain)[0]
+        ages = np.eye(task.sequence_length + 1)
+        super().__init__(task, AgeGains(np.array([[packet @ expected_inputs(task, a) for a in ages]])))

@@ -1,0 +1,1 @@
+"""Paired rollouts, statistics, exact analysis, the paper's table and plots."""

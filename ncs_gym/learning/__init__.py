@@ -1,0 +1,1 @@
+"""Training with Stable-Baselines3. Importing this package does not import torch."""

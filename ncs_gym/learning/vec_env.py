@@ -1,0 +1,98 @@
+"""The native vector env as a Stable-Baselines3 `VecEnv`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
+
+from ncs_gym.checks import Array, InputError
+from ncs_gym.envs.registry import task_of
+from ncs_gym.system.disturbances import read_script
+
+
+class NativeVecEnv(VecEnv):
+    """Equals `DummyVecEnv` of the single env. `vector_env` may carry this package's wrappers."""
+
+    def __init__(self, vector_env: VectorEnv[Any, Any, Any]) -> None:
+        if vector_env.metadata.get("autoreset_mode") is not AutoresetMode.SAME_STEP:
+            raise InputError('Stable-Baselines3 resets in the same step: use autoreset_mode="SameStep"')
+        self.vector_env = vector_env
+        super().__init__(
+            vector_env.num_envs, vector_env.single_observation_space, vector_env.single_action_space
+        )
+        self.metadata = dict(vector_env.metadata)
+
+    def reset(self) -> Array:
+        seeds: Any = self._seeds
+        if any(self._options):
+            for options in self._options:  # so that a mistake resets none
+                read_script(task_of(self.vector_env), options)
+            for env, options in enumerate(self._options):
+                mask = np.arange(self.num_envs) == env
+                observations, _ = self.vector_env.reset(
+                    seed=seeds, options={**options, "reset_mask": mask}
+                )
+        else:
+            observations, _ = self.vector_env.reset(seed=seeds)
+        self._reset_seeds()
+        self._reset_options()
+        return np.ascontiguousarray(observations)
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
+        observations, rewards, terminated, truncated, info = self.vector_env.step(self._actions)
+        dones, final = terminated | truncated, info.get("final_info")
+        # Each env's value stands in one of the two infos, and is 0 in the other.
+        costs, inputs, ages = (
+            info[key] if final is None else info.get(key, 0) + final[key]
+            for key in ("cost", "applied_input", "age")
+        )
+        inputs = inputs.tolist() if inputs.ndim == 1 else inputs
+        infos = [
+            {"cost": cost, "applied_input": applied, "age": age, "TimeLimit.truncated": False}
+            for cost, applied, age in zip(costs.tolist(), inputs, ages.tolist(), strict=True)
+        ]
+        if final is not None:
+            for env in dones.nonzero()[0].tolist():
+                infos[env]["TimeLimit.truncated"] = not terminated[env]
+                infos[env]["terminal_observation"] = info["final_obs"][env]
+        return np.ascontiguousarray(observations), rewards.astype(np.float32), dones, infos
+
+    def close(self) -> None:
+        self.vector_env.close()
+
+    def get_images(self) -> Sequence[Any]:
+        return self.vector_env.render() or [None] * self.num_envs
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        if attr_name in ("observation_space", "action_space"):
+            value = getattr(self, attr_name)
+        else:
+            value = getattr(self.vector_env.unwrapped, attr_name)
+        return [value for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise AttributeError(
+            f"cannot set {attr_name!r}: the envs share one fixed task. Make a new VecEnv instead"
+        )
+
+    def env_method(
+        self, method_name: str, *method_args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        if method_name != "render":
+            raise AttributeError(
+                f"cannot call {method_name!r} env by env, as they run as one batch: use vector_env"
+            )
+        frames = self.get_images()
+        return [frames[env] for env in self._get_indices(indices)]
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]

@@ -1,0 +1,131 @@
+"""Files that are never half-written, and that say which format and versions made them."""
+
+import csv
+import importlib.metadata
+import io
+import json
+import math
+import os
+import platform
+import uuid
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ncs_gym.checks import InputError
+
+MAX_RECORD_BYTES = 1_000_000_000
+
+# The newest version of each stored format. A reader must open every earlier one.
+FORMAT_VERSIONS = {
+    "evaluation": 1,
+    "reproduction": 1,
+    "analysis": 1,
+    "network": 1,
+    "policy": 1,
+    "run": 1,
+    "leaderboard": 1,
+    "example-run": 1,
+    "speed": 1,
+}
+
+
+def versions(*more: str) -> dict[str, str]:
+    packages = ["ncs-gym", "gymnasium", "numpy", "scipy", *more]
+    found = {name: importlib.metadata.version(name) for name in packages}
+    return {**found, "python": platform.python_version()}
+
+
+def record(kind: str, **fields: Any) -> dict[str, Any]:
+    """Fields as plain JSON data, stamped with their format and the packages' versions."""
+    stamp = {"format": f"ncs-gym/{kind}", "format_version": FORMAT_VERSIONS[kind]}
+    return plain({**stamp, "versions": versions(), **fields})
+
+
+def plain(value: Any) -> Any:
+    """Strict JSON data: infinity and NaN become null, and other objects their description."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen scipy.stats law
+        return f"scipy.stats.{value.dist.name}(*{value.args}, **{value.kwds})"
+    return value if value is None or isinstance(value, str | int) else repr(value)
+
+
+def to_json(data: Any) -> str:
+    return json.dumps(plain(data), indent=1, allow_nan=False) + "\n"
+
+
+def to_csv(rows: Iterable[Mapping[str, Any]]) -> str:
+    text, writer = io.StringIO(), None
+    for row in rows:
+        if writer is None:
+            writer = csv.DictWriter(text, list(row))
+            writer.writeheader()
+        writer.writerow({key: _csv_cell(value) for key, value in row.items()})
+    return text.getvalue()
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, Mapping | list):
+        return json.dumps(value)
+    # A spreadsheet would run such text as a formula.
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + value
+    return value
+
+
+def check_writable(path: str | os.PathLike[str], suffixes: Iterable[str]) -> Path:
+    """Refuse a bad output path before the work that would fill it."""
+    path, suffixes = Path(path), list(suffixes)
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path} must end in {' or '.join(suffixes)}")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder: name a file")
+    if not path.parent.is_dir():
+        raise InputError(f"the folder {path.parent} does not exist: create it first")
+    return path
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Afterwards the file holds all of the new content, or is as it was."""
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with scratch.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def read_record(path: Path, kind: str) -> dict[str, Any]:
+    try:
+        if path.stat().st_size > MAX_RECORD_BYTES:
+            raise InputError(f"{path} is past the limit of {MAX_RECORD_BYTES:,} bytes")
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    try:
+        data = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged, as it is not JSON ({error}): restore it") from None
+    if not isinstance(data, dict) or data.get("format") != f"ncs-gym/{kind}":
+        raise InputError(f"{path} is not an ncs-gym {kind} file")
+    version = data.get("format_version")
+    if version not in range(1, FORMAT_VERSIONS[kind] + 1):
+        raise InputError(
+            f"{path} has format version {version!r}, and this ncs-gym reads up to "
+            f"{FORMAT_VERSIONS[kind]}: upgrade ncs-gym"
+        )
+    return data

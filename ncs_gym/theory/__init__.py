@@ -1,0 +1,33 @@
+"""Exact answers for a linear plant and independent delays. docs/analysis.md has the equations.
+
+Functions that take a `Task` (`env.unwrapped.task`) work in the env's own units: ψ is the
+observation, and a packet U is the action.
+"""
+
+from ncs_gym.theory.age import age_transitions, stationary_age_law
+from ncs_gym.theory.augmented import AugmentedModel, TooLargeError
+from ncs_gym.theory.laws import AgeGains, LinearLaw
+from ncs_gym.theory.moments import ClosedLoop, closed_loop
+from ncs_gym.theory.riccati import (
+    NotStabilisableError,
+    cost_floor,
+    finite_horizon_gains,
+    stationary_gains,
+)
+from ncs_gym.theory.stability import mean_square_radius
+
+__all__ = [
+    "AgeGains",
+    "AugmentedModel",
+    "ClosedLoop",
+    "LinearLaw",
+    "NotStabilisableError",
+    "TooLargeError",
+    "age_transitions",
+    "closed_loop",
+    "cost_floor",
+    "finite_horizon_gains",
+    "mean_square_radius",
+    "stationary_age_law",
+    "stationary_gains",
+]

@@ -1,0 +1,77 @@
+"""The two forms of linear controller that the theory can cost. Both give U in action units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ncs_gym.checks import Array
+from ncs_gym.system.actuator import input_rows, pending_layout
+from ncs_gym.system.task import Task
+from ncs_gym.theory.augmented import TooLargeError, next_pending
+
+MAX_LOOP_STATES = 600
+
+
+def check_loop_size(task: Task, memory: int) -> None:
+    size = task.states + task.packet_size - task.inputs + memory
+    if size > MAX_LOOP_STATES:
+        raise TooLargeError(
+            f"plant, buffer and controller have {size:,} states together, past the limit of "
+            f"{MAX_LOOP_STATES} for exact costs: use a shorter sequence_length or tau_max"
+        )
+
+
+def first_augmented_state(task: Task) -> Array:
+    """[ψ(0), 1] as a gain on [x(0), 1]."""
+    ahead = pending_layout(task.sequence_length)[1]
+    pending = task.first_actions(task.sequence_length - 1)[input_rows(ahead, task.inputs)]
+    identity = np.eye(task.states + 1)
+    return np.vstack([identity[:-1], pending, identity[-1]])
+
+
+@dataclass(frozen=True)
+class LinearLaw:
+    """A controller with memory z: U = gain·[x, z, 1] and z(k+1) = update·[x, z, 1].
+
+    The memory starts at z(0) = start·[x(0), 1].
+    """
+
+    gain: Array
+    update: Array
+    start: Array
+
+    @classmethod
+    def on_augmented_state(cls, task: Task, gain: Array) -> "LinearLaw":
+        """U = gain·[ψ, 1], so the memory is η."""
+        n, size = task.states, task.augmented_size
+        check_loop_size(task, size - n)
+        sources = np.vstack([np.eye(size + 1)[n:size], gain])
+        update = sources[next_pending(task.sequence_length, task.inputs)]
+        return cls(gain, update, first_augmented_state(task)[n:size])
+
+    @classmethod
+    def on_plant_state(cls, gain: Array) -> "LinearLaw":
+        """U = gain·x, with no memory."""
+        nothing = np.zeros((0, gain.shape[1] + 1))
+        return cls(np.pad(gain, ((0, 0), (0, 1))), nothing, nothing)
+
+
+@dataclass(frozen=True)
+class AgeGains:
+    """U(k) = at(k)[age(k−1)]·[ψ, 1]: a gain for each previous age.
+
+    `tables` is (count, S + 1, S·m, dim ψ + 1). With a `horizon`, table r serves the step that has
+    r steps after it, and the last table serves all earlier steps. Without, there is one table.
+    """
+
+    tables: Array
+    horizon: int | None = None
+
+    def table_index(self, step: Array | int) -> Array:
+        """Which table serves each step. Steps past the horizon get that of the first step."""
+        last = len(self.tables) - 1
+        remaining = (self.horizon or 0) - 1 - np.asarray(step)
+        return np.where(remaining < 0, last, np.minimum(remaining, last))
+
+    def at(self, step: int) -> Array:
+        return self.tables[self.table_index(step)]
