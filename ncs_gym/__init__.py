@@ -1,2 +1,3 @@
 from ncs_gym.envs.registry import register_envs
+
 register_envs()

@@ -28,7 +28,9 @@ class AgeFilter:
         task, batch = self._task, packets.shape[1]
         default = np.repeat(clip_actions(task.default_action)[:, None], batch, axis=1)
         actions = np.concatenate([packets[: task.inputs], observations[self._due_rows], default])
-        return actions.reshape(-1, task.inputs, batch).swapaxes(0, 1) * task.max_input[:, None, None]
+        return (
+            actions.reshape(-1, task.inputs, batch).swapaxes(0, 1) * task.max_input[:, None, None]
+        )
 
     def update(self, belief: Array, state: Array, candidates: Array, next_state: Array) -> Array:
         """The belief (S + 1, batch) one step later, when `state` has become `next_state`."""
@@ -67,6 +69,10 @@ class AgeAwareController(Controller):
         candidates = np.zeros((task.inputs, *belief.shape))
         return belief, np.zeros(batch, np.int64), observations[: task.states], candidates
 
+    def _packets_by_age(self, table: int, psi: Array) -> Array:
+        """The packet for each previous age, (S + 1, S·m, batch), from columns [ψ, 1]."""
+        return np.tensordot(self._gains.tables[table], psi, 1)
+
     def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
         belief, steps, last_state, candidates = memory
         state = observations[: self.task.states]
@@ -81,7 +87,7 @@ class AgeAwareController(Controller):
         tables = self._gains.table_index(steps)
         for table in np.unique(tables):
             these = slice(None) if (tables == table).all() else tables == table
-            by_age = np.tensordot(self._gains.tables[table], psi[:, these], 1)
+            by_age = self._packets_by_age(table, psi[:, these])
             packets[:, these] = np.einsum("ab,aub->ub", belief[:, these], by_age)
         candidates = self._filter.candidates(observations, clip_actions(packets))
         return packets, (belief, steps + 1, state.copy(), candidates)

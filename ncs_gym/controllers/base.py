@@ -89,7 +89,9 @@ class BatchPolicy(ABC):
             return self._first_memory(columns)
         batch = columns.shape[1]
         if len(starts) not in (1, batch) or any(len(part) != batch for part in state):
-            raise InputError(f"state and episode_start must cover the batch of {batch} observations")
+            raise InputError(
+                f"state and episode_start must cover the batch of {batch} observations"
+            )
         memory = tuple(part.T for part in state)
         if not starts.any():
             return memory

@@ -24,4 +24,6 @@ class FilteredVirtualControlInputs(AgeAwareController):
             )
         packet = predict_through_expected_inputs(task, gain)[0]
         ages = np.eye(task.sequence_length + 1)
-        super().__init__(task, AgeGains(np.array([[packet @ expected_inputs(task, a) for a in ages]])))
+        super().__init__(
+            task, AgeGains(np.array([[packet @ expected_inputs(task, a) for a in ages]]))
+        )

@@ -20,7 +20,7 @@ SUITE: dict[str, dict[str, Any]] = {
     "NetworkedPendulumNonlinear-v0": {
         "nonlinear": True,
         "initial_state": [0.0, 0.0, 0.0, 0.0],
-        "initial_spread": [0.5, 0.5, 0.4, 0.5],
+        "initial_spread": [0.3, 0.5, 0.5, 0.5],
         "max_force": 8.0,
     },
 }

@@ -11,6 +11,9 @@ from ncs_gym.checks import Array
 from ncs_gym.system.plant import lqr
 from ncs_gym.system.task import Task
 
+# The logarithm makes a crash as cheap as one bad step, and so a way out of many. It counts as 50.
+_CRASH_STEPS = 50
+
 
 class Transform:
     """Changes nothing. `inner` is always the observation of the env that is wrapped."""
@@ -21,7 +24,7 @@ class Transform:
     def action(self, actions: Array, inner: Array) -> Array:
         return actions
 
-    def reward(self, rewards: Array, inner: Array, applied_inputs: Array) -> Array:
+    def reward(self, rewards: Array, inner: Array, applied_inputs: Array, crashed: Array) -> Array:
         return rewards
 
 
@@ -77,8 +80,9 @@ class ShapedReward(Transform):
         self._task, self._scale = task, scale
         self._value = task.dt * lqr(task.plant.A, task.plant.B, task.Q, task.R)[1]
 
-    def reward(self, rewards: Array, inner: Array, applied_inputs: Array) -> Array:
+    def reward(self, rewards: Array, inner: Array, applied_inputs: Array, crashed: Array) -> Array:
         state = inner[:, : self._task.states].T.astype(np.float64)
         following = self._task.plant.step(np.vstack([state, applied_inputs.T]))
         change = following * (self._value @ following) - state * (self._value @ state)
-        return -np.log1p(np.maximum(change.sum(axis=0) - rewards, 0) / self._scale)
+        shaped = -np.log1p(np.maximum(change.sum(axis=0) - rewards, 0) / self._scale)
+        return np.where(crashed, _CRASH_STEPS * shaped, shaped)

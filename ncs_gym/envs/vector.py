@@ -154,7 +154,9 @@ class NetworkedVectorEnv(LoopFace, VectorEnv[Array, Array, Array]):
         if isinstance(seed, int | np.integer):
             return [int(seed) + env for env in range(self.num_envs)]
         if not isinstance(seed, Sequence | np.ndarray) or len(seed) != self.num_envs:
-            raise InputError(f"seed must be a whole number or a list of {self.num_envs}, one an env")
+            raise InputError(
+                f"seed must be a whole number or a list of {self.num_envs}, one an env"
+            )
         return [int(one) if isinstance(one, np.integer) else one for one in seed]
 
 

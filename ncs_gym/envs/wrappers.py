@@ -62,7 +62,9 @@ def residual(env: Any, controller: str = "vci", scale: float = 0.25) -> Any:
     _check_whole_packets(env, task, "residual")
     base = make_controller(controller, task, horizon_of(env))
     if not isinstance(base, LinearPolicy):
-        raise InputError(f"residual needs a controller without memory (vci, ol, cs), not {controller}")
+        raise InputError(
+            f"residual needs a controller without memory (vci, ol, cs), not {controller}"
+        )
     gain = np.pad(base.gain, ((0, 0), (0, int(task.acknowledge))))
     return _wrap(env, Residual(gain, base.offset, np.array(as_number("scale", scale))))
 
@@ -91,13 +93,17 @@ def _spaces(env: Any) -> tuple[Any, Any]:
 def _plain_task(env: Any, name: str) -> Task:
     task = task_of(env)
     if _spaces(env)[0] != _spaces(env.unwrapped)[0]:
-        raise InputError(f"{name} reads the plain observation: apply it before those that change it")
+        raise InputError(
+            f"{name} reads the plain observation: apply it before those that change it"
+        )
     return task
 
 
 def _check_whole_packets(env: Any, task: Task, name: str) -> None:
     if _spaces(env)[1].shape != (task.packet_size,):
-        raise InputError(f"{name} sends whole packets: apply it before those that change the action")
+        raise InputError(
+            f"{name} sends whole packets: apply it before those that change the action"
+        )
 
 
 def _wrap(env: Any, transform: Transform, action_size: int | None = None) -> Any:
@@ -148,8 +154,8 @@ class TransformedEnv(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCo
         )
         self._steps += 1
         applied = np.reshape(info["applied_input"], (1, -1))
-        reward = float(self.transform.reward(np.array([reward]), before, applied)[0])
-        return self._observe(inner), reward, terminated, truncated, info
+        rewards = self.transform.reward(np.array([reward]), before, applied, np.array([terminated]))
+        return self._observe(inner), float(rewards[0]), terminated, truncated, info
 
 
 class TransformedVectorEnv(VectorWrapper[Array, Array, Array, Array, Array]):
@@ -189,7 +195,8 @@ class TransformedVectorEnv(VectorWrapper[Array, Array, Array, Array, Array]):
         # Each env's input stands in one of the two infos, and is 0 in the other.
         applied = info.get("applied_input", 0) + info.get("final_info", {}).get("applied_input", 0)
         if not self._idle.all():
-            rewards = self.transform.reward(rewards, before, applied.reshape(self.num_envs, -1))
+            applied = applied.reshape(self.num_envs, -1)
+            rewards = self.transform.reward(rewards, before, applied, terminated)
             rewards[self._idle] = 0
         ended = terminated | truncated
         if self.autoreset_mode is AutoresetMode.NEXT_STEP:
@@ -211,7 +218,9 @@ def transforms_of(env: Any) -> list[Transform]:
             if not isinstance(env.transform, ShapedReward):
                 transforms.insert(0, env.transform)
         elif _spaces(env) != _spaces(env.env):
-            raise InputError(f"{type(env).__name__} changes the spaces, and is not an ncs-gym wrapper")
+            raise InputError(
+                f"{type(env).__name__} changes the spaces, and is not an ncs-gym wrapper"
+            )
         env = env.env
     return transforms
 
@@ -230,12 +239,16 @@ class TransformedPolicy:
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
         views = [np.atleast_2d(observation)]
-        steps, memory = (np.zeros(len(views[0]), np.int64), ()) if state is None else (state[0], state[1:])
+        steps, memory = (
+            (np.zeros(len(views[0]), np.int64), ()) if state is None else (state[0], state[1:])
+        )
         if episode_start is not None:
             steps = np.where(episode_start, 0, steps)
         for transform in self.transforms:
             views.append(transform.observation(views[-1], steps))
-        actions, memory = self.policy.predict(views.pop(), memory or None, episode_start, deterministic)
+        actions, memory = self.policy.predict(
+            views.pop(), memory or None, episode_start, deterministic
+        )
         for transform, inner in zip(self.transforms[::-1], views[::-1], strict=True):
             actions = transform.action(actions.clip(-1, 1), inner)
         return actions[0] if np.ndim(observation) == 1 else actions, (steps + 1, *(memory or ()))

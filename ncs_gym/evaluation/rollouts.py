@@ -30,6 +30,11 @@ def no_progress(done: int, total: int) -> None:
     """The `Progress` that shows nothing."""
 
 
+def part_of(progress: Progress, index: int, parts: int) -> Progress:
+    """The progress of one of several equal parts."""
+    return lambda done, total: progress(index * total + done, parts * total)
+
+
 @dataclass
 class Outcome:
     costs: Array

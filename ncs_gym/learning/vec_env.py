@@ -19,7 +19,9 @@ class NativeVecEnv(VecEnv):
 
     def __init__(self, vector_env: VectorEnv[Any, Any, Any]) -> None:
         if vector_env.metadata.get("autoreset_mode") is not AutoresetMode.SAME_STEP:
-            raise InputError('Stable-Baselines3 resets in the same step: use autoreset_mode="SameStep"')
+            raise InputError(
+                'Stable-Baselines3 resets in the same step: use autoreset_mode="SameStep"'
+            )
         self.vector_env = vector_env
         super().__init__(
             vector_env.num_envs, vector_env.single_observation_space, vector_env.single_action_space

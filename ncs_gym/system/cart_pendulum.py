@@ -29,7 +29,11 @@ class CartPendulum:
     def _inertias(self) -> tuple[float, float, float]:
         """M + m, I + m l² and m l."""
         moment = self.pole_mass * self.pole_length
-        return self.cart_mass + self.pole_mass, self.pole_inertia + moment * self.pole_length, moment
+        return (
+            self.cart_mass + self.pole_mass,
+            self.pole_inertia + moment * self.pole_length,
+            moment,
+        )
 
     def linearised(self) -> tuple[Array, Array]:
         """The continuous (A, B) at the upright rest."""

@@ -137,14 +137,14 @@ class Loop:
             observation[-1] = self.age
         return observation
 
-    def recent_packets(self) -> tuple[Array, Array]:
-        """The last S packets (S, S·m, batch) and their delays (S, batch), newest first.
+    def recent_packet(self, steps_ago: int) -> Array:
+        """The packets (S·m, batch) sent fewer than S steps before the last one."""
+        return self._actuator.packet(self._clock - 1 - steps_ago)
 
-        Only packets sent since the episode began are meaningful.
-        """
-        S = self.task.sequence_length
-        packets = np.array([self._actuator.packet(self._clock - 1 - ago) for ago in range(S)])
-        return packets, self._disturbances.delays[self._used : self._used + S][::-1].copy()
+    def recent_delays(self) -> Array:
+        """The delays of the last S packets, newest first: (S, batch)."""
+        rows = slice(self._used, self._used + self.task.sequence_length)
+        return self._disturbances.delays[rows][::-1].copy()
 
     def _drop_block(self) -> None:
         self._disturbances.drop_block(self._used)

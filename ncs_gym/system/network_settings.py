@@ -27,7 +27,7 @@ from ncs_gym.system.network import (
     Network,
     ReplayNetwork,
 )
-from ncs_gym.system.traces import read_trace
+from ncs_gym.system.traces import Trace, read_trace
 
 MAX_MARKOV_STATES = 32
 _PAPER_CUT = 18
@@ -106,13 +106,18 @@ def _markov(setting: Mapping[str, Any]) -> MarkovNetwork:
     return MarkovNetwork(np.array(transitions), [_lossy_law(state) for state in setting["states"]])
 
 
-def _measured(setting: Mapping[str, Any], dt: float | None) -> Network:
+def read_measured(setting: Mapping[str, Any]) -> tuple[Trace, bool]:
+    """The trace that {"trace": path, …} names, and whether its latencies are one-way."""
     reading = keywords_of(read_trace)
     check_names("key for a measured network", setting, ["trace", "replay", "one_way", *reading])
+    trace = read_trace(setting["trace"], **{k: v for k, v in setting.items() if k in reading})
+    return trace, as_flag("one_way", setting.get("one_way", False))
+
+
+def _measured(setting: Mapping[str, Any], dt: float | None) -> Network:
     if dt is None:
         raise InputError("a measured network needs dt, the length of a step in seconds")
-    trace = read_trace(setting["trace"], **{k: v for k, v in setting.items() if k in reading})
-    one_way = as_flag("one_way", setting.get("one_way", False))
+    trace, one_way = read_measured(setting)
     if not as_flag("replay", setting.get("replay", trace.ordered)):
         return IndependentNetwork(trace.delay_law(dt, one_way))
     if not trace.ordered:

@@ -67,7 +67,9 @@ class Task:
         self.default_input = as_vector("default_input", self.default_input, m)
         self.warm_start = as_flag("warm_start", self.warm_start)
         self.acknowledge = as_flag("acknowledge", self.acknowledge)
-        self.check_start("initial_state ± initial_spread", abs(self.initial_state) + self.initial_spread)
+        self.check_start(
+            "initial_state ± initial_spread", abs(self.initial_state) + self.initial_spread
+        )
         if (np.abs(self.default_input) > self.max_input).any():
             raise InputError(f"default_input must lie within the limit ±{self.max_input.tolist()}")
 
@@ -128,7 +130,9 @@ class Task:
         actions = np.zeros((steps * self.inputs, self.states + 1))
         if self.warm_start:
             gain = self.lqr_gain / self.max_input[:, None]
-            actions[:, :-1] = feedback_plan(self.plant.A, self.plant.B * self.max_input, gain, steps)
+            actions[:, :-1] = feedback_plan(
+                self.plant.A, self.plant.B * self.max_input, gain, steps
+            )
         else:
             actions[:, -1] = np.tile(self.default_action, steps)
         return actions
@@ -136,7 +140,9 @@ class Task:
     def with_settings(self, changes: Mapping[str, Any]) -> "Task":
         """The task that the same env gives with some keywords changed."""
         if self.origin is None:
-            raise InputError("this task did not come from an env's keywords: use dataclasses.replace")
+            raise InputError(
+                "this task did not come from an env's keywords: use dataclasses.replace"
+            )
         builder, settings = self.origin
         return build_task(builder, {**settings, **changes})
 

@@ -57,7 +57,9 @@ def pending_weights(delay_law: Any, sequence_length: int) -> Array:
     sent_ago, ahead = pending_layout(S)
     # A packet newer than the buffered one had not arrived by step k − 1.
     before = late[sent_ago - 1]
-    stays_out = np.divide(late[sent_ago + ahead], before, out=np.zeros(len(ahead)), where=before > 0)
+    stays_out = np.divide(
+        late[sent_ago + ahead], before, out=np.zeros(len(ahead)), where=before > 0
+    )
     newer_stay_out = np.ones((S, S))
     newer_stay_out[sent_ago, ahead] = stays_out
     newer_stay_out = np.cumprod(newer_stay_out, axis=0)[sent_ago - 1, ahead]

@@ -77,7 +77,8 @@ class AgeModel:
         self.size = size = task.augmented_size + 1
         self.transitions = age_transitions(task.network.delay_law, task.sequence_length)
         shape = (len(model.A), size, size + task.packet_size)
-        steps = np.zeros(shape)
+        self.steps = steps = np.zeros(shape)
+        """T[θ], which takes v to the next [ψ, 1]."""
         steps[:, :-1, : size - 1], steps[:, :-1, size:] = model.A, model.B
         steps[:, -1, size - 1] = 1.0
         steps[-1, :n, size - 1] = task.plant.B @ task.default_input
@@ -92,7 +93,7 @@ class AgeModel:
         self._backward = self._forward.T.tocsr()
 
     def push(self, moments: Array) -> Array:
-        """T[θ] M[θ] T[θ]ᵀ, where T[θ] v is the next [ψ, 1]."""
+        """T[θ] M[θ] T[θ]ᵀ."""
         return _sandwich(self._forward, moments)
 
     def pull(self, values: Array) -> Array:
@@ -103,4 +104,6 @@ class AgeModel:
 def _sandwich(blocks: Any, symmetric: Array) -> Array:
     modes, size, _ = symmetric.shape
     half = (blocks @ symmetric.reshape(-1, size)).reshape(modes, -1, size)
-    return (blocks @ half.swapaxes(1, 2).reshape(modes * size, -1)).reshape(modes, -1, half.shape[1])
+    return (blocks @ half.swapaxes(1, 2).reshape(modes * size, -1)).reshape(
+        modes, -1, half.shape[1]
+    )

@@ -139,7 +139,9 @@ class _BufferLoop(ClosedLoop):
     def _advance(self, moments: Array, step: int) -> tuple[Array, float]:
         X = moments[0]
         scatter = self._in_time_covariance * (self._change @ X @ self._change.T)
-        following = self._mean_step @ X @ self._mean_step.T + self._spread @ scatter @ self._spread.T
+        following = (
+            self._mean_step @ X @ self._mean_step.T + self._spread @ scatter @ self._spread.T
+        )
         return following[None], float(np.vdot(self._costs, X))
 
 

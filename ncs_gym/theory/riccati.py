@@ -5,6 +5,7 @@ After Fischer, Hekler, Dolgov and Hanebeck, arXiv:1211.3020.
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,8 +33,18 @@ def outages_defeat_control(task: Task, miss_probability: float) -> bool:
     return miss_probability * spectral_radius(task.plant.A) ** 2 >= 1
 
 
-def _backward_steps(task: Task) -> Iterator[tuple[Array, Array]]:
-    """Gains and values V, with cost to go [ψ, 1]ᵀ V[previous age] [ψ, 1], for 1, 2, … steps."""
+class BackwardStep(NamedTuple):
+    """One matrix for each previous age."""
+
+    gains: Array
+    values: Array
+    """The cost to go is [ψ, 1]ᵀ values [ψ, 1]."""
+    compliance: Array
+    """The inverse of the cost's curvature in U: leaving the optimal U by δ costs δᵀ compliance⁻¹ δ."""
+
+
+def _backward_steps(task: Task) -> Iterator[BackwardStep]:
+    """The solutions for 1, 2, … remaining steps."""
     model, n = AgeModel(task), task.states
     size = model.size
     values = np.zeros((len(model.transitions), size, size))
@@ -41,13 +52,14 @@ def _backward_steps(task: Task) -> Iterator[tuple[Array, Array]]:
         values = values.copy()
         values[:, -1, -1] += np.tensordot(values[:, :n, :n], task.noise_cov, 2)
         joint = np.tensordot(model.transitions, model.pull(values) + model.costs, 1)
-        gains = -_solve_scaled(joint[:, size:, size:], joint[:, size:, :size])
+        compliance = _invert_scaled(joint[:, size:, size:])
+        gains = -compliance @ joint[:, size:, :size]
         values = joint[:, :size, :size] + joint[:, :size, size:] @ gains
         values = (values + values.swapaxes(1, 2)) / 2
-        yield gains, values
+        yield BackwardStep(gains, values, compliance)
 
 
-def _solve_scaled(hessians: Array, right: Array) -> Array:
+def _invert_scaled(hessians: Array) -> Array:
     """Entries that rarely act have tiny rows, so equilibrate; those that never act get gain 0."""
     diagonal = np.diagonal(hessians, axis1=1, axis2=2)
     acts = diagonal > 1e-250
@@ -55,7 +67,7 @@ def _solve_scaled(hessians: Array, right: Array) -> Array:
     scaled = hessians * scale * scale.swapaxes(1, 2)
     entries = np.arange(diagonal.shape[1])
     scaled[:, entries, entries] = 1 + 1e-14
-    return scale * (np.linalg.inv(scaled) @ (scale * right))
+    return scale * np.linalg.inv(scaled) * scale.swapaxes(1, 2)
 
 
 def _settled(values: Array, before: Array) -> bool:
@@ -74,11 +86,11 @@ def stationary_gains(task: Task) -> AgeGains:
             f"for all {task.sequence_length} entries, and the plant outgrows the gaps. {hint}"
         )
     steps = _backward_steps(task)
-    before = next(steps)[1]
+    before = next(steps).values
     # Steps of the plant alone, times the dearest input that could answer them.
     unit = task.dt * (np.trace(task.Q) + np.trace(task.R) / max(np.sum(task.plant.B**2), 1e-100))
     most = min(_MAX_ITERATIONS, int(_MAX_WORK / before.size))
-    for gains, values in itertools.islice(steps, most):
+    for gains, values, _ in itertools.islice(steps, most):
         if _settled(values, before):
             return AgeGains(gains[None])
         if not np.abs(values[:, : task.states, : task.states]).max() < _DIVERGED * unit:
@@ -92,23 +104,22 @@ def stationary_gains(task: Task) -> AgeGains:
     )
 
 
-def _finite_steps(task: Task, horizon: int) -> Iterator[tuple[Array, Array]]:
-    steps = _backward_steps(task)
-    for _ in range(check_horizon(horizon)):
-        gains, values = next(steps)
-        if not np.abs(values).max() < 1e100:
+def _finite_steps(task: Task, horizon: int) -> Iterator[BackwardStep]:
+    for step in itertools.islice(_backward_steps(task), check_horizon(horizon)):
+        if not np.abs(step.values).max() < 1e100:
             raise NotStabilisableError(
                 f"no controller can stabilise this loop, and its cost over {horizon:,} steps "
                 "overflows. Use longer packets or a better network"
             )
-        yield gains, values
+        yield step
 
 
-def finite_horizon_gains(task: Task, horizon: int = EPISODE_STEPS) -> AgeGains:
-    """The gains with the least expected cost over exactly `horizon` steps."""
-    tables, before = [], None
-    for gains, values in _finite_steps(task, horizon):
+def finite_horizon_solution(task: Task, horizon: int) -> tuple[AgeGains, Array]:
+    """`finite_horizon_gains`, and the `BackwardStep.compliance` of each of its tables."""
+    tables, compliances, before = [], [], None
+    for gains, values, compliance in _finite_steps(task, horizon):
         tables.append(gains)
+        compliances.append(compliance)
         if before is not None and _settled(values, before):
             break
         if len(tables) * gains.size > _MAX_GAIN_NUMBERS:
@@ -117,11 +128,16 @@ def finite_horizon_gains(task: Task, horizon: int = EPISODE_STEPS) -> AgeGains:
                 "use shorter packets or episodes, or the stationary 'optimal'"
             )
         before = values
-    return AgeGains(np.array(tables), horizon)
+    return AgeGains(np.array(tables), horizon), np.array(compliances)
+
+
+def finite_horizon_gains(task: Task, horizon: int = EPISODE_STEPS) -> AgeGains:
+    """The gains with the least expected cost over exactly `horizon` steps."""
+    return finite_horizon_solution(task, horizon)[0]
 
 
 def cost_floor(task: Task, horizon: int = EPISODE_STEPS) -> float:
     """The least expected cost of an episode that any policy can reach on the linear model."""
-    for _, values in _finite_steps(task, horizon):
-        first = values[task.first_age]
+    for step in _finite_steps(task, horizon):
+        first = step.values[task.first_age]
     return float(np.vdot(first, start_moments(task, first_augmented_state(task))))

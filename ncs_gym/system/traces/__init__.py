@@ -1,1 +1,6 @@
-def read_trace(path): raise NotImplementedError
+"""Measured networks: ping logs, tables of latencies and histograms."""
+
+from ncs_gym.system.traces.reader import read_trace
+from ncs_gym.system.traces.trace import Trace
+
+__all__ = ["Trace", "read_trace"]

@@ -1,0 +1,68 @@
+"""Says where the exact theory stops describing the env."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ncs_gym.evaluation.rollouts import Outcome
+from ncs_gym.system.network import IndependentNetwork
+from ncs_gym.system.plant import LinearPlant
+from ncs_gym.system.task import Task
+from ncs_gym.theory import NotStabilisableError, TooLargeError, cost_floor
+
+_NOTABLE_SATURATION = 0.01
+
+
+def broken_assumption(task: Task) -> str | None:
+    reasons = []
+    if not isinstance(task.plant, LinearPlant):
+        reasons.append("the plant is nonlinear")
+    if not isinstance(task.network, IndependentNetwork):
+        reasons.append("the delays are not independent")
+    return " and ".join(reasons) or None
+
+
+def floor_if_it_holds(task: Task, horizon: int) -> tuple[float | None, list[str]]:
+    """The floor, or None; and what a reader must know about it."""
+    if reason := broken_assumption(task):
+        return None, [f"There is no floor, as {reason}."]
+    try:
+        floor = cost_floor(task, horizon)
+    except (TooLargeError, NotStabilisableError) as error:
+        return None, [f"There is no floor: {error}."]
+    if floor > task.crash_cost:
+        return None, [
+            f"There is no floor: holding on costs at least {floor:.4g}, so a policy may do better "
+            f"by crashing early, for {task.crash_cost:g}. Raise crash_cost."
+        ]
+    if age_is_visible(task):
+        return floor, []
+    return floor, [
+        "The noise hides which input acted, so the floor and the exact costs of optimal and "
+        "vci-filter assume knowledge that only acknowledge=True gives. The floor is still a bound."
+    ]
+
+
+def age_is_visible(task: Task) -> bool:
+    """Whether every input leaves a trace in some direction that gets no noise."""
+    variances, axes = np.linalg.eigh(task.noise_cov)
+    quiet = axes[:, variances <= 1e-12 * variances.max()]
+    inputs = task.plant.B / max(np.abs(task.plant.B).max(), 1e-300)
+    seen = np.linalg.matrix_rank(quiet.T @ inputs, tol=1e-6) if quiet.size else 0
+    return task.acknowledge or bool(seen == task.inputs)
+
+
+def limit_notes(outcomes: Mapping[str, Outcome]) -> list[str]:
+    notes = []
+    for name, outcome in outcomes.items():
+        episodes, events = len(outcome.costs), []
+        if outcome.failures:
+            events.append(f"crashes in {outcome.failures:,}")
+        if outcome.saturations > _NOTABLE_SATURATION * episodes:
+            events.append(f"reaches the input limit in {outcome.saturations:,}")
+        if events:
+            notes.append(
+                f"{name} {' and '.join(events)} of {episodes:,} episodes. The exact theory ignores "
+                "crashes and the input limit, so it is a poor guide here."
+            )
+    return notes

@@ -1,0 +1,204 @@
+"""Scores policies on the same episodes, against VCI and the floor."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ncs_gym import storage
+from ncs_gym.checks import Array, InputError, unknown
+from ncs_gym.controllers import Policy, make_controller
+from ncs_gym.controllers.cs import TransparentLink
+from ncs_gym.evaluation.caveats import floor_if_it_holds, limit_notes
+from ncs_gym.evaluation.rollouts import Progress, first_episode_seed, no_progress, run_paired
+from ncs_gym.evaluation.scenario import Scenario
+from ncs_gym.evaluation.statistics import paired_ratio, standard_error
+from ncs_gym.evaluation.tables import Table, number, with_error, with_interval
+
+_REFERENCE = "vci (reference)"
+
+
+@dataclass(frozen=True)
+class Result:
+    policy: str
+    mean_cost: float
+    std_error: float | None
+    failure_rate: float
+    saturation_rate: float
+    """The share of episodes in which an applied input reached its limit."""
+    ratio_to_vci: float | None
+    ratio_interval: tuple[float, float] | None
+    """95%, from paired episodes."""
+    ratio_to_floor: float | None
+    costs: Array | None = dataclasses.field(default=None, repr=False)
+    """One for each episode, if asked for."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            key: value for key, value in vars(self).items() if key != "costs" or value is not None
+        }
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Result":
+        interval, costs = data["ratio_interval"], data.get("costs")
+        costs = None if costs is None else np.array(costs)
+        return cls(**{**data, "ratio_interval": interval and tuple(interval), "costs": costs})
+
+    def cells(self) -> list[str]:
+        return [
+            with_error(self.mean_cost, self.std_error),
+            f"{self.failure_rate:.2%}",
+            with_interval(self.ratio_to_vci, self.ratio_interval),
+            number(self.ratio_to_floor, 3),
+        ]
+
+
+RESULT_HEADER = ["cost ± s.e.", "failures", "to VCI [95%]", "to floor"]
+
+
+@dataclass(frozen=True)
+class Report:
+    """Print it for a table; `report["vci"]` is one policy's `Result`."""
+
+    env: str
+    settings: dict[str, Any]
+    max_episode_steps: int
+    options: dict[str, Any]
+    """Those given to the reference controllers."""
+    episodes: int
+    seed: int
+    floor: float | None
+    notes: list[str]
+    results: list[Result]
+    versions: dict[str, str] = dataclasses.field(default_factory=storage.versions)
+    reference_costs: Array | None = dataclasses.field(default=None, repr=False)
+    """VCI's cost in each episode, if those were asked for."""
+
+    def __getitem__(self, policy: str) -> Result:
+        for result in self.results:
+            if result.policy == policy:
+                return result
+        raise KeyError(str(unknown("policy", policy, [result.policy for result in self.results])))
+
+    def table(self) -> Table:
+        changed = f" with {json.dumps(storage.plain(self.settings))}" if self.settings else ""
+        floor = [] if self.floor is None else [f"The floor is {number(self.floor)}."]
+        return Table(
+            f"{self.env}{changed}: {self.episodes:,} paired episodes, seed {self.seed}",
+            ["policy", *RESULT_HEADER],
+            [[result.policy, *result.cells()] for result in self.results],
+            floor + self.notes,
+        )
+
+    def __str__(self) -> str:
+        return str(self.table())
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = {**vars(self), "results": [result.to_dict() for result in self.results]}
+        return storage.record("evaluation", **fields)
+
+    def to_csv(self) -> str:
+        """A row for each policy or, with per-episode costs, for each policy and episode."""
+        return storage.to_csv(self._rows())
+
+    def _rows(self) -> Iterator[dict[str, Any]]:
+        run = dataclasses.replace(self, results=[], reference_costs=None).to_dict()
+        del run["results"], run["reference_costs"]
+        for result in self.results:
+            row = result.to_dict()
+            costs = row.pop("costs", None)
+            row["ratio_low"], row["ratio_high"] = row.pop("ratio_interval") or (None, None)
+            if costs is None:
+                yield row | run
+            else:
+                for episode, cost in enumerate(costs.tolist()):
+                    yield {"policy": result.policy, "episode": episode, "cost": cost} | run
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write JSON or CSV, by the file's ending."""
+        path = storage.check_writable(path, [".json", ".csv"])
+        as_csv = path.suffix.lower() == ".csv"
+        storage.write_atomically(path, self.to_csv() if as_csv else storage.to_json(self.to_dict()))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Report":
+        """Open a report that was saved as JSON."""
+        data = storage.read_record(Path(path), "evaluation")
+        try:
+            fields = {field.name: data[field.name] for field in dataclasses.fields(cls)}
+            fields["results"] = [Result.from_dict(result) for result in data["results"]]
+        except (KeyError, TypeError) as error:
+            raise InputError(f"{path} is damaged ({error!r}): evaluate again") from None
+        if fields["reference_costs"] is not None:
+            fields["reference_costs"] = np.array(fields["reference_costs"])
+        return cls(**fields)
+
+
+def score(
+    policies: Mapping[str, Policy],
+    scenario: Scenario,
+    episodes: int,
+    seed: int,
+    *,
+    options: Mapping[str, Any] | None = None,
+    per_episode: bool = False,
+    batch_size: int | None = None,
+    progress: Progress = no_progress,
+) -> Report:
+    """The ratios are always to plain VCI, with the LQR gain and the true model."""
+    task, horizon = scenario.task, scenario.horizon
+    vci: Any = make_controller("vci", task, horizon)
+    twins = (name for name, policy in policies.items() if _same_linear_policy(policy, vci))
+    reference = next(twins, None)
+    running = dict(policies)
+    if reference is None:
+        reference = _REFERENCE
+        while reference in policies:
+            reference += "'"
+        running[reference] = vci
+    first_seed = first_episode_seed(seed)
+    outcomes = run_paired(running, task, horizon, episodes, first_seed, batch_size, progress)
+    floor, notes = floor_if_it_holds(task, horizon)
+    results = []
+    for name, policy in policies.items():
+        outcome, transparent = outcomes[name], isinstance(policy, TransparentLink)
+        mean = float(outcome.costs.mean())
+        results.append(
+            Result(
+                name,
+                mean,
+                standard_error(outcome.costs),
+                outcome.failures / episodes,
+                outcome.saturations / episodes,
+                *paired_ratio(outcome.costs, outcomes[reference].costs),
+                mean / floor if floor and not transparent else None,
+                outcome.costs if per_episode else None,
+            )
+        )
+        if transparent:
+            notes.append(f"{name} runs without the network: it is a yardstick, not a rival.")
+    if floor is not None:
+        notes += limit_notes({name: outcomes[name] for name in policies})
+    return Report(
+        **scenario.describe(),
+        options=dict(options or {}),
+        episodes=int(episodes),
+        seed=int(seed),
+        floor=floor,
+        notes=notes,
+        results=results,
+        reference_costs=outcomes[reference].costs if per_episode else None,
+    )
+
+
+def _same_linear_policy(policy: Any, other: Any) -> bool:
+    return (
+        type(policy) is type(other)
+        and np.array_equal(policy.gain, other.gain)
+        and np.array_equal(policy.offset, other.offset)
+    )

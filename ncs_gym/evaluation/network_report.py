@@ -1,0 +1,146 @@
+"""What a measured network means for a plant."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ncs_gym import storage
+from ncs_gym.controllers.vci import VirtualControlInputs
+from ncs_gym.evaluation.packet_length import LengthSweep, sweep_lengths
+from ncs_gym.evaluation.rollouts import Progress, no_progress, run_paired
+from ncs_gym.evaluation.scenario import Scenario
+from ncs_gym.evaluation.tables import Table, number
+from ncs_gym.system.network import MAX_DELAY
+from ncs_gym.system.network_settings import read_measured
+from ncs_gym.system.plant import spectral_radius
+from ncs_gym.system.task import Task
+from ncs_gym.system.traces import Trace
+from ncs_gym.theory.riccati import outages_defeat_control
+
+_CHECK_EPISODES = 1000
+_FEW_PACKETS = 1000
+_LISTED_DELAYS = 20
+
+
+@dataclass(frozen=True)
+class NetworkReport:
+    env: str
+    settings: dict[str, Any]
+    max_episode_steps: int
+    read_as: str
+    packets: int | None
+    lost: int | None
+    median_ms: float | None
+    """As measured: not halved."""
+    spacing_ms: float | None
+    dt: float
+    one_way: bool
+    delays: list[float]
+    """P(delay = i) among the packets that arrive."""
+    loss: float
+    packet_length: LengthSweep | None
+    """For VCI. None if no controller can hold the plant."""
+    notes: list[str]
+    answer: str
+
+    def to_dict(self) -> dict[str, Any]:
+        sweep = self.packet_length and dataclasses.asdict(self.packet_length)
+        return storage.record("network", **{**vars(self), "packet_length": sweep})
+
+    def __str__(self) -> str:
+        shares = np.array(self.delays)
+        seen = np.flatnonzero(shares).tolist()
+        rows = [[str(delay), f"{shares[delay]:.2%}"] for delay in seen[:_LISTED_DELAYS]]
+        if rest := seen[_LISTED_DELAYS:]:
+            rows.append([f"{rest[0]} to {rest[-1]}", f"{shares[rest].sum():.2%}"])
+        counted = "" if self.packets is None else f"{self.packets:,} packets, {self.lost:,} lost, "
+        median = "none arrived" if self.median_ms is None else f"median {self.median_ms:.4g} ms"
+        title = f"Read as {self.read_as}: {counted}{median}"
+        header = ["delay (steps)", "share of arrivals"]
+        return str(Table(title, header, rows, [*self.notes, self.answer]))
+
+
+def report_network(
+    network: Mapping[str, Any],
+    env: Any,
+    settings: Mapping[str, Any],
+    progress: Progress = no_progress,
+) -> NetworkReport:
+    """`network` is the env keyword for a measured network: {"trace": path, …}."""
+    trace, one_way = read_measured(network)
+    scenario = Scenario.of(env, {**settings, "network": dict(network)})
+    task = scenario.task
+    arrival = float(task.network.delay_law.sum())
+    loss, sweep = 0.0 if arrival > 1 - 1e-12 else 1 - arrival, None
+    if outages_defeat_control(task, loss):
+        most = 1 / spectral_radius(task.plant.A) ** 2
+        answer = (
+            f"No controller can hold this plant on this network, whatever the packet length: "
+            f"{loss:.1%} of packets are lost, and the plant needs a loss below {most:.1%}."
+        )
+    else:
+        sweep = sweep_lengths(VirtualControlInputs, task, scenario.horizon, progress)
+        answer = _answer(sweep, scenario)
+    return NetworkReport(
+        **scenario.describe(),
+        read_as=trace.source,
+        packets=trace.packets,
+        lost=trace.lost,
+        median_ms=trace.median_ms,
+        spacing_ms=trace.spacing_ms,
+        dt=task.dt,
+        one_way=one_way,
+        delays=(task.network.delay_law / arrival).tolist() if arrival else [],
+        loss=loss,
+        packet_length=sweep,
+        notes=trace.notes + _conversion_notes(trace, task, one_way, loss),
+        answer=answer,
+    )
+
+
+def _conversion_notes(trace: Trace, task: Task, one_way: bool, loss: float) -> list[str]:
+    step_ms = 1000 * task.dt
+    direction = (
+        "Latencies are taken as one-way."
+        if one_way
+        else "Latencies are taken as round trips and halved (--one-way if they are not); "
+        "every loss counts against the way out."
+    )
+    notes = [f"{direction} They are rounded up to steps of {step_ms:g} ms. The loss is {loss:.2%}."]
+    if (trace.latencies_ms > MAX_DELAY * step_ms * (1 if one_way else 2)).any():
+        notes.append(f"Delays past {MAX_DELAY:,} steps count as lost.")
+    if trace.spacing_ms is None and trace.ordered:
+        notes.append(
+            f"The file does not tell its spacing; a replay sends a packet every {step_ms:g} ms."
+        )
+    elif trace.spacing_ms is not None and abs(trace.spacing_ms / step_ms - 1) > 0.1:
+        notes.append(
+            f"The trace's spacing of {trace.spacing_ms:.4g} ms does not match dt = {step_ms:g} ms. "
+            "A replay uses one sample a step, so its bursts have the wrong length in time."
+        )
+    if trace.packets is not None and trace.packets < _FEW_PACKETS:
+        notes.append(f"With only {trace.packets} packets, rare delays and losses may be missing.")
+    return notes
+
+
+def _answer(sweep: LengthSweep, scenario: Scenario) -> str:
+    tried = len(sweep.points)
+    if sweep.shortest_near_best is None:
+        return (
+            f"VCI cannot hold this plant on this network with any packet length up to {tried}. "
+            "A longer dt makes each entry cover more time."
+        )
+    task = dataclasses.replace(scenario.task, sequence_length=sweep.shortest_near_best)
+    vci = {"vci": VirtualControlInputs(task)}
+    outcome = run_paired(vci, task, scenario.horizon, _CHECK_EPISODES, 0)["vci"]
+    unfinished = "" if sweep.complete else f" at lengths up to {tried}"
+    crashes = f"crashes in {outcome.failures:,} of {_CHECK_EPISODES:,} episodes"
+    return (
+        f"Use a packet length of {sweep.shortest_near_best}. With independent delays, VCI is stable "
+        f"from a length of {sweep.shortest_stable}, and from {sweep.shortest_near_best} it is within "
+        f"1% of its best cost{unfinished} ({number(sweep.best_cost)}). Simulated on the measured "
+        f"network at that length, it costs {number(float(outcome.costs.mean()))} and {crashes}."
+    )

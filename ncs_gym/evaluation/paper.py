@@ -1,0 +1,187 @@
+"""The paper's cost table, and our costs beside it."""
+
+import csv
+import dataclasses
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from ncs_gym import storage
+from ncs_gym.checks import Array
+from ncs_gym.controllers import make_controller
+from ncs_gym.evaluation.rollouts import (
+    Progress,
+    first_episode_seed,
+    no_progress,
+    part_of,
+    run_paired,
+    task_for,
+)
+from ncs_gym.evaluation.statistics import standard_error
+from ncs_gym.evaluation.tables import Table, number
+from ncs_gym.system.pendulum_task import pendulum_task
+from ncs_gym.system.task import EPISODE_STEPS
+from ncs_gym.theory import closed_loop
+
+POLICIES = ("cs", "vci", "ol", "pc")
+PROTOCOLS = ("as-stated", "calibrated")
+# CS uses no network, yet in these rows it is far from network A's at the same noise.
+INCONSISTENT_ROWS = (("B", 0.003), ("B", 0.006))
+CALIBRATED_TAU_MAX = 14
+
+
+def _read(name: str) -> list[dict[str, str]]:
+    text = (resources.files("ncs_gym.evaluation") / "data" / name).read_text(encoding="utf-8")
+    return list(csv.DictReader(text.splitlines()))
+
+
+def paper_costs() -> dict[tuple[str, float], dict[str, float]]:
+    """Each policy's cost, by network and noise level."""
+    return {
+        (row["network"], float(row["noise_std"])): {name: float(row[name]) for name in POLICIES}
+        for row in _read("paper_costs.csv")
+    }
+
+
+def paper_example_run() -> dict[str, Array]:
+    """The delays and noise of the paper's example figure, as options for `reset`."""
+    rows = _read("paper_example_run.csv")
+    noise = [[float(row["w_position"]), 0, float(row["w_angle"]), 0] for row in rows]
+    return {"delays": np.array([int(row["delay_steps"]) for row in rows]), "noise": np.array(noise)}
+
+
+def fit_scales() -> tuple[float, float]:
+    """The cost scale c and start scale s that best fit the consistent rows' CS column.
+
+    CS costs c·(s²·J_start + σ²·J_noise), which is linear in c·s² and c.
+    """
+
+    def exact_cs(**settings: Any) -> float:
+        task = pendulum_task(**settings)
+        cs = make_controller("cs", task, EPISODE_STEPS)
+        return closed_loop(task_for(cs, task), cs.law).episode_cost()
+
+    start, noise = exact_cs(noise_std=0.0), exact_cs(noise_std=1.0, initial_state=0.0)
+    relative = [
+        np.array([start, noise * row[1] ** 2]) / costs["cs"]
+        for row, costs in paper_costs().items()
+        if row not in INCONSISTENT_ROWS
+    ]
+    (both, cost_scale), *_ = np.linalg.lstsq(np.array(relative), np.ones(len(relative)), rcond=None)
+    return float(cost_scale), float(np.sqrt(both / cost_scale))
+
+
+@dataclass(frozen=True)
+class Cell:
+    protocol: str
+    network: str
+    noise_std: float
+    policy: str
+    paper: float
+    cost: float
+    std_error: float | None
+    error: float
+    """cost / paper − 1."""
+    failure_rate: float
+    consistent: bool
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    episodes: int
+    seed: int
+    cost_scale: float
+    start_scale: float
+    cells: list[Cell]
+
+    def errors(self, protocol: str) -> dict[str, float]:
+        """The median and the worst size of the error, over the consistent cells."""
+        sizes = [abs(c.error) for c in self.cells if c.protocol == protocol and c.consistent]
+        return {"cells": len(sizes), "median": float(np.median(sizes)), "worst": max(sizes)}
+
+    def notes(self) -> list[str]:
+        stated, calibrated = (
+            "Over the {cells} consistent cells the median error is {median:.1%}, and the worst "
+            "{worst:.1%}.".format(**self.errors(protocol))
+            for protocol in PROTOCOLS
+        )
+        return [
+            f"as-stated: the paper's set-up as written, with nothing fitted. {stated} "
+            "The paper's table does not follow from its stated set-up.",
+            f"calibrated: a cost scale ({self.cost_scale:.3f}) and a start-state scale "
+            f"({self.start_scale:.3f}) are fitted to the CS column of the consistent rows; "
+            f"warm_start and tau_max = {CALIBRATED_TAU_MAX} were chosen by looking at the table. "
+            f"{calibrated}",
+            "* These rows of the paper are inconsistent: CS uses no network, yet differs from "
+            "network A's at the same noise. They are left out of the fit and of the errors above.",
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        return storage.record(
+            "reproduction",
+            episodes=self.episodes,
+            seed=self.seed,
+            fitted={"cost_scale": self.cost_scale, "start_scale": self.start_scale},
+            chosen={"warm_start": True, "tau_max": CALIBRATED_TAU_MAX},
+            errors={protocol: self.errors(protocol) for protocol in PROTOCOLS},
+            notes=self.notes(),
+            cells=[dataclasses.asdict(cell) for cell in self.cells],
+        )
+
+    def table(self) -> Table:
+        rows = []
+        by_protocol = ([c for c in self.cells if c.protocol == protocol] for protocol in PROTOCOLS)
+        for pair in zip(*by_protocol, strict=True):
+            first = pair[0]
+            label = f"{first.network} / {first.noise_std}{'' if first.consistent else ' *'}"
+            row = [label if first.policy == POLICIES[0] else "", first.policy, number(first.paper)]
+            for cell in pair:
+                row += [number(cell.cost), number(cell.std_error), f"{cell.error:+.1%}"]
+            rows.append(row)
+        columns = [name for protocol in PROTOCOLS for name in (protocol, "s.e.", "error")]
+        return Table(
+            f"Costs of Hekler, Fischer and Hanebeck: {self.episodes:,} episodes a cell, seed {self.seed}",
+            ["network / noise", "policy", "paper", *columns],
+            rows,
+            self.notes(),
+        )
+
+    def __str__(self) -> str:
+        return str(self.table())
+
+
+def reproduce(
+    episodes: int = 2000, seed: int = 0, *, progress: Progress = no_progress
+) -> Reproduction:
+    """Simulate every cell of the paper's table, under both protocols."""
+    cost_scale, start_scale = fit_scales()
+    calibrated = {"initial_state": start_scale * pendulum_task().initial_state, "warm_start": True}
+    set_ups = [({}, None, 1.0), (calibrated, CALIBRATED_TAU_MAX, cost_scale)]
+    table, first_seed = paper_costs(), first_episode_seed(seed)
+    cells: list[Cell] = []
+    for protocol, (settings, tau_max, scale) in zip(PROTOCOLS, set_ups, strict=True):
+        for row, printed in table.items():
+            task = pendulum_task(network=row[0], noise_std=row[1], **settings)
+            policies = {name: make_controller(name, task, EPISODE_STEPS) for name in POLICIES}
+            policies["pc"] = make_controller("pc", task, EPISODE_STEPS, tau_max=tau_max)
+            part = part_of(progress, len(cells) // len(POLICIES), len(PROTOCOLS) * len(table))
+            outcomes = run_paired(policies, task, EPISODE_STEPS, episodes, first_seed, None, part)
+            for name, outcome in outcomes.items():
+                costs = scale * outcome.costs
+                cost = float(costs.mean())
+                cells.append(
+                    Cell(
+                        protocol,
+                        *row,
+                        name,
+                        paper=printed[name],
+                        cost=cost,
+                        std_error=standard_error(costs),
+                        error=cost / printed[name] - 1,
+                        failure_rate=outcome.failures / episodes,
+                        consistent=row not in INCONSISTENT_ROWS,
+                    )
+                )
+    return Reproduction(episodes, seed, cost_scale, start_scale, cells)

@@ -1,0 +1,65 @@
+"""An env id with its settings: what every report is about."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+
+from ncs_gym.checks import InputError
+from ncs_gym.envs.registry import check_env_id, episode_length, make_env, task_of
+from ncs_gym.system.task import Task
+
+_NEUTRAL_WRAPPERS = (
+    "PassiveEnvChecker", "OrderEnforcing", "TimeLimit", "Monitor", "RecordEpisodeStatistics",
+)  # fmt: skip
+_NOT_OF_THE_TASK = (
+    "render_mode",
+    "num_envs",
+    "vectorization_mode",
+    "vector_kwargs",
+    "autoreset_mode",
+)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    env_id: str
+    settings: dict[str, Any]
+    """The keywords given on top of the id's own."""
+    task: Task
+    horizon: int
+
+    @classmethod
+    def of(cls, env: Any, settings: Mapping[str, Any] | None = None) -> "Scenario":
+        """From an id, or from an env that `gym.make` or `gym.make_vec` made."""
+        settings = dict(settings or {})
+        if not isinstance(env, str):
+            env, settings = _id_and_settings(env, settings)
+        made = make_env(env, settings)
+        return cls(
+            check_env_id(env), settings, task_of(made), episode_length(made, "an evaluation")
+        )
+
+    def make_env(self) -> gym.Env[Any, Any]:
+        return make_env(self.env_id, self.settings)
+
+    def describe(self) -> dict[str, Any]:
+        """The fields that a stored result needs to be run again."""
+        return {"env": self.env_id, "settings": self.settings, "max_episode_steps": self.horizon}
+
+
+def _id_and_settings(env: Any, changes: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    if not isinstance(env, gym.Env | gym.vector.VectorEnv) or env.unwrapped.spec is None:
+        raise InputError(f"env must be an id, or an env from gym.make or gym.make_vec; got {env!r}")
+    layer: Any = env
+    while layer is not env.unwrapped:
+        if type(layer).__name__ not in _NEUTRAL_WRAPPERS:
+            raise InputError(
+                f"policies are scored on the plain env, but this one has {type(layer).__name__} "
+                "around it: pass the plain env, and see ncs_gym.wrappers.for_plain_env"
+            )
+        layer = layer.env
+    spec = env.unwrapped.spec
+    own = {key: value for key, value in spec.kwargs.items() if key not in _NOT_OF_THE_TASK}
+    return spec.id, {**own, "max_episode_steps": episode_length(env, "an evaluation"), **changes}

@@ -1,0 +1,71 @@
+"""Tables for the terminal and for Markdown. Every cell is plain text, never markup."""
+
+import io
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+
+def number(value: float | None, digits: int = 2) -> str:
+    if value is None or math.isnan(value):
+        return "-"
+    fixed = value == 0 or 10.0**-digits * 10 <= abs(value) < 1e7
+    return f"{value:.{digits}f}" if fixed else f"{value:.3g}"
+
+
+def with_error(value: float | None, error: float | None) -> str:
+    return number(value) + ("" if error is None else f" ± {number(error)}")
+
+
+def with_interval(value: float | None, interval: Sequence[float] | None) -> str:
+    ends = "" if interval is None else f" [{number(interval[0], 3)}, {number(interval[1], 3)}]"
+    return number(value, 3) + ends
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+@dataclass
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    notes: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        table = RichTable(
+            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1)
+        )
+        for column, name in enumerate(self.header):
+            table.add_column(Text(name), justify="right" if column else "left")
+        for row in self.rows:
+            table.add_row(*(Text(_printable(cell)) for cell in row))
+        text = io.StringIO()
+        # Wide enough that no number is ever cut.
+        console = Console(file=text, width=1000, color_system=None, force_jupyter=False)
+        console.print(Text(_printable(self.title), end="\n\n"))
+        console.print(table)
+        console.width = 100
+        for note in self.notes:
+            console.print(Text("\n" + _printable(note)))
+        return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+    def markdown(self) -> str:
+        def escape(text: str) -> str:
+            return re.sub(r"([\\|`*_<>\[\]&])", r"\\\1", _printable(text))
+
+        rule = ["---", *["---:"] * (len(self.header) - 1)]
+        lines = [
+            list(map(escape, self.header)),
+            rule,
+            *(list(map(escape, row)) for row in self.rows),
+        ]
+        grid = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+        return "\n\n".join([f"## {escape(self.title)}", grid, *map(escape, self.notes)]) + "\n"
