@@ -50,7 +50,7 @@ class NetworkedEnv(LoopFace, gym.Env[Array, Array]):
         cost = costs.item()
         info = {
             "cost": cost,
-            "applied_input": applied.item() if len(applied) == 1 else applied.ravel(),
+            "applied_input": applied.item() if len(applied) == 1 else applied.flatten(),
             "age": loop.age.item(),
         }
         if self.render_mode == "human":

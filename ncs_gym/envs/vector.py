@@ -87,7 +87,7 @@ class NetworkedVectorEnv(LoopFace, VectorEnv[Array, Array, Array]):
         cost, applied, crashed = loop.step(as_actions(actions, self._action_shape).T)
         terminated = np.zeros(self.num_envs, bool) if crashed is None else crashed
         truncated = loop.steps >= (self.max_episode_steps or np.inf)
-        applied = applied[0] if len(applied) == 1 else applied.T
+        applied = (applied[0] if len(applied) == 1 else applied.T).copy()
         age, stepped = loop.age.copy(), self._everyone.copy()
         if len(idle):  # next-step mode: these envs spend this step on their reset
             self._restart(idle)

@@ -56,7 +56,7 @@ def record_episode(
         if outcome is not None:
             cost, applied, crashed = outcome
             total += cost.item()
-            steps.append((applied[:, 0], loop.recent_delays()[0, 0], loop.age[0]))
+            steps.append((applied[:, 0].copy(), loop.recent_delays()[0, 0], loop.age[0]))
     inputs, delays, ages = map(np.array, zip(*steps, strict=True))
     networked = not isinstance(policy, TransparentLink)
     return Episode(np.array(states), inputs, delays, ages, total, crashed is not None, networked)

@@ -1,5 +1,8 @@
 """The buffering actuator: the newest packet that has arrived supplies this step's input."""
 
+from abc import ABC, abstractmethod
+from typing import Any
+
 import numpy as np
 
 from ncs_gym.checks import Array
@@ -20,14 +23,25 @@ def input_rows(entries: Array, inputs: int) -> Array:
     return rows.reshape(*entries.shape[:-1], entries.shape[-1] * inputs)
 
 
-class Actuator:
+class HoldsViews(ABC):
+    """Keeps views of its own arrays, to save slicing. Pickling would turn them into copies."""
+
+    @abstractmethod
+    def _make_views(self) -> None: ...
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        self.__dict__.update(attributes)
+        self._make_views()
+
+
+class Actuator(HoldsViews):
     """Keeps the last S packets of each episode, in action units, and says which entry acts.
 
     Packets lie in a ring, at the slot `clock` mod S, so nothing moves as they age. The ring's last
     entry is the default input.
     """
 
-    def __init__(self, sequence_length: int, default_action: Array, batch: int) -> None:
+    def __init__(self, sequence_length: int, default_action: Array, batch: int, margins: tuple[int, int]) -> None:
         S, m = sequence_length, len(default_action)
         self._length, self._width = S, S * m
         self._default = np.tile(default_action, S * S + 1).astype(np.float32)[:, None]
@@ -35,13 +49,19 @@ class Actuator:
         slots, ages = np.arange(S)[:, None], np.arange(S + 1)
         sent_ago, ahead = pending_layout(S)
         self._pending_rows = input_rows((slots - sent_ago) % S * S + sent_ago + ahead, m)
+        self._padded_rows = list(np.pad(self._pending_rows, ((0, 0), margins)))
         self._plan_rows = input_rows(ahead, m)
         acting = np.where(ages < S, (slots - ages) % S * S + ages, S * S)
         self._acting_cells = acting.ravel() * m * batch
         self._cell_offsets = np.arange(m * batch).reshape(m, batch)
         self._lags = np.arange(S, dtype=np.uint16)[:, None, None]
         self._freshness = (S - self._lags).astype(np.uint8)
-        self._low, self._high = np.array(-1, np.float32), np.array(1, np.float32)
+        self._high = np.ones((S * m, batch), np.float32)
+        self._low = -self._high
+        self._make_views()
+
+    def _make_views(self) -> None:
+        self._slots = np.split(self.ring[: self._length * self._width], self._length)
 
     def ages(self, delays: Array) -> Array:
         """age(k) = min {i < S: the packet of step k − i has a delay ≤ i}, or else S.
@@ -63,18 +83,16 @@ class Actuator:
 
     def send(self, clock: int, packets: Array) -> None:
         """Store packets (S·m, batch), clipped to the input limit."""
-        first = clock % self._length * self._width
-        slot = self.ring[first : first + self._width]
+        slot = self._slots[clock % self._length]
         np.minimum(np.maximum(packets, self._low), self._high, out=slot)
 
     def packet(self, clock: int) -> Array:
         """A copy of the packets sent at `clock`, at most S steps ago."""
-        first = clock % self._length * self._width
-        return self.ring[first : first + self._width].copy()
+        return self._slots[clock % self._length].copy()
 
-    def write_pending(self, clock: int, out: Array) -> None:
-        """Write η, as it stands before the packet of step `clock` is sent."""
-        self.ring.take(self._pending_rows[clock % self._length], 0, out, "clip")
+    def pending(self, clock: int) -> Array:
+        """η before the packet of step `clock`, with `margins` spare rows above and below it."""
+        return self.ring.take(self._padded_rows[clock % self._length], 0)
 
     def clear(self, clock: int, episodes: Array | slice, plan: Array | None) -> None:
         """Forget these episodes' packets. Every earlier packet then holds `plan`, if given."""

@@ -50,13 +50,16 @@ class CartPendulum:
         """The full dynamics, for states (4, batch) and forces (batch,)."""
         mass, inertia, moment = self._inertias()
         speed, angle, spin = state[1], state[2], state[3]
-        lever, coupling = moment * np.sin(angle), moment * np.cos(angle)
-        push = force - self.friction * speed - lever * spin * spin
-        torque = self.gravity * lever
+        # One tangent costs half of a sine and a cosine, and these dominate the step.
+        tangent = np.tan(0.5 * angle)
+        twice_cos_squared = 2 / (1 + tangent * tangent)
+        sine, cosine = tangent * twice_cos_squared, twice_cos_squared - 1
+        coupling, fall = moment / inertia * cosine, moment / inertia * self.gravity * sine
+        push = (force - self.friction * speed) / moment + cosine * fall - sine * spin * spin
         rates = np.empty_like(state)
-        rates[0::2] = state[1::2]
-        np.divide(inertia * push + coupling * torque, mass * inertia - coupling**2, out=rates[1])
-        np.divide(torque + coupling * rates[1], inertia, out=rates[3])
+        rates[0], rates[2] = speed, spin
+        np.divide(push, mass / moment - coupling * cosine, rates[1])
+        np.add(fall, coupling * rates[1], rates[3])
         return rates
 
 

@@ -103,8 +103,7 @@ class Disturbances:
         uniforms = streams.uniform(words)
         delays = self._draw_delays(uniforms[streams.DELAY])
         normals = streams.normal_pairs(words[streams.NOISE :], uniforms[streams.NOISE :])
-        noise = self._noise_root.dot(normals.reshape(len(normals), delays.size))
-        noise = np.ascontiguousarray(noise.reshape(-1, *delays.shape).swapaxes(0, 1))
+        noise = self._noise_root @ normals
         for episode, script in self._scripts.items():
             span = slice(steps[episode], steps[episode] + length)
             if script.delays is not None:

@@ -1,20 +1,19 @@
 """The closed loop of plant, network and actuator, for a batch of one or more episodes."""
 
-import math
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from ncs_gym.checks import Array, InputError, as_integer
-from ncs_gym.system.actuator import Actuator
+from ncs_gym.system.actuator import Actuator, HoldsViews
 from ncs_gym.system.disturbances import Disturbances, Script
 from ncs_gym.system.task import EPISODE_STEPS, Task
 
 MAX_BATCH = 1_000_000
 MAX_STORED_INPUTS = 250_000_000  # 1 GB of packets
 _BLOCK_DRAWS = 8192  # steps × episodes a block: large enough to spread the calls, and within cache
-_FLOAT32 = np.dtype(np.float32)
+_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _NO_SCRIPT = Script()
 
 
@@ -29,8 +28,8 @@ def as_actions(actions: Any, shape: tuple[int, ...]) -> Array:
         array = np.asarray(actions)
     except (TypeError, ValueError):
         array = np.array(None)
-    # The sum of squares is the cheapest test for NaN; whatever fails it gets a closer look.
-    if array.dtype == _FLOAT32 and array.shape == shape and math.isfinite(np.vdot(array, array)):
+    # Searching the bytes is several times faster than all() or any() on small arrays.
+    if array.dtype is _FLOAT32 and array.shape == shape and 0 not in np.isfinite(array).tobytes():
         return array
     if array.dtype.kind not in "fiu":
         raise InputError(f"an action must be an array of real numbers, of shape {shape}")
@@ -46,7 +45,15 @@ def as_actions(actions: Any, shape: tuple[int, ...]) -> Array:
     return array.astype(np.float64).clip(-1, 1).astype(np.float32)
 
 
-class Loop:
+def _as_squares(form: Array) -> tuple[Array, Array | None]:
+    """Weights and axes with vᵀ form v = weights · (axes v)². A diagonal form needs no axes."""
+    if np.array_equal(form, np.diag(form.diagonal())):
+        return form.diagonal().copy(), None
+    weights, axes = np.linalg.eigh(form)
+    return weights.clip(0), axes.T.copy()
+
+
+class Loop(HoldsViews):
     """Steps a batch of episodes together. Every env and the harness run on this.
 
     Arrays have the batch on their last axis. Episodes may be restarted one by one.
@@ -56,20 +63,23 @@ class Loop:
         most = min(MAX_BATCH, MAX_STORED_INPUTS // (task.sequence_length * task.packet_size))
         self.task, self.batch = task, as_integer("num_envs", batch, 1, most)
         n, m = task.states, task.inputs
-        self._n, self._augmented_size = n, task.augmented_size
-        self._observation_shape = (task.observation_size, batch)
+        self._n = n
         self._longest_block = min(max(_BLOCK_DRAWS // batch, 1), EPISODE_STEPS)
         self._disturbances = Disturbances(task, batch, self._longest_block)
-        self._actuator = Actuator(task.sequence_length, task.default_action, batch)
-        self._weights = task.dt * scipy.linalg.block_diag(task.Q, task.R)
-        self._ones = np.ones(n + m)
-        self._max_input = task.max_input[:, None]
-        self._state_limit = task.state_limit[:, None]
+        self._actuator = Actuator(
+ task.sequence_length, task.default_action, batch, margins=(n, int(task.acknowledge)))
+        self._cost_weights, self._cost_axes = _as_squares(
+            task.dt * scipy.linalg.block_diag(task.Q, task.R)
+        )
+        # NumPy is faster on arrays of equal shape than when it broadcasts.
+        self._max_input = np.repeat(task.max_input[:, None], batch, axis=1)
+        self._state_limit = np.repeat(task.state_limit[:, None], batch, axis=1)
         self._warm_plan = None
         if task.warm_start:
             self._warm_plan = task.first_actions(task.sequence_length - 1)[:, :n]
 
-        self.state = np.zeros((n, batch))
+        self._state_and_input = np.zeros((n + m, batch))
+        self._make_views()
         self.age = np.full(batch, task.first_age)
         """The age at the last step."""
         self._clock = 0
@@ -77,6 +87,9 @@ class Loop:
         self._noise = self._ages = self._acting_cells = np.empty(0)
         self._used = self._drawn = 0
         self._block_length = self._longest_block
+
+    def _make_views(self) -> None:
+        self.state, self._input = np.split(self._state_and_input, [self._n])
 
     @property
     def steps(self) -> Array:
@@ -105,24 +118,23 @@ class Loop:
         """Send packets (S·m, batch), in action units, and advance one step.
 
         Returns the costs, the applied inputs (m, batch), and which episodes crashed (None if none).
+        The next step overwrites the inputs, as it does `state`.
         """
         if self._used == self._drawn:
             self._draw_block()
         row, actuator = self._used, self._actuator
+        stacked, state, applied = self._state_and_input, self.state, self._input
         actuator.send(self._clock, packets)
-        applied = actuator.ring.take(self._acting_cells[row]).astype(np.float64)
-        applied *= self._max_input
-        stacked = np.concatenate((self.state, applied))
-        terms = self._weights.dot(stacked)
-        terms *= stacked
-        cost = self._ones.dot(terms)
-        state = self.task.plant.step(stacked)
-        state += self._noise[row]
-        self.state, self.age = state, self._ages[row]
+        acting = actuator.ring.take(self._acting_cells[row]).astype(_FLOAT64)
+        np.multiply(acting, self._max_input, applied)
+        turned = stacked if self._cost_axes is None else self._cost_axes.dot(stacked)
+        cost = self._cost_weights.dot(turned * turned)
+        np.add(self.task.plant.step(stacked), self._noise[row], state)
+        self.age = self._ages[row]
         self._used += 1
         self._clock += 1
-        beyond = np.abs(state) > self._state_limit
-        if not np.count_nonzero(beyond):
+        beyond = abs(state) > self._state_limit
+        if 1 not in beyond.tobytes():
             return cost, applied, None
         crashed = np.logical_or.reduce(beyond)
         cost[crashed] += self.task.crash_cost
@@ -130,9 +142,8 @@ class Loop:
 
     def observe(self) -> Array:
         """A new float32 array (observation size, batch): x, η and, if acknowledged, the age."""
-        observation = np.empty(self._observation_shape, _FLOAT32)
+        observation = self._actuator.pending(self._clock)
         observation[: self._n] = self.state
-        self._actuator.write_pending(self._clock, observation[self._n : self._augmented_size])
         if self.task.acknowledge:
             observation[-1] = self.age
         return observation

@@ -52,7 +52,8 @@ def uniform(words: Array) -> Array:
 
 
 def normal_pairs(words: Array, uniforms: Array) -> Array:
-    """Two independent standard normals a word, by Box-Muller: (n, ...) gives (2n, ...).
+    """Two independent standard normals a word, by Box-Muller: (n, steps, batch) gives
+    (steps, 2n, batch).
 
     The lower 12 bits pick one of 4096 even angles, which leaves every moment below that order
     exact and spares the sine and cosine.
@@ -61,9 +62,10 @@ def normal_pairs(words: Array, uniforms: Array) -> Array:
     radius *= -2.0
     np.sqrt(radius, out=radius)
     angle = words.view(np.int64) & 4095
-    normals = np.empty((2 * len(words), *words.shape[1:]))
-    np.multiply(_COSINES.take(angle), radius, out=normals[0::2])
-    np.multiply(_SINES.take(angle), radius, out=normals[1::2])
+    pairs, steps, batch = words.shape
+    normals = np.empty((steps, 2 * pairs, batch))
+    np.multiply(_COSINES.take(angle), radius, out=normals[:, 0::2].swapaxes(0, 1))
+    np.multiply(_SINES.take(angle), radius, out=normals[:, 1::2].swapaxes(0, 1))
     return normals
 
 
