@@ -1,12 +1,15 @@
 """Files that are never half-written, and that say which format and versions made them."""
 
 import csv
+import dataclasses
 import importlib.metadata
 import io
 import json
 import math
 import os
 import platform
+import types
+import typing
 import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -26,8 +29,6 @@ FORMAT_VERSIONS = {
     "network": 1,
     "policy": 1,
     "run": 1,
-    "leaderboard": 1,
-    "example-run": 1,
     "speed": 1,
 }
 
@@ -59,6 +60,13 @@ def plain(value: Any) -> Any:
     if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen scipy.stats law
         return f"scipy.stats.{value.dist.name}(*{value.args}, **{value.kwds})"
     return value if value is None or isinstance(value, str | int) else repr(value)
+
+
+def survives_json(value: Any) -> bool:
+    """Whether `plain` keeps all of the value, and not just a description."""
+    if isinstance(value, Mapping | list | tuple):
+        return all(map(survives_json, value.values() if isinstance(value, Mapping) else value))
+    return isinstance(value, str | os.PathLike) or not isinstance(plain(value), str)
 
 
 def to_json(data: Any) -> str:
@@ -109,13 +117,17 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         scratch.unlink(missing_ok=True)
 
 
-def read_record(path: Path, kind: str) -> dict[str, Any]:
+def read_bytes(path: Path) -> bytes:
     try:
         if path.stat().st_size > MAX_RECORD_BYTES:
             raise InputError(f"{path} is past the limit of {MAX_RECORD_BYTES:,} bytes")
-        content = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def read_record(path: Path, kind: str) -> dict[str, Any]:
+    content = read_bytes(path)
     try:
         data = json.loads(content)
     except (ValueError, RecursionError) as error:
@@ -129,3 +141,22 @@ def read_record(path: Path, kind: str) -> dict[str, Any]:
             f"{FORMAT_VERSIONS[kind]}: upgrade ncs-gym"
         )
     return data
+
+
+def typed_fields(dataclass: Any, data: Any) -> dict[str, Any]:
+    """A dataclass's fields from stored data. Raises ValueError if one is absent or of another type."""
+    if not isinstance(data, dict):
+        raise ValueError(f"a {dataclass.__name__} is not an object")
+    for field in dataclasses.fields(dataclass):
+        if field.name not in data:
+            raise ValueError(f"{field.name!r} is missing")
+        if not isinstance(data[field.name], _json_types(field.type)):
+            raise ValueError(f"{field.name!r} has the wrong type")
+    return {field.name: data[field.name] for field in dataclasses.fields(dataclass)}
+
+
+def _json_types(annotation: Any) -> tuple[type, ...]:
+    origin = typing.get_origin(annotation) or annotation
+    if origin in (typing.Union, types.UnionType):
+        return sum(map(_json_types, typing.get_args(annotation)), ())
+    return {float: (float, int), tuple: (list,), np.ndarray: (list,)}.get(origin, (origin,))

@@ -72,12 +72,7 @@ class BatchPolicy(ABC):
         deterministic: bool = True,
     ) -> tuple[Array, Memory | None]:
         """Actions and the next state. Pass the state back, with `episode_start` after a reset."""
-        observation = np.asarray(observation)
-        if observation.ndim not in (1, 2) or observation.shape[-1] != self.observation_size:
-            raise InputError(
-                f"this policy takes the plain env's {self.observation_size} numbers an observation, "
-                f"but got shape {observation.shape}. Make it for the env it acts in"
-            )
+        observation = check_observation(observation, self.observation_size)
         columns = observation.reshape(-1, self.observation_size).T.astype(np.float64)
         packets, memory = self._act(columns, self._memory(columns, state, episode_start))
         actions = clip_actions(packets).T
@@ -97,6 +92,16 @@ class BatchPolicy(ABC):
             return memory
         first = self._first_memory(columns)
         return tuple(np.where(starts, new, old) for new, old in zip(first, memory, strict=True))
+
+
+def check_observation(observation: Any, size: int) -> Array:
+    observation = np.asarray(observation)
+    if observation.ndim not in (1, 2) or observation.shape[-1] != size:
+        raise InputError(
+            f"this policy takes the plain env's {size} numbers an observation, "
+            f"but got shape {observation.shape}. Make it for the env it acts in"
+        )
+    return observation
 
 
 def clip_actions(packets: Array) -> Array:

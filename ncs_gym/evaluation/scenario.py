@@ -1,5 +1,6 @@
 """An env id with its settings: what every report is about."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ import gymnasium as gym
 
 from ncs_gym.checks import InputError
 from ncs_gym.envs.registry import check_env_id, episode_length, make_env, task_of
+from ncs_gym.system.network_settings import read_measured
 from ncs_gym.system.task import Task
 
 _NEUTRAL_WRAPPERS = (
@@ -43,6 +45,19 @@ class Scenario:
 
     def make_env(self) -> gym.Env[Any, Any]:
         return make_env(self.env_id, self.settings)
+
+    def make_vector_env(
+        self, num_envs: int, autoreset_mode: str
+    ) -> gym.vector.VectorEnv[Any, Any, Any]:
+        return gym.make_vec(self.env_id, num_envs, autoreset_mode=autoreset_mode, **self.settings)
+
+    def portable(self) -> "Scenario":
+        """The same, with any measured network read in, so that another machine needs no file."""
+        network = self.settings.get("network")
+        if not (isinstance(network, Mapping) and "trace" in network):
+            return self
+        network = {**network, "trace": read_measured(network)[0]}
+        return dataclasses.replace(self, settings={**self.settings, "network": network})
 
     def describe(self) -> dict[str, Any]:
         """The fields that a stored result needs to be run again."""

@@ -41,7 +41,9 @@ class Actuator(HoldsViews):
     entry is the default input.
     """
 
-    def __init__(self, sequence_length: int, default_action: Array, batch: int, margins: tuple[int, int]) -> None:
+    def __init__(
+        self, sequence_length: int, default_action: Array, batch: int, margins: tuple[int, int]
+    ) -> None:
         S, m = sequence_length, len(default_action)
         self._length, self._width = S, S * m
         self._default = np.tile(default_action, S * S + 1).astype(np.float32)[:, None]

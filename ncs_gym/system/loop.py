@@ -67,7 +67,8 @@ class Loop(HoldsViews):
         self._longest_block = min(max(_BLOCK_DRAWS // batch, 1), EPISODE_STEPS)
         self._disturbances = Disturbances(task, batch, self._longest_block)
         self._actuator = Actuator(
- task.sequence_length, task.default_action, batch, margins=(n, int(task.acknowledge)))
+            task.sequence_length, task.default_action, batch, margins=(n, int(task.acknowledge))
+        )
         self._cost_weights, self._cost_axes = _as_squares(
             task.dt * scipy.linalg.block_diag(task.Q, task.R)
         )

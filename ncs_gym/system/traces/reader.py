@@ -1,5 +1,6 @@
 """The one way in for a measured network's file."""
 
+import dataclasses
 import functools
 import os
 from pathlib import Path
@@ -25,6 +26,8 @@ def read_trace(
     The keywords settle what a table leaves open: the latency's `column` (a name, or a number
     from 1), its `unit`, the `decimal` mark, and whether it is a `histogram`.
     """
+    if isinstance(path, Trace):
+        return path
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"a trace must be the path of a file, got {type(path).__name__}")
     if unit not in (None, *UNITS_MS):
@@ -35,9 +38,10 @@ def read_trace(
         as_flag("histogram", histogram)
     try:
         text = read_text(Path(path))
-        return _parse(text, None if column is None else str(column), unit, decimal, histogram)
+        trace = _parse(text, None if column is None else str(column), unit, decimal, histogram)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
+    return dataclasses.replace(trace, path=os.path.abspath(path))
 
 
 @functools.lru_cache(maxsize=1)  # every env of a SyncVectorEnv reads the same file

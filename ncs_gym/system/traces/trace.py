@@ -22,6 +22,11 @@ class Trace:
     spacing_ms: float | None = None
     """The median time between packets, if the file tells."""
     notes: list[str] = field(default_factory=list)
+    path: str = ""
+
+    def __fspath__(self) -> str:
+        """A trace that has been read can stand wherever its path can."""
+        return self.path
 
     @property
     def ordered(self) -> bool:

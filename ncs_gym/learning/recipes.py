@@ -1,0 +1,112 @@
+"""Training recipes, as data."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ncs_gym.checks import check_names, unknown
+from ncs_gym.envs.wrappers import WRAPPERS
+
+ALGORITHMS = ("PPO", "SAC", "ARS")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    name: str
+    algorithm: str
+    steps: int
+    """The default budget, in env steps."""
+    envs: int
+    wrappers: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """Names in `ncs_gym.wrappers` with their keywords, innermost first."""
+    parameters: dict[str, Any] = field(default_factory=dict)
+    """The algorithm's keywords. The learning rate falls during the run."""
+
+    def __post_init__(self) -> None:
+        check_names("algorithm", [self.algorithm], ALGORITHMS)
+        check_names("wrapper", self.wrappers, WRAPPERS)
+
+    def wrap(self, env: Any, *, shaped: bool = True) -> Any:
+        for name, keywords in self.wrappers.items():
+            if shaped or name != "shaped_reward":
+                env = WRAPPERS[name](env, **keywords)
+        return env
+
+    @property
+    def labels(self) -> list[str]:
+        """What the policy has that a plain learner lacks."""
+        labels = ["sees the time"] if "time_aware" in self.wrappers else []
+        if "residual" in self.wrappers:
+            labels.append(f"on top of {self.wrappers['residual'].get('controller', 'vci')}")
+        return labels
+
+
+_SHAPED = {"shaped_reward": {"scale": 1.0}}
+_REDUCED: dict[str, dict[str, Any]] = {"expected_inputs": {}, "smooth_packets": {"knots": 4}}
+_ON_VCI = {"residual": {"controller": "vci", "scale": 0.25}}
+_PPO = {
+    "n_steps": 16,
+    "batch_size": 512,
+    "n_epochs": 4,
+    "learning_rate": 1e-3,
+    "gamma": 0.95,
+    "gae_lambda": 0.9,
+}
+_ARS = {"n_delta": 128, "learning_rate": 0.02, "delta_std": 0.01, "warm_up": 0.3}
+
+RECIPES = {
+    recipe.name: recipe
+    for recipe in [
+        Recipe(
+            "ppo",
+            "PPO",
+            steps=2_000_000,
+            envs=256,
+            wrappers=_SHAPED | _REDUCED,
+            parameters=_PPO | {"policy_kwargs": {"log_std_init": -2.5}},
+        ),
+        Recipe(
+            "ppo-residual",
+            "PPO",
+            steps=1_000_000,
+            envs=256,
+            wrappers=_SHAPED | _ON_VCI | _REDUCED,
+            parameters=_PPO | {"policy_kwargs": {"log_std_init": -2.0}},
+        ),
+        Recipe(
+            "sac",
+            "SAC",
+            steps=600_000,
+            envs=64,
+            wrappers=_SHAPED | _REDUCED,
+            parameters={
+                "learning_rate": 2e-3,
+                "batch_size": 256,
+                "buffer_size": 300_000,
+                "learning_starts": 5000,
+                "gamma": 0.95,
+                "tau": 0.02,
+                "ent_coef": "auto_0.01",
+                "target_entropy": -16.0,
+                "policy_kwargs": {"net_arch": [64, 64]},
+            },
+        ),
+        Recipe("ars", "ARS", 45_000_000, 1024, _SHAPED | _REDUCED, _ARS),
+        Recipe(
+            "ars-residual",
+            "ARS",
+            steps=27_000_000,
+            envs=1024,
+            wrappers={"residual": {"controller": "vci", "scale": 1.0}} | _REDUCED,
+            parameters=_ARS | {"learning_rate": 0.005, "delta_std": 0.004, "warm_up": 0.0},
+        ),
+        Recipe("ars-timed", "ARS", 45_000_000, 1024, _SHAPED | _REDUCED | {"time_aware": {}}, _ARS),
+    ]
+}
+
+
+def as_recipe(recipe: str | Recipe) -> Recipe:
+    if isinstance(recipe, Recipe):
+        return recipe
+    if recipe not in RECIPES:
+        raise unknown("recipe", recipe, RECIPES)
+    return RECIPES[recipe]

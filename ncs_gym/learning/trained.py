@@ -1,0 +1,172 @@
+"""A trained folder: `policy.json`, and the files that it names with their checksums.
+
+Those files are written first, under names of their own, and `policy.json` last. So whenever a save
+is cut short, the folder still holds a whole policy.
+"""
+
+import dataclasses
+import hashlib
+import os
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ncs_gym import storage
+from ncs_gym.checks import Array, InputError
+from ncs_gym.controllers import LinearPolicy
+from ncs_gym.controllers.base import check_observation
+from ncs_gym.learning.actor import Actor
+from ncs_gym.system.task import Task
+
+MANIFEST = "policy.json"
+_ENDINGS = {"weights": ".npz", "checkpoint": ".pt"}
+_PROBE = 2.0**-12  # an observation too small to be clipped
+
+
+@dataclass(frozen=True)
+class CurvePoint:
+    """The plain env's cost on the selection episodes, after so many training steps."""
+
+    steps: int
+    cost: float
+    failure_rate: float
+
+
+@dataclass(frozen=True)
+class Training:
+    """How a policy was trained, and how far that has come."""
+
+    env: str
+    settings: dict[str, Any]
+    max_episode_steps: int
+    recipe: dict[str, Any]
+    seed: int
+    budget: int
+    interface: dict[str, Any]
+    observation_size: int
+    settings_are_complete: bool
+    """False if a setting was a Python object, of which only a description is stored."""
+    vci_cost: float
+    """On the selection episodes."""
+    floor: float | None
+    versions: dict[str, str]
+    curve: list[CurvePoint]
+    seconds: float
+
+    @property
+    def finished(self) -> bool:
+        return self.curve[-1].steps >= self.budget
+
+    @property
+    def best(self) -> CurvePoint:
+        """The point whose policy the folder holds."""
+        return min(self.curve, key=lambda point: point.cost)
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> "Training":
+        fields = storage.typed_fields(cls, data)
+        curve = [CurvePoint(**storage.typed_fields(CurvePoint, point)) for point in data["curve"]]
+        if not curve:
+            raise ValueError("the curve is empty")
+        return cls(**{**fields, "curve": curve})
+
+
+@dataclass(frozen=True)
+class TrainedPolicy:
+    """Acts in the plain env, through Stable-Baselines3's `predict` protocol."""
+
+    actor: Actor
+    training: Training
+
+    def predict(
+        self,
+        observation: Array,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, Any]:
+        observation = check_observation(observation, self.training.observation_size)
+        return self.actor.predict(observation, state, episode_start)
+
+    def check_fits(self, task: Task) -> None:
+        trained_for = self.training.interface
+        for key, value in task.interface.items():
+            if trained_for.get(key) != value:
+                raise InputError(
+                    f"the policy was trained for other spaces: {key} was {trained_for.get(key)}, and "
+                    f"is {value} here. Use it on {self.training.env} with its settings, or train anew"
+                )
+
+    def as_linear(self, task: Task) -> LinearPolicy:
+        """The same policy as a gain on ψ, which the theory can cost."""
+        if not self.actor.linear or task.acknowledge:
+            raise InputError(
+                "exact costs need a fixed linear gain on ψ, and this trained policy is none: "
+                "use evaluate"
+            )
+        size = task.observation_size
+        actions = self.predict(_PROBE * np.eye(size + 1, size))[0].astype(np.float64)
+        return LinearPolicy(task, (actions[:-1] - actions[-1]).T / _PROBE, actions[-1])
+
+    def save(self, folder: Path, checkpoint: bytes | None = None) -> None:
+        contents = {"weights": self.actor.to_bytes(), "checkpoint": checkpoint}
+        digests = {role: _digest(content) for role, content in contents.items() if content}
+        folder.mkdir(parents=True, exist_ok=True)
+        for role, digest in digests.items():
+            storage.write_atomically(_path(folder, role, digest), contents[role] or b"")
+        manifest = storage.record("policy", sha256=digests, **dataclasses.asdict(self.training))
+        storage.write_atomically(folder / MANIFEST, storage.to_json(manifest))
+        current = {_path(folder, role, digest) for role, digest in digests.items()}
+        for role in _ENDINGS:
+            for outdated in (
+                set(folder.glob(_path(folder, role, "[0-9a-f]" * 12, None).name)) - current
+            ):
+                outdated.unlink()
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> "TrainedPolicy":
+        """Open a trained folder. Nothing in it is unpickled or run."""
+        folder = Path(folder)
+        weights = read_part(folder, "weights")
+        try:
+            return cls(Actor.from_bytes(weights), Training.from_dict(_manifest(folder)))
+        except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
+            raise _damaged(folder, f"{MANIFEST} or the weights are incomplete: {error}") from None
+
+
+def read_part(folder: Path, role: str) -> bytes:
+    digests = _manifest(folder).get("sha256")
+    digest = digests.get(role) if isinstance(digests, dict) else None
+    if not (isinstance(digest, str) and digest.isalnum()):
+        raise _damaged(folder, f"{MANIFEST} names no {role}")
+    path = _path(folder, role, digest)
+    if not path.is_file():
+        raise _damaged(folder, f"{path.name} is missing")
+    content = storage.read_bytes(path)
+    if _digest(content) != digest:
+        raise _damaged(folder, f"{path.name} does not match its checksum")
+    return content
+
+
+def _manifest(folder: Path) -> dict[str, Any]:
+    if not (folder / MANIFEST).is_file():
+        raise InputError(
+            f"{folder} is not a trained folder, as it has no {MANIFEST}: "
+            "name a folder that ncs-gym train wrote"
+        )
+    return storage.read_record(folder / MANIFEST, "policy")
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _path(folder: Path, role: str, digest: str, length: int | None = 12) -> Path:
+    return folder / f"{role}-{digest[:length]}{_ENDINGS[role]}"
+
+
+def _damaged(folder: Path, cause: str) -> InputError:
+    return InputError(f"{folder} is damaged ({cause}): restore it, or train anew")
