@@ -1,3 +1,42 @@
+"""Gymnasium environments for control over a network that delays and loses packets."""
+
+from importlib.metadata import version
+
+from ncs_gym import theory, wrappers
+from ncs_gym.api import analyze, benchmark, evaluate, make_sb3_env, train
+from ncs_gym.checks import InputError
+from ncs_gym.controllers import FunctionPolicy, LinearPolicy, Policy
 from ncs_gym.envs.registry import register_envs
+from ncs_gym.evaluation.harness import Report
+from ncs_gym.evaluation.network_report import analyze_network
+from ncs_gym.evaluation.paper import paper_example_run, reproduce
+from ncs_gym.learning.recipes import RECIPES, Recipe
+from ncs_gym.policies import make_policy
+from ncs_gym.system.network import Network
+from ncs_gym.system.traces import read_trace
+
+__version__ = version("ncs-gym")
+__all__ = [
+    "RECIPES",
+    "FunctionPolicy",
+    "InputError",
+    "LinearPolicy",
+    "Network",
+    "Policy",
+    "Recipe",
+    "Report",
+    "analyze",
+    "analyze_network",
+    "benchmark",
+    "evaluate",
+    "make_policy",
+    "make_sb3_env",
+    "paper_example_run",
+    "read_trace",
+    "reproduce",
+    "theory",
+    "train",
+    "wrappers",
+]
 
 register_envs()

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 _EXTRA_MODULES = {
-    "sb3": ("stable_baselines3", "sb3_contrib", "joblib", "filelock"),
+    "sb3": ("stable_baselines3", "sb3_contrib", "loky", "filelock"),
     "plot": ("matplotlib", "PIL", "pygame"),
     "dask": ("distributed",),
     "ray": ("ray",),

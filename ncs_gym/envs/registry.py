@@ -56,6 +56,12 @@ def make_env(env_id: str, settings: Mapping[str, Any] | None = None) -> gym.Env[
     return gym.make(check_env_id(env_id), **settings)
 
 
+def make_vector_env(
+    env_id: str, num_envs: int, autoreset_mode: str, settings: Mapping[str, Any]
+) -> gym.vector.VectorEnv[Any, Any, Any]:
+    return gym.make_vec(check_env_id(env_id), num_envs, autoreset_mode=autoreset_mode, **settings)
+
+
 def _first_env(env: Any) -> Any:
     """Descend through Gymnasium's and Stable-Baselines3's vector containers."""
     inner = getattr(env, "unwrapped", env)

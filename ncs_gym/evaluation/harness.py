@@ -12,7 +12,7 @@ import numpy as np
 
 from ncs_gym import storage
 from ncs_gym.checks import Array, InputError, unknown
-from ncs_gym.controllers import Policy, make_controller
+from ncs_gym.controllers import CONTROLLERS, Policy, make_controller
 from ncs_gym.controllers.cs import TransparentLink
 from ncs_gym.evaluation.caveats import floor_if_it_holds, limit_notes
 from ncs_gym.evaluation.rollouts import Progress, first_episode_seed, no_progress, run_paired
@@ -45,9 +45,10 @@ class Result:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Result":
-        interval, costs = data["ratio_interval"], data.get("costs")
-        costs = None if costs is None else np.array(costs)
-        return cls(**{**data, "ratio_interval": interval and tuple(interval), "costs": costs})
+        fields = storage.typed_fields(cls, {"costs": None, **data})
+        interval, costs = fields["ratio_interval"], fields["costs"]
+        costs = None if costs is None else np.array(costs, np.float64)
+        return cls(**{**fields, "ratio_interval": interval and tuple(interval), "costs": costs})
 
     def cells(self) -> list[str]:
         return [
@@ -56,9 +57,6 @@ class Result:
             with_interval(self.ratio_to_vci, self.ratio_interval),
             number(self.ratio_to_floor, 3),
         ]
-
-
-RESULT_HEADER = ["cost ± s.e.", "failures", "to VCI [95%]", "to floor"]
 
 
 @dataclass(frozen=True)
@@ -90,7 +88,7 @@ class Report:
         floor = [] if self.floor is None else [f"The floor is {number(self.floor)}."]
         return Table(
             f"{self.env}{changed}: {self.episodes:,} paired episodes, seed {self.seed}",
-            ["policy", *RESULT_HEADER],
+            ["policy", "cost ± s.e.", "failures", "to VCI [95%]", "to floor"],
             [[result.policy, *result.cells()] for result in self.results],
             floor + self.notes,
         )
@@ -130,10 +128,10 @@ class Report:
         """Open a report that was saved as JSON."""
         data = storage.read_record(Path(path), "evaluation")
         try:
-            fields = {field.name: data[field.name] for field in dataclasses.fields(cls)}
+            fields = storage.typed_fields(cls, data)
             fields["results"] = [Result.from_dict(result) for result in data["results"]]
-        except (KeyError, TypeError) as error:
-            raise InputError(f"{path} is damaged ({error!r}): evaluate again") from None
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{path} is damaged ({error}): evaluate again") from None
         if fields["reference_costs"] is not None:
             fields["reference_costs"] = np.array(fields["reference_costs"])
         return cls(**fields)
@@ -194,6 +192,18 @@ def score(
         results=results,
         reference_costs=outcomes[reference].costs if per_episode else None,
     )
+
+
+def score_references(scenario: Scenario, episodes: int, seed: int) -> Report:
+    """Every reference controller that can be designed for the task."""
+    controllers, notes = {}, []
+    for name in CONTROLLERS:
+        try:
+            controllers[name] = make_controller(name, scenario.task, scenario.horizon)
+        except InputError as error:
+            notes.append(f"{name} is left out: {error}.")
+    report = score(controllers, scenario, episodes, seed)
+    return dataclasses.replace(report, notes=report.notes + notes)
 
 
 def _same_linear_policy(policy: Any, other: Any) -> bool:

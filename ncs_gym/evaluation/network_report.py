@@ -1,6 +1,7 @@
 """What a measured network means for a plant."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from ncs_gym import storage
+from ncs_gym.checks import InputError
 from ncs_gym.controllers.vci import VirtualControlInputs
+from ncs_gym.envs.registry import DEFAULT_ENV
 from ncs_gym.evaluation.packet_length import LengthSweep, sweep_lengths
 from ncs_gym.evaluation.rollouts import Progress, no_progress, run_paired
 from ncs_gym.evaluation.scenario import Scenario
@@ -63,15 +66,23 @@ class NetworkReport:
         return str(Table(title, header, rows, [*self.notes, self.answer]))
 
 
-def report_network(
-    network: Mapping[str, Any],
-    env: Any,
-    settings: Mapping[str, Any],
+def analyze_network(
+    network: Mapping[str, Any] | str | os.PathLike[str],
+    env: Any = DEFAULT_ENV,
+    *,
+    settings: Mapping[str, Any] | None = None,
     progress: Progress = no_progress,
 ) -> NetworkReport:
-    """`network` is the env keyword for a measured network: {"trace": path, …}."""
+    """Which packet length the env's plant needs on a measured network.
+
+    `network` is a file, or the env keyword for one: {"trace": path, …}.
+    """
+    if not isinstance(network, Mapping):
+        network = {"trace": network}
+    if "trace" not in network or "network" in (settings or {}):
+        raise InputError("give the network as a measured file only. For any other, use analyze")
     trace, one_way = read_measured(network)
-    scenario = Scenario.of(env, {**settings, "network": dict(network)})
+    scenario = Scenario.of(env, {**(settings or {}), "network": {**network, "trace": trace}})
     task = scenario.task
     arrival = float(task.network.delay_law.sum())
     loss, sweep = 0.0 if arrival > 1 - 1e-12 else 1 - arrival, None

@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium as gym
 
 from ncs_gym.checks import InputError
-from ncs_gym.envs.registry import check_env_id, episode_length, make_env, task_of
+from ncs_gym.envs.registry import check_env_id, episode_length, make_env, make_vector_env, task_of
 from ncs_gym.system.network_settings import read_measured
 from ncs_gym.system.task import Task
 
@@ -49,7 +49,7 @@ class Scenario:
     def make_vector_env(
         self, num_envs: int, autoreset_mode: str
     ) -> gym.vector.VectorEnv[Any, Any, Any]:
-        return gym.make_vec(self.env_id, num_envs, autoreset_mode=autoreset_mode, **self.settings)
+        return make_vector_env(self.env_id, num_envs, autoreset_mode, self.settings)
 
     def portable(self) -> "Scenario":
         """The same, with any measured network read in, so that another machine needs no file."""

@@ -57,7 +57,7 @@ class Table:
             console.print(Text("\n" + _printable(note)))
         return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
-    def markdown(self) -> str:
+    def markdown(self, level: int = 2) -> str:
         def escape(text: str) -> str:
             return re.sub(r"([\\|`*_<>\[\]&])", r"\\\1", _printable(text))
 
@@ -68,4 +68,7 @@ class Table:
             *(list(map(escape, row)) for row in self.rows),
         ]
         grid = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-        return "\n\n".join([f"## {escape(self.title)}", grid, *map(escape, self.notes)]) + "\n"
+        return (
+            "\n\n".join([f"{'#' * level} {escape(self.title)}", grid, *map(escape, self.notes)])
+            + "\n"
+        )

@@ -31,6 +31,9 @@ class Plan:
         budget = as_integer("steps", recipe.steps if steps is None else steps, 1, MAX_STEPS)
         return cls(scenario.portable(), recipe, as_integer("seed", seed, 0, MAX_SEED), budget)
 
+    def with_seed(self, seed: int) -> "Plan":
+        return dataclasses.replace(self, seed=seed)
+
     def describe(self) -> dict[str, Any]:
         recipe = dataclasses.asdict(self.recipe)
         fields = {"recipe": recipe, "seed": self.seed, "budget": self.budget}

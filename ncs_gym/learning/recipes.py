@@ -51,7 +51,7 @@ _PPO = {
     "gamma": 0.95,
     "gae_lambda": 0.9,
 }
-_ARS = {"n_delta": 128, "learning_rate": 0.02, "delta_std": 0.01, "warm_up": 0.3}
+_ARS = {"n_delta": 128, "learning_rate": 0.04, "delta_std": 0.025, "warm_up": 0.3}
 
 RECIPES = {
     recipe.name: recipe
@@ -94,10 +94,10 @@ RECIPES = {
         Recipe(
             "ars-residual",
             "ARS",
-            steps=27_000_000,
+            steps=15_000_000,
             envs=1024,
             wrappers={"residual": {"controller": "vci", "scale": 1.0}} | _REDUCED,
-            parameters=_ARS | {"learning_rate": 0.005, "delta_std": 0.004, "warm_up": 0.0},
+            parameters=_ARS | {"learning_rate": 0.01, "delta_std": 0.008, "warm_up": 0.0},
         ),
         Recipe("ars-timed", "ARS", 45_000_000, 1024, _SHAPED | _REDUCED | {"time_aware": {}}, _ARS),
     ]

@@ -35,7 +35,7 @@ def run_training(
     plan: Plan, out: str | os.PathLike[str], resume: bool = False, progress: Progress = no_progress
 ) -> TrainedPolicy:
     folder = Path(out)
-    with _one_thread():
+    with one_thread():
         kind = ArsLearner if plan.recipe.algorithm == "ARS" else GradientLearner
         learner: Learner = kind(plan.recipe, plan.scenario, plan.budget, plan.seed)
         with exclusive(folder):
@@ -53,7 +53,7 @@ def run_training(
 
 
 @contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """These networks are too small to gain from more, and results then depend on no core count."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)

@@ -1,0 +1,176 @@
+"""The package's main calls. Each takes an env id, or an env from `gym.make` or `gym.make_vec`.
+
+`settings` are keywords of that env, and `progress` is called with (done, total).
+"""
+
+import functools
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ncs_gym.checks import InputError, as_integer, require_extra
+from ncs_gym.controllers import Controller, LinearPolicy, Policy, make_controller
+from ncs_gym.envs.registry import DEFAULT_ENV, SUITE, check_env_id, make_vector_env
+from ncs_gym.evaluation.analysis import Analysis, Design, analyze_designs
+from ncs_gym.evaluation.harness import Report, score
+from ncs_gym.evaluation.rollouts import Progress, no_progress
+from ncs_gym.evaluation.scenario import Scenario
+from ncs_gym.learning.benchmark import MAX_SEEDS, Summary, run_benchmark
+from ncs_gym.learning.plan import Plan
+from ncs_gym.learning.recipes import RECIPES, Recipe
+from ncs_gym.learning.trained import TrainedPolicy
+from ncs_gym.policies import by_name, is_controller, make_policy, scenario_for, share_options
+from ncs_gym.system.task import Task
+
+if TYPE_CHECKING:
+    from ncs_gym.learning.vec_env import NativeVecEnv
+
+Settings = Mapping[str, Any] | None
+
+
+def make_policies(policies: Any, scenario: Scenario, options: Settings) -> dict[str, Policy]:
+    named = by_name(policies)
+    own = share_options(named, options or {})
+    return {name: make_policy(named[name], scenario.make_env(), **own[name]) for name in named}
+
+
+def evaluate(
+    policies: Any,
+    env: Any = None,
+    episodes: int = 1000,
+    seed: int = 0,
+    *,
+    settings: Settings = None,
+    options: Settings = None,
+    per_episode: bool = False,
+    batch_size: int | None = None,
+    progress: Progress = no_progress,
+) -> Report:
+    """Score policies on the same delays and noise, against VCI and the floor.
+
+    `policies` is a dict by name, a list or just one, of anything that `make_policy` takes.
+    `options` go to those controllers that take them. Without an `env`, a trained folder's own
+    is used, or else `NetworkedPendulum-v0`.
+    """
+    scenario = scenario_for(by_name(policies).values(), env, settings)
+    return score(
+        make_policies(policies, scenario, options),
+        scenario,
+        episodes,
+        seed,
+        options=options,
+        per_episode=per_episode,
+        batch_size=batch_size,
+        progress=progress,
+    )
+
+
+def analyze(
+    policies: Any,
+    env: Any = None,
+    *,
+    settings: Settings = None,
+    options: Settings = None,
+    packet_lengths: bool = True,
+    progress: Progress = no_progress,
+) -> Analysis:
+    """Exact costs and mean-square stability, without sampling.
+
+    A policy is a controller or its name, a trained linear policy, or a NumPy gain L for
+    action = L·observation. For names, `packet_lengths` also finds how long packets must be.
+    """
+    named = by_name(policies)
+    scenario = scenario_for(named.values(), env, settings)
+    own = share_options(named, options or {})
+    designs = {name: _design(name, policy, scenario, own[name]) for name, policy in named.items()}
+    return analyze_designs(
+        designs, scenario, options=options, packet_lengths=packet_lengths, progress=progress
+    )
+
+
+def _design(name: str, policy: Any, scenario: Scenario, options: dict[str, Any]) -> Design:
+    if is_controller(policy):
+        return functools.partial(_controller, policy, scenario.horizon, options)
+    if isinstance(policy, np.ndarray | list):
+        return LinearPolicy(scenario.task, policy)
+    policy = make_policy(policy, scenario.make_env())
+    if isinstance(policy, TrainedPolicy):
+        return policy.as_linear(scenario.task)
+    if not isinstance(policy, Controller):
+        raise InputError(f"exact costs need a linear gain, and {name} is none: use evaluate")
+    if policy.task.interface != scenario.task.interface:
+        raise InputError(f"{name} was made for an env with other spaces: pass that env")
+    return policy
+
+
+def _controller(name: str, horizon: int, options: dict[str, Any], task: Task) -> Controller:
+    return make_controller(name, task, horizon, **options)
+
+
+def make_sb3_env(
+    env_id: str = DEFAULT_ENV, n_envs: int = 1, seed: int | None = None, **settings: Any
+) -> "NativeVecEnv":
+    """A Stable-Baselines3 `VecEnv` that steps all its envs as one batch."""
+    require_extra("sb3", "a Stable-Baselines3 VecEnv")
+    from ncs_gym.learning.vec_env import NativeVecEnv
+
+    vec_env = NativeVecEnv(make_vector_env(env_id, n_envs, "SameStep", settings))
+    if seed is not None:
+        vec_env.seed(seed)
+    return vec_env
+
+
+def train(
+    recipe: str | Recipe,
+    out: str | os.PathLike[str],
+    env: Any = DEFAULT_ENV,
+    seed: int = 0,
+    *,
+    settings: Settings = None,
+    steps: int | None = None,
+    resume: bool = False,
+    progress: Progress = no_progress,
+) -> TrainedPolicy:
+    """Train into the folder `out`, which holds the best policy so far at every moment."""
+    plan = Plan.of(Scenario.of(env, settings), recipe, seed, steps)
+    require_extra("sb3", "training")
+    from ncs_gym.learning.training import run_training
+
+    return run_training(plan, out, resume, progress)
+
+
+def benchmark(
+    out: str | os.PathLike[str],
+    envs: Sequence[str] = tuple(SUITE),
+    recipes: Sequence[str | Recipe] = tuple(RECIPES),
+    seeds: int = 5,
+    *,
+    settings: Settings = None,
+    steps: int | None = None,
+    episodes: int = 10_000,
+    seed: int = 0,
+    cluster: str | None = None,
+    jobs: int | None = None,
+    progress: Progress = no_progress,
+) -> Summary:
+    """Train each recipe on each env with the seeds 0 … `seeds` − 1, and write a leaderboard.
+
+    Runs that `out` already holds are skipped. `episodes` and `seed` are the final evaluation's.
+    """
+    seeds = as_integer("seeds", seeds, 1, MAX_SEEDS)
+    scenarios = [Scenario.of(check_env_id(env), settings).portable() for env in _listed(envs)]
+    plans = [
+        Plan.of(scenario, recipe, training_seed, steps)
+        for recipe in _listed(recipes)
+        for scenario in scenarios
+        for training_seed in range(seeds)
+    ]
+    require_extra("sb3", "a benchmark")
+    return run_benchmark(plans, Path(out), episodes, seed, cluster, jobs, progress)
+
+
+def _listed(values: Any) -> Sequence[Any]:
+    return [values] if isinstance(values, str | Recipe) else values

@@ -1,0 +1,76 @@
+"""The folder that a benchmark fills, and the records in it."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+
+from ncs_gym import storage
+from ncs_gym.checks import InputError
+from ncs_gym.evaluation.harness import Result
+from ncs_gym.learning.trained import Training
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """One finished run, and its score on the evaluation episodes."""
+
+    training: Training
+    episodes: int
+    seed: int
+    result: Result
+
+    def save(self, path: Path) -> None:
+        fields = {**dataclasses.asdict(self), "result": self.result.to_dict()}
+        path.parent.mkdir(parents=True, exist_ok=True)
+        storage.write_atomically(path, storage.to_json(storage.record("run", **fields)))
+
+    @classmethod
+    def load(cls, path: Path) -> "RunResult":
+        data = storage.read_record(path, "run")
+        try:
+            training, result = (
+                Training.from_dict(data["training"]),
+                Result.from_dict(data["result"]),
+            )
+            return cls(training, data["episodes"], data["seed"], result)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is damaged ({error}): delete it to run it again") from None
+
+
+@dataclass(frozen=True)
+class ResultsFolder:
+    root: Path
+
+    def references(self, env: str) -> Path:
+        return self.root / "results" / env / "references.json"
+
+    def result(self, env: str, recipe: str, seed: int) -> Path:
+        return self.root / "results" / env / recipe / f"seed-{seed}.json"
+
+    def run(self, env: str, recipe: str, seed: int) -> Path:
+        return self.root / "runs" / env / recipe / f"seed-{seed}"
+
+    def selected(self, env: str, recipe: str) -> Path:
+        return self.root / "trained" / env / recipe
+
+    @property
+    def leaderboard(self) -> Path:
+        return self.root / "LEADERBOARD.md"
+
+    def envs(self) -> list[str]:
+        return sorted(path.parent.name for path in self.root.glob("results/*/references.json"))
+
+    def runs(self, env: str) -> dict[str, list[RunResult]]:
+        """Each recipe's stored runs, by training seed."""
+        by_recipe: dict[str, list[RunResult]] = {}
+        for path in sorted((self.root / "results" / env).glob("*/seed-*.json")):
+            by_recipe.setdefault(path.parent.name, []).append(RunResult.load(path))
+        return {
+            recipe: sorted(runs, key=lambda run: run.training.seed)
+            for recipe, runs in by_recipe.items()
+        }
+
+
+def selected_run(runs: list[RunResult]) -> RunResult:
+    """The best on the selection episodes. The evaluation episodes have no say."""
+    return min(runs, key=lambda run: run.training.best.cost)
