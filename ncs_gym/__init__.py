@@ -3,7 +3,7 @@
 from importlib.metadata import version
 
 from ncs_gym import theory, wrappers
-from ncs_gym.api import analyze, benchmark, evaluate, make_sb3_env, train
+from ncs_gym.api import analyze, benchmark, evaluate, make_sb3_env, show, train
 from ncs_gym.checks import InputError
 from ncs_gym.controllers import FunctionPolicy, LinearPolicy, Policy
 from ncs_gym.envs.registry import register_envs
@@ -34,6 +34,7 @@ __all__ = [
     "paper_example_run",
     "read_trace",
     "reproduce",
+    "show",
     "theory",
     "train",
     "wrappers",

@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ncs_gym import storage
 from ncs_gym.checks import InputError, as_integer, require_extra
 from ncs_gym.controllers import Controller, LinearPolicy, Policy, make_controller
 from ncs_gym.envs.registry import DEFAULT_ENV, SUITE, check_env_id, make_vector_env
 from ncs_gym.evaluation.analysis import Analysis, Design, analyze_designs
+from ncs_gym.evaluation.episode import Realisation
 from ncs_gym.evaluation.harness import Report, score
 from ncs_gym.evaluation.rollouts import Progress, no_progress
 from ncs_gym.evaluation.scenario import Scenario
@@ -31,7 +33,7 @@ if TYPE_CHECKING:
 Settings = Mapping[str, Any] | None
 
 
-def make_policies(policies: Any, scenario: Scenario, options: Settings) -> dict[str, Policy]:
+def _make_policies(policies: Any, scenario: Scenario, options: Settings) -> dict[str, Policy]:
     named = by_name(policies)
     own = share_options(named, options or {})
     return {name: make_policy(named[name], scenario.make_env(), **own[name]) for name in named}
@@ -57,7 +59,7 @@ def evaluate(
     """
     scenario = scenario_for(by_name(policies).values(), env, settings)
     return score(
-        make_policies(policies, scenario, options),
+        _make_policies(policies, scenario, options),
         scenario,
         episodes,
         seed,
@@ -108,6 +110,31 @@ def _design(name: str, policy: Any, scenario: Scenario, options: dict[str, Any])
 
 def _controller(name: str, horizon: int, options: dict[str, Any], task: Task) -> Controller:
     return make_controller(name, task, horizon, **options)
+
+
+def show(
+    policies: Any,
+    out: str | os.PathLike[str],
+    env: Any = None,
+    seed: int | None = None,
+    *,
+    settings: Settings = None,
+    options: Settings = None,
+) -> None:
+    """Draw policies on the episode of `env.reset(seed=seed)`, by default the paper's example run.
+
+    `out` is a figure (.png, .svg, .pdf) or an animation (.gif).
+    """
+    path = storage.check_writable(out, [*storage.PICTURES, ".gif"])
+    scenario = scenario_for(by_name(policies).values(), env, settings)
+    made, realisation = _make_policies(policies, scenario, options), Realisation.of(scenario, seed)
+    require_extra("plot", "show")
+    from ncs_gym.evaluation.plots import episodes, save
+
+    if path.suffix.lower() == ".gif":
+        episodes.save_animation(made, realisation, path)
+    else:
+        save(episodes.episode_figure(made, realisation), path)
 
 
 def make_sb3_env(

@@ -20,6 +20,7 @@ import numpy as np
 from ncs_gym.checks import InputError
 
 MAX_RECORD_BYTES = 1_000_000_000
+PICTURES = (".png", ".svg", ".pdf")
 
 # The newest version of each stored format. A reader must open every earlier one.
 FORMAT_VERSIONS = {
@@ -29,6 +30,7 @@ FORMAT_VERSIONS = {
     "network": 1,
     "policy": 1,
     "run": 1,
+    "benchmark": 1,
     "speed": 1,
 }
 

@@ -1,7 +1,6 @@
 """Exact costs and stability for a set of controllers."""
 
 import dataclasses
-import json
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from ncs_gym.controllers import Controller
 from ncs_gym.evaluation.caveats import broken_assumption, floor_if_it_holds, limit_notes
 from ncs_gym.evaluation.packet_length import LengthSweep, sweep_lengths
 from ncs_gym.evaluation.rollouts import Progress, no_progress, part_of, run_paired, task_for
-from ncs_gym.evaluation.scenario import Scenario
+from ncs_gym.evaluation.scenario import Scenario, env_title
 from ncs_gym.evaluation.tables import Table, number
 from ncs_gym.system.task import Task
 from ncs_gym.theory import NotStabilisableError, closed_loop
@@ -73,11 +72,10 @@ class Analysis:
             ]
             for result in self.results
         ]
-        changed = f" with {json.dumps(storage.plain(self.settings))}" if self.settings else ""
         header = ["policy", "radius", "mean square", "episode cost", "long-run cost a step"]
         floor = [] if self.floor is None else [f"The floor is {number(self.floor, 3)}."]
         return Table(
-            f"{self.env}{changed}: packets of S = {self.sequence_length} entries",
+            f"{env_title(self.env, self.settings)}: packets of S = {self.sequence_length} entries",
             [*header, "stable from", "within 1% from"],
             rows,
             floor + self.notes,

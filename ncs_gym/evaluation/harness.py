@@ -1,7 +1,6 @@
 """Scores policies on the same episodes, against VCI and the floor."""
 
 import dataclasses
-import json
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from ncs_gym.controllers import CONTROLLERS, Policy, make_controller
 from ncs_gym.controllers.cs import TransparentLink
 from ncs_gym.evaluation.caveats import floor_if_it_holds, limit_notes
 from ncs_gym.evaluation.rollouts import Progress, first_episode_seed, no_progress, run_paired
-from ncs_gym.evaluation.scenario import Scenario
+from ncs_gym.evaluation.scenario import Scenario, env_title
 from ncs_gym.evaluation.statistics import paired_ratio, standard_error
 from ncs_gym.evaluation.tables import Table, number, with_error, with_interval
 
@@ -83,11 +82,14 @@ class Report:
                 return result
         raise KeyError(str(unknown("policy", policy, [result.policy for result in self.results])))
 
+    def without_episodes(self) -> "Report":
+        results = [dataclasses.replace(result, costs=None) for result in self.results]
+        return dataclasses.replace(self, results=results, reference_costs=None)
+
     def table(self) -> Table:
-        changed = f" with {json.dumps(storage.plain(self.settings))}" if self.settings else ""
         floor = [] if self.floor is None else [f"The floor is {number(self.floor)}."]
         return Table(
-            f"{self.env}{changed}: {self.episodes:,} paired episodes, seed {self.seed}",
+            f"{env_title(self.env, self.settings)}: {self.episodes:,} paired episodes, seed {self.seed}",
             ["policy", "cost ± s.e.", "failures", "to VCI [95%]", "to floor"],
             [[result.policy, *result.cells()] for result in self.results],
             floor + self.notes,

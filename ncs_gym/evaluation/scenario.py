@@ -1,6 +1,8 @@
 """An env id with its settings: what every report is about."""
 
 import dataclasses
+import json
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +11,7 @@ import gymnasium as gym
 
 from ncs_gym.checks import InputError
 from ncs_gym.envs.registry import check_env_id, episode_length, make_env, make_vector_env, task_of
+from ncs_gym.storage import plain
 from ncs_gym.system.network_settings import read_measured
 from ncs_gym.system.task import Task
 
@@ -62,6 +65,11 @@ class Scenario:
     def describe(self) -> dict[str, Any]:
         """The fields that a stored result needs to be run again."""
         return {"env": self.env_id, "settings": self.settings, "max_episode_steps": self.horizon}
+
+
+def env_title(env_id: str, settings: Mapping[str, Any]) -> str:
+    changes = ", ".join(f"{key}={json.dumps(value)}" for key, value in plain(settings).items())
+    return f"{env_id} with {textwrap.shorten(changes, 120)}" if changes else env_id
 
 
 def _id_and_settings(env: Any, changes: dict[str, Any]) -> tuple[str, dict[str, Any]]:

@@ -12,14 +12,20 @@ def standard_error(costs: Array) -> float | None:
     return float(costs.std(ddof=1)) / math.sqrt(len(costs)) if len(costs) > 1 else None
 
 
+def mean_interval(values: Array) -> tuple[float, tuple[float, float] | None]:
+    """The mean, and its 95% interval by Student's t."""
+    mean, error = float(values.mean()), standard_error(values)
+    if error is None:
+        return mean, None
+    half = float(stdtrit(len(values) - 1, 0.975)) * error
+    return mean, (mean - half, mean + half)
+
+
 def paired_ratio(costs: Array, reference: Array) -> tuple[float | None, tuple[float, float] | None]:
-    """mean(costs) / mean(reference), and its 95% interval by the delta method with Student's t."""
+    """mean(costs) / mean(reference), and its 95% interval by the delta method."""
     scale = float(reference.mean())
     if scale == 0:
         return None, None
     ratio = float(costs.mean()) / scale
-    error = standard_error(costs - ratio * reference)
-    if error is None:
-        return ratio, None
-    half = float(stdtrit(len(costs) - 1, 0.975)) * error / scale
-    return ratio, (max(ratio - half, 0.0), ratio + half)
+    _, spread = mean_interval(costs - ratio * reference)
+    return ratio, spread and (max(ratio + spread[0] / scale, 0.0), ratio + spread[1] / scale)

@@ -28,7 +28,7 @@ def with_interval(value: float | None, interval: Sequence[float] | None) -> str:
     return number(value, 3) + ends
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
@@ -46,20 +46,20 @@ class Table:
         for column, name in enumerate(self.header):
             table.add_column(Text(name), justify="right" if column else "left")
         for row in self.rows:
-            table.add_row(*(Text(_printable(cell)) for cell in row))
+            table.add_row(*(Text(printable(cell)) for cell in row))
         text = io.StringIO()
         # Wide enough that no number is ever cut.
         console = Console(file=text, width=1000, color_system=None, force_jupyter=False)
-        console.print(Text(_printable(self.title), end="\n\n"))
+        console.print(Text(printable(self.title), end="\n\n"))
         console.print(table)
         console.width = 100
         for note in self.notes:
-            console.print(Text("\n" + _printable(note)))
+            console.print(Text("\n" + printable(note)))
         return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
     def markdown(self, level: int = 2) -> str:
         def escape(text: str) -> str:
-            return re.sub(r"([\\|`*_<>\[\]&])", r"\\\1", _printable(text))
+            return re.sub(r"([\\|`*_<>\[\]&])", r"\\\1", printable(text))
 
         rule = ["---", *["---:"] * (len(self.header) - 1)]
         lines = [

@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from concurrent.futures import as_completed
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from ncs_gym import storage
 from ncs_gym.checks import InputError, as_integer
 from ncs_gym.evaluation.harness import Report, score, score_references
 from ncs_gym.evaluation.rollouts import MAX_EPISODES, MAX_SEED, Progress, no_progress
 from ncs_gym.evaluation.scenario import Scenario
+from ncs_gym.evaluation.tables import printable
 from ncs_gym.learning.leaderboard import write_leaderboard
 from ncs_gym.learning.plan import Plan, exclusive
 from ncs_gym.learning.results import ResultsFolder, RunResult, selected_run
@@ -46,6 +48,16 @@ class Summary:
     skipped: list[str] = field(default_factory=list)
     failed: dict[str, str] = field(default_factory=dict)
     """The reason for each job that failed. A later benchmark tries these again."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return storage.record("benchmark", **vars(self))
+
+    def __str__(self) -> str:
+        failures = [printable(f"failed: {job}: {reason}") for job, reason in self.failed.items()]
+        counts = (
+            f"{len(self.trained)} trained, {len(self.skipped)} skipped, {len(self.failed)} failed"
+        )
+        return "\n".join([*failures, f"{counts}. The leaderboard is {self.leaderboard}"])
 
 
 def run_job(job: Job) -> tuple[TrainedPolicy, RunResult]:

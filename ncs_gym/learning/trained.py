@@ -7,6 +7,7 @@ is cut short, the folder still holds a whole policy.
 import dataclasses
 import hashlib
 import os
+import re
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,52 +19,37 @@ from ncs_gym import storage
 from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers import LinearPolicy
 from ncs_gym.controllers.base import check_observation
+from ncs_gym.evaluation.curve import CurvePoint, LearningCurve
 from ncs_gym.learning.actor import Actor
 from ncs_gym.system.task import Task
 
 MANIFEST = "policy.json"
 _ENDINGS = {"weights": ".npz", "checkpoint": ".pt"}
+_PART_NAME = re.compile(r"(weights|checkpoint)-[0-9a-f]{12}\.(npz|pt)")
 _PROBE = 2.0**-12  # an observation too small to be clipped
 
 
 @dataclass(frozen=True)
-class CurvePoint:
-    """The plain env's cost on the selection episodes, after so many training steps."""
+class Training(LearningCurve):
+    """How a policy was trained, and how far that has come. The folder holds the `best` point's."""
 
-    steps: int
-    cost: float
-    failure_rate: float
-
-
-@dataclass(frozen=True)
-class Training:
-    """How a policy was trained, and how far that has come."""
-
-    env: str
     settings: dict[str, Any]
-    max_episode_steps: int
-    recipe: dict[str, Any]
-    seed: int
-    budget: int
-    interface: dict[str, Any]
-    observation_size: int
     settings_are_complete: bool
     """False if a setting was a Python object, of which only a description is stored."""
-    vci_cost: float
-    """On the selection episodes."""
-    floor: float | None
-    versions: dict[str, str]
-    curve: list[CurvePoint]
+    max_episode_steps: int
+    interface: dict[str, Any]
+    observation_size: int
+    budget: int
     seconds: float
+    """Of CPU time."""
+    versions: dict[str, str]
 
     @property
     def finished(self) -> bool:
         return self.curve[-1].steps >= self.budget
 
-    @property
-    def best(self) -> CurvePoint:
-        """The point whose policy the folder holds."""
-        return min(self.curve, key=lambda point: point.cost)
+    def to_dict(self) -> dict[str, Any]:
+        return storage.record("policy", **dataclasses.asdict(self))
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Training":
@@ -117,22 +103,20 @@ class TrainedPolicy:
         folder.mkdir(parents=True, exist_ok=True)
         for role, digest in digests.items():
             storage.write_atomically(_path(folder, role, digest), contents[role] or b"")
-        manifest = storage.record("policy", sha256=digests, **dataclasses.asdict(self.training))
+        manifest = {**self.training.to_dict(), "sha256": digests}
         storage.write_atomically(folder / MANIFEST, storage.to_json(manifest))
         current = {_path(folder, role, digest) for role, digest in digests.items()}
-        for role in _ENDINGS:
-            for outdated in (
-                set(folder.glob(_path(folder, role, "[0-9a-f]" * 12, None).name)) - current
-            ):
-                outdated.unlink()
+        for path in folder.iterdir():
+            if _PART_NAME.fullmatch(path.name) and path not in current:
+                path.unlink()
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "TrainedPolicy":
         """Open a trained folder. Nothing in it is unpickled or run."""
         folder = Path(folder)
-        weights = read_part(folder, "weights")
+        weights, manifest = read_part(folder, "weights"), _manifest(folder)
         try:
-            return cls(Actor.from_bytes(weights), Training.from_dict(_manifest(folder)))
+            return cls(Actor.from_bytes(weights), Training.from_dict(manifest))
         except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
             raise _damaged(folder, f"{MANIFEST} or the weights are incomplete: {error}") from None
 
@@ -164,8 +148,8 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def _path(folder: Path, role: str, digest: str, length: int | None = 12) -> Path:
-    return folder / f"{role}-{digest[:length]}{_ENDINGS[role]}"
+def _path(folder: Path, role: str, digest: str) -> Path:
+    return folder / f"{role}-{digest[:12]}{_ENDINGS[role]}"
 
 
 def _damaged(folder: Path, cause: str) -> InputError:

@@ -90,7 +90,7 @@ class Loop(HoldsViews):
         self._block_length = self._longest_block
 
     def _make_views(self) -> None:
-        self.state, self._input = np.split(self._state_and_input, [self._n])
+        self.state, self.applied_input = np.split(self._state_and_input, [self._n])
 
     @property
     def steps(self) -> Array:
@@ -124,7 +124,7 @@ class Loop(HoldsViews):
         if self._used == self._drawn:
             self._draw_block()
         row, actuator = self._used, self._actuator
-        stacked, state, applied = self._state_and_input, self.state, self._input
+        stacked, state, applied = self._state_and_input, self.state, self.applied_input
         actuator.send(self._clock, packets)
         acting = actuator.ring.take(self._acting_cells[row]).astype(_FLOAT64)
         np.multiply(acting, self._max_input, applied)

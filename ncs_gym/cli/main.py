@@ -1,0 +1,66 @@
+"""The command group, and how a run ends."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Sequence
+
+import click
+from threadpoolctl import threadpool_limits
+
+from ncs_gym.checks import InputError
+from ncs_gym.cli import learning, reports, show
+
+_MISTAKE, _INTERRUPTED = 2, 130
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="ncs-gym")
+def commands() -> None:
+    """Control over a network that delays and loses packets.
+
+    \b
+    Example:
+      ncs-gym evaluate vci ol optimal --set network=B
+    """
+
+
+for _command in (
+    reports.reproduce,
+    reports.evaluate,
+    reports.analyze,
+    reports.network,
+    learning.train,
+    learning.benchmark,
+    show.show,
+):
+    commands.add_command(_command)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(AttributeError):  # a terminal may not know "±"
+            stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        # The matrices are small, so more BLAS threads only wait for each other.
+        with threadpool_limits(1, "blas"):
+            return commands.main(arguments, "ncs-gym", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message(), err=True)
+        return _MISTAKE
+    except click.ClickException as error:
+        return _refuse(error.format_message())
+    except InputError as error:
+        return _refuse(str(error))
+    except OSError as error:
+        where = f"{os.fspath(error.filename)}: " if error.filename else ""
+        return _refuse(f"{where}{error.strerror or error}")
+    except (click.Abort, KeyboardInterrupt):
+        click.echo("interrupted", err=True)
+        return _INTERRUPTED
+
+
+def _refuse(message: str) -> int:
+    click.echo(f"ncs-gym: error: {' '.join(message.split())}", err=True)
+    return _MISTAKE

@@ -1,0 +1,84 @@
+"""The flags that several commands share."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ncs_gym import storage
+from ncs_gym.checks import InputError, require_extra
+from ncs_gym.envs.registry import DEFAULT_ENV
+
+_PYTHON_WORDS = {"True": True, "False": False, "None": None}
+
+
+def _as_dict(
+    context: click.Context, flag: click.Parameter, pairs: tuple[str, ...]
+) -> dict[str, Any]:
+    values = {}
+    for pair in pairs:
+        key, equals, text = pair.partition("=")
+        if not (key and equals):
+            raise InputError(f"{flag.opts[0]} takes KEY=VALUE, such as network=B; got {pair!r}")
+        values[key.strip()] = _value(f"{flag.opts[0]} {key}", text.strip())
+    return values
+
+
+def _value(name: str, text: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        if text.startswith(("{", "[")):
+            raise InputError(
+                f"{name} is not valid JSON ({error}): put double quotes around its keys and "
+                "words, and single quotes around the whole"
+            ) from None
+    try:
+        return float(text)  # such as .5, which JSON does not allow
+    except ValueError:
+        return _PYTHON_WORDS.get(text, text)
+
+
+def _pairs(flag: str, name: str, text: str) -> Callable[[Any], Any]:
+    return click.option(
+        flag, name, multiple=True, metavar="KEY=VALUE", callback=_as_dict, help=text
+    )
+
+
+def output_file(
+    flag: str, endings: tuple[str, ...], text: str, extra: str | None = None
+) -> Callable[[Any], Any]:
+    """A file to write, which is checked before the work begins."""
+
+    def check(context: click.Context, parameter: click.Parameter, path: str | None) -> Path | None:
+        if path is not None and extra:
+            require_extra(extra, flag)
+        return None if path is None else storage.check_writable(path, endings)
+
+    return click.option(
+        flag, metavar="FILE", callback=check, help=f"{text} ({', '.join(endings)})."
+    )
+
+
+def plot(subject: str) -> Callable[[Any], Any]:
+    return output_file("--plot", storage.PICTURES, f"Draw {subject}", "plot")
+
+
+def episodes(default: int, text: str = "Episodes for each policy.") -> Callable[[Any], Any]:
+    return click.option("--episodes", default=default, show_default=True, help=text)
+
+
+def seed(text: str = "Fixes the delays and the noise.") -> Callable[[Any], Any]:
+    return click.option("--seed", default=0, show_default=True, help=text)
+
+
+env = click.option("--env", metavar="ID", default=DEFAULT_ENV, show_default=True, help="The env.")
+policies_env = click.option(
+    "--env", metavar="ID", help=f"The env.  [default: a trained folder's own, or {DEFAULT_ENV}]"
+)
+policies = click.argument("policies", nargs=-1, required=True, metavar="POLICY...")
+settings = _pairs("--set", "settings", "A keyword of the env; the value is JSON or a bare word.")
+controller = _pairs("--option", "options", "For the controllers: gain, tau_max, horizon or assume.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")

@@ -1,0 +1,118 @@
+"""The commands that print a report."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import ncs_gym
+from ncs_gym.cli import options as flags
+from ncs_gym.cli.output import emit, progress_bar
+from ncs_gym.system.traces.grid import UNITS_MS
+
+
+@click.command()
+@flags.episodes(2000, "Episodes for each cell.")
+@flags.seed()
+@flags.as_json
+@flags.plot("our costs against the paper's")
+def reproduce(episodes: int, seed: int, as_json: bool, plot: Path | None) -> None:
+    """Simulate the paper's cost table, as stated and calibrated.
+
+    \b
+    Example:
+      ncs-gym reproduce --episodes 5000 --plot paper.png
+    """
+    with progress_bar("reproduce") as progress:
+        report = ncs_gym.reproduce(episodes, seed, progress=progress)
+    emit(report, as_json, plot)
+
+
+@click.command()
+@flags.policies
+@flags.policies_env
+@flags.settings
+@flags.controller
+@flags.episodes(1000)
+@flags.seed()
+@click.option("--per-episode", is_flag=True, help="Keep each episode's cost, for --json and --out.")
+@flags.as_json
+@flags.output_file("--out", (".json", ".csv"), "Also save the results")
+@flags.plot("the paired differences to VCI")
+def evaluate(
+    policies: tuple[str, ...],
+    per_episode: bool,
+    as_json: bool,
+    out: Path | None,
+    plot: Path | None,
+    **arguments: Any,
+) -> None:
+    """Score policies on the same episodes, against VCI and the floor.
+
+    A POLICY is cs, ol, vci, vci-filter, pc, optimal, optimal-finite, a trained folder, or
+    module:factory, where the factory takes the env and returns a policy.
+
+    \b
+    Example:
+      ncs-gym evaluate vci ol pc --set network=B --option tau_max=14 --out b.csv
+    """
+    with progress_bar("evaluate") as progress:
+        keep = per_episode or plot is not None
+        report = ncs_gym.evaluate(policies, per_episode=keep, progress=progress, **arguments)
+    shown = report if per_episode else report.without_episodes()
+    if out is not None:
+        shown.save(out)
+    emit(shown, as_json, plot, drawn=report)
+
+
+@click.command()
+@flags.policies
+@flags.policies_env
+@flags.settings
+@flags.controller
+@click.option(
+    "--lengths/--no-lengths", "packet_lengths", default=True, help="Try other packet lengths too."
+)
+@flags.as_json
+@flags.plot("cost and stability against packet length")
+def analyze(policies: tuple[str, ...], as_json: bool, plot: Path | None, **arguments: Any) -> None:
+    """Exact costs and stability, and the packet length that is needed.
+
+    A POLICY is a controller's name, a trained linear policy's folder, or module:factory, where the
+    factory takes the env and returns an ncs_gym.LinearPolicy.
+
+    \b
+    Example:
+      ncs-gym analyze vci ol --set 'network={"delays": "A", "loss": 0.3}'
+    """
+    with progress_bar("analyze") as progress:
+        report = ncs_gym.analyze(policies, progress=progress, **arguments)
+    emit(report, as_json, plot)
+
+
+@click.command()
+@click.argument("trace", metavar="FILE")
+@click.option("--one-way", is_flag=True, help="The latencies are one-way: do not halve them.")
+@click.option("--column", help="The latency's column: its name, or its number from 1.")
+@click.option("--unit", metavar="|".join(UNITS_MS), help="The latencies' unit.")
+@click.option("--decimal", metavar=".|,", help="The decimal mark.")
+@click.option("--histogram/--no-histogram", default=None, help="Whether rows are (latency, count).")
+@flags.env
+@flags.settings
+@flags.as_json
+@flags.plot("the delay law")
+def network(
+    env: str, settings: dict[str, Any], as_json: bool, plot: Path | None, **reading: Any
+) -> None:
+    """From a measured network to the packet length it needs.
+
+    FILE holds ping's output, a table of latencies or a histogram.
+
+    \b
+    Example:
+      ncs-gym network ping.log --set dt=0.02
+    """
+    given = {key: value for key, value in reading.items() if value is not None}
+    with progress_bar("network") as progress:
+        report = ncs_gym.analyze_network(given, env, settings=settings, progress=progress)
+    emit(report, as_json, plot)

@@ -1,0 +1,52 @@
+"""Smooth shapes with Pillow, which needs no display. Points are (x, y) in pixels, y downwards."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from ncs_gym.checks import Array
+
+_SCALE = 2  # Pillow does not smooth edges, so we draw large and shrink
+
+Point = tuple[float, float]
+
+
+@functools.cache
+def _font(size: int) -> Any:
+    return ImageFont.load_default(size * _SCALE)
+
+
+class Canvas:
+    def __init__(self, width: int, height: int) -> None:
+        self._image = Image.new("RGB", (width * _SCALE, height * _SCALE), "white")
+        self._pen = ImageDraw.Draw(self._image)
+
+    def box(self, corners: Sequence[float], colour: str) -> None:
+        self._pen.rectangle([_SCALE * edge for edge in corners], colour)
+
+    def dot(self, centre: Point, radius: float, colour: str) -> None:
+        self._pen.ellipse(
+            [_SCALE * (c + side * radius) for side in (-1, 1) for c in centre], colour
+        )
+
+    def line(self, points: Sequence[Point], colour: str, width: int) -> None:
+        self._pen.line([(_SCALE * x, _SCALE * y) for x, y in points], colour, _SCALE * width)
+
+    def arrow(self, start: float, end: float, y: float, colour: str) -> None:
+        """A horizontal one."""
+        self.line([(start, y), (end, y)], colour, 5)
+        head = [(end, y - 7), (end + math.copysign(10, end - start), y), (end, y + 7)]
+        self._pen.polygon([(_SCALE * x, _SCALE * y) for x, y in head], colour)
+
+    def text(self, at: Point, words: str, colour: str, size: int, anchor: str = "lm") -> float:
+        """Returns the text's width."""
+        words, font = " ".join(words.splitlines()), _font(size)
+        self._pen.text((_SCALE * at[0], _SCALE * at[1]), words, colour, font, anchor)
+        return float(self._pen.textlength(words, font)) / _SCALE
+
+    def pixels(self) -> Array:
+        return np.array(self._image.reduce(_SCALE))

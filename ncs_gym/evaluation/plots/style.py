@@ -1,0 +1,60 @@
+"""What all figures share."""
+
+import io
+import os
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ncs_gym import storage
+from ncs_gym.evaluation.tables import printable
+
+_CONTROLLER_COLOURS = {
+    "cs": "#555555",
+    "ol": "#E69F00",
+    "vci": "#0072B2",
+    "vci-filter": "#56B4E9",
+    "pc": "#D55E00",
+    "optimal": "#009E73",
+    "optimal-finite": "#CC79A7",
+}
+_OTHER_COLOURS = ("#7B3294", "#B2182B", "#8C510A", "#808000", "#E7298A", "#17BECF", "#1A1A70")
+MARK = {"color": "black", "linestyle": ":", "linewidth": 1.2}
+
+
+def colours(names: Iterable[str]) -> dict[str, str]:
+    """A policy's colour follows from its name, so it is the same in every figure."""
+    chosen: dict[str, str] = {}
+    for name in names:
+        start = zlib.crc32(name.encode(errors="replace")) % len(_OTHER_COLOURS)
+        preferred = _OTHER_COLOURS[start:] + _OTHER_COLOURS[:start]
+        free = (colour for colour in preferred if colour not in chosen.values())
+        chosen[name] = _CONTROLLER_COLOURS.get(name) or next(free, preferred[0])
+    return chosen
+
+
+def text(name: str) -> str:
+    """Users' text, kept from Matplotlib's mathtext and from its rule that hides `_labels`."""
+    escaped = printable(name).replace("$", r"\$")
+    return " " + escaped if escaped.startswith("_") else escaped
+
+
+def panels(
+    title: str, rows: int, columns: int, size: tuple[float, float], **sharing: Any
+) -> tuple[Figure, Any]:
+    figure = Figure(figsize=size, layout="constrained")
+    figure.suptitle(text(title), wrap=True)
+    axes = figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
+    for panel in axes:
+        panel.grid(alpha=0.25)
+        panel.set_axisbelow(True)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    path, content = storage.check_writable(path, storage.PICTURES), io.BytesIO()
+    figure.savefig(content, format=path.suffix[1:].lower(), dpi=130)
+    storage.write_atomically(path, content.getvalue())
