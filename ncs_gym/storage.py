@@ -146,7 +146,7 @@ def read_record(path: Path, kind: str) -> dict[str, Any]:
 
 
 def typed_fields(dataclass: Any, data: Any) -> dict[str, Any]:
-    """A dataclass's fields from stored data. Raises ValueError if one is absent or of another type."""
+    """A dataclass's fields from stored data. One absent or of another type is a ValueError."""
     if not isinstance(data, dict):
         raise ValueError(f"a {dataclass.__name__} is not an object")
     for field in dataclasses.fields(dataclass):

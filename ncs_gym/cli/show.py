@@ -18,7 +18,7 @@ from ncs_gym.storage import PICTURES
 @click.option(
     "--seed",
     type=int,
-    help="Show the episode of env.reset(seed=...).  [default: the paper's example run, on its task]",
+    help="The seed of env.reset.  [default: the paper's example run, where it fits]",
 )
 @click.option(
     "--out",

@@ -52,7 +52,7 @@ class FunctionPolicy:
 
 
 class BatchPolicy(ABC):
-    """Speaks the protocol for a subclass that maps columns of observations to columns of packets."""
+    """Speaks the protocol for a subclass that maps columns of observations to packets."""
 
     observation_size: int
 
@@ -122,7 +122,7 @@ class Controller(BatchPolicy):
 
 
 def feedback_model(task: Task, gain: Any) -> tuple[Array, Array, Array]:
-    """A, B and K with inputs in action units, for u = −K x. `gain` is K in SI units, or None: LQR."""
+    """A, B and K in action units, for u = −K x. `gain` is K in SI units, or None for LQR."""
     if gain is None:
         gain = task.lqr_gain
     K = as_array("gain", np.atleast_2d(as_array("gain", gain)), (task.inputs, task.states))

@@ -78,13 +78,13 @@ def _draw_traces(canvas: Canvas, trace: deque[tuple[int, Array]]) -> None:
     xs = _LEFT + (steps - steps[0]) / max(EPISODE_STEPS, steps[-1] - steps[0]) * (_RIGHT - _LEFT)
     canvas.line([(_LEFT, _PLANT_TOP), (_LEFT, _GROUND)], FAINT, 1)
     canvas.line([(_LEFT, middle), (_RIGHT, middle)], FAINT, 1)
-    canvas.text((_LEFT + 4, _PLANT_TOP), f"{largest:.3g}", FAINT, 11)
-    canvas.text((_LEFT + 4, _GROUND), f"{-largest:.3g}", FAINT, 11)
+    canvas.text((_LEFT - 4, _PLANT_TOP), f"{largest:.3g}", FAINT, 11, "rm")
+    canvas.text((_LEFT - 4, _GROUND), f"{-largest:.3g}", FAINT, 11, "rm")
     for index, (values, colour) in enumerate(zip(states.T, _TRACE_COLOURS, strict=False)):
         ys = middle - values / largest * (middle - _PLANT_TOP)
         canvas.line(list(zip(xs, ys, strict=True)), colour, 2)
         canvas.dot((xs[-1], ys[-1]), 3, colour)
-        canvas.text((16, 48 + 18 * index), f"x[{index}] = {values[-1]:+.3g}", colour, 12)
+        canvas.text((16, 60 + 18 * index), f"x[{index}] = {values[-1]:+.3g}", colour, 12)
 
 
 def _draw_packets(canvas: Canvas, loop: Loop, episode: int) -> None:
@@ -100,21 +100,23 @@ def _draw_packets(canvas: Canvas, loop: Loop, episode: int) -> None:
     canvas.box((now, _PACKETS_TOP - 6, now + width, _PACKETS_BOTTOM + 2), "#FFF3BF")
     canvas.text((16, _PACKETS_TOP - 16), "packets, newest first", INK, 12)
     canvas.text((now + width / 2, _PACKETS_TOP - 16), "now", INK, 12, "mm")
-    canvas.text((_RIGHT, _PACKETS_TOP - 16), "the step that an entry is meant for", FAINT, 11, "rm")
-    for row, ago in enumerate(sent):
+    canvas.text(
+        (_RIGHT, _PACKETS_TOP - 16), "a column is a step; a bar, the input planned", FAINT, 11, "rm"
+    )
+    packets = [loop.recent_packet(ago)[:: loop.task.inputs, episode] for ago in sent]
+    tallest = float(np.abs(packets).max(initial=1e-30))
+    for row, (ago, entries) in enumerate(zip(sent, packets, strict=True)):
         top, left = _PACKETS_TOP + row * height, now - ago * width
         colour, status = _status(ago, int(delays[ago]), age)
         canvas.text(
             (16, top + height / 2), f"#{steps - 1 - ago}  {status}", INK, min(11, int(height))
         )
-        entries = loop.recent_packet(ago)[:: loop.task.inputs, episode]
         for entry, action in enumerate(entries.tolist()):
             x, fill = left + entry * width, ACTING if ago == age == entry else colour
             canvas.box((x, top, x + width * 0.94, top + height * 0.9), fill)
-            bar, middle = math.copysign(math.sqrt(abs(action)), action), top + height * 0.45
-            canvas.line(
-                [(x + width / 2, middle), (x + width / 2, middle - bar * height * 0.6)], INK, 2
-            )
+            middle = top + height * 0.45
+            ends = sorted([middle, middle - action / tallest * height * 0.42])
+            canvas.box((x + width * 0.3, ends[0], x + width * 0.64, ends[1]), INK)
     if steps and age >= min(S, steps):
         source = (
             "buffer empty: the default input acts" if age == S else "the warm start's plan acts"

@@ -144,7 +144,7 @@ class NetworkedVectorEnv(LoopFace, VectorEnv[Array, Array, Array]):
         mask = np.asarray(mask)
         if mask.dtype != bool or mask.shape != (self.num_envs,) or not mask.any():
             raise InputError(
-                f"reset_mask must be a bool array of shape ({self.num_envs},) with at least one True"
+                f"reset_mask must be a bool array of shape ({self.num_envs},) with some True"
             )
         return mask.nonzero()[0]
 

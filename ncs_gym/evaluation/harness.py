@@ -89,7 +89,8 @@ class Report:
     def table(self) -> Table:
         floor = [] if self.floor is None else [f"The floor is {number(self.floor)}."]
         return Table(
-            f"{env_title(self.env, self.settings)}: {self.episodes:,} paired episodes, seed {self.seed}",
+            f"{env_title(self.env, self.settings)}: "
+            f"{self.episodes:,} paired episodes, seed {self.seed}",
             ["policy", "cost ± s.e.", "failures", "to VCI [95%]", "to floor"],
             [[result.policy, *result.cells()] for result in self.results],
             floor + self.notes,

@@ -12,11 +12,11 @@ from ncs_gym import storage
 from ncs_gym.checks import InputError
 from ncs_gym.controllers.vci import VirtualControlInputs
 from ncs_gym.envs.registry import DEFAULT_ENV
-from ncs_gym.evaluation.packet_length import LengthSweep, sweep_lengths
-from ncs_gym.evaluation.rollouts import Progress, no_progress, run_paired
+from ncs_gym.evaluation.packet_length import NEAR_BEST, LengthSweep, longest_swept, sweep_lengths
+from ncs_gym.evaluation.rollouts import Outcome, Progress, no_progress, run_paired
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.evaluation.tables import Table, number
-from ncs_gym.system.network import MAX_DELAY
+from ncs_gym.system.network import MAX_DELAY, IndependentNetwork
 from ncs_gym.system.network_settings import read_measured
 from ncs_gym.system.plant import spectral_radius
 from ncs_gym.system.task import Task
@@ -24,6 +24,7 @@ from ncs_gym.system.traces import Trace
 from ncs_gym.theory.riccati import outages_defeat_control
 
 _CHECK_EPISODES = 1000
+_EXTRA_ENTRIES = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24)
 _FEW_PACKETS = 1000
 _LISTED_DELAYS = 20
 
@@ -45,7 +46,9 @@ class NetworkReport:
     """P(delay = i) among the packets that arrive."""
     loss: float
     packet_length: LengthSweep | None
-    """For VCI. None if no controller can hold the plant."""
+    """For VCI, with independent delays. None if no controller can hold the plant."""
+    recommended_length: int | None
+    """For VCI, on the network as measured. None if no length holds the plant."""
     notes: list[str]
     answer: str
 
@@ -85,7 +88,7 @@ def analyze_network(
     scenario = Scenario.of(env, {**(settings or {}), "network": {**network, "trace": trace}})
     task = scenario.task
     arrival = float(task.network.delay_law.sum())
-    loss, sweep = 0.0 if arrival > 1 - 1e-12 else 1 - arrival, None
+    loss, sweep, length = 0.0 if arrival > 1 - 1e-12 else 1 - arrival, None, None
     if outages_defeat_control(task, loss):
         most = 1 / spectral_radius(task.plant.A) ** 2
         answer = (
@@ -94,7 +97,7 @@ def analyze_network(
         )
     else:
         sweep = sweep_lengths(VirtualControlInputs, task, scenario.horizon, progress)
-        answer = _answer(sweep, scenario)
+        length, answer = _answer(sweep, scenario)
     return NetworkReport(
         **scenario.describe(),
         read_as=trace.source,
@@ -107,6 +110,7 @@ def analyze_network(
         delays=(task.network.delay_law / arrival).tolist() if arrival else [],
         loss=loss,
         packet_length=sweep,
+        recommended_length=length,
         notes=trace.notes + _conversion_notes(trace, task, one_way, loss),
         answer=answer,
     )
@@ -137,21 +141,47 @@ def _conversion_notes(trace: Trace, task: Task, one_way: bool, loss: float) -> l
     return notes
 
 
-def _answer(sweep: LengthSweep, scenario: Scenario) -> str:
-    tried = len(sweep.points)
-    if sweep.shortest_near_best is None:
-        return (
+def _answer(sweep: LengthSweep, scenario: Scenario) -> tuple[int | None, str]:
+    tried, advice = len(sweep.points), "A longer dt makes each entry cover more time."
+    if (enough := sweep.shortest_near_best) is None:
+        return None, (
             f"VCI cannot hold this plant on this network with any packet length up to {tried}. "
-            "A longer dt makes each entry cover more time."
+            f"{advice}"
         )
-    task = dataclasses.replace(scenario.task, sequence_length=sweep.shortest_near_best)
-    vci = {"vci": VirtualControlInputs(task)}
-    outcome = run_paired(vci, task, scenario.horizon, _CHECK_EPISODES, 0)["vci"]
-    unfinished = "" if sweep.complete else f" at lengths up to {tried}"
-    crashes = f"crashes in {outcome.failures:,} of {_CHECK_EPISODES:,} episodes"
-    return (
-        f"Use a packet length of {sweep.shortest_near_best}. With independent delays, VCI is stable "
-        f"from a length of {sweep.shortest_stable}, and from {sweep.shortest_near_best} it is within "
-        f"1% of its best cost{unfinished} ({number(sweep.best_cost)}). Simulated on the measured "
-        f"network at that length, it costs {number(float(outcome.costs.mean()))} and {crashes}."
+    outcomes = _simulate_from(enough, scenario)
+    costs = {length: float(outcome.costs.mean()) for length, outcome in outcomes.items()}
+    length = min(
+        length for length, cost in costs.items() if cost <= NEAR_BEST * min(costs.values())
     )
+    crashes = outcomes[length].failures
+    theory = (
+        f"With independent delays, VCI would be stable from a length of {sweep.shortest_stable}, "
+        f"and within 1% of its best cost ({number(sweep.best_cost)}) from {enough}. "
+    )
+    simulated = (
+        f"Simulated on the measured network with a length of {length}, it costs "
+        f"{number(costs[length])} and crashes in {crashes:,} of {_CHECK_EPISODES:,} episodes."
+    )
+    if crashes > _CHECK_EPISODES / 2:
+        return None, f"{theory}{simulated} No packet length tried holds the plant. {advice}"
+    return length, f"{theory}{simulated} Use a packet length of {length}."
+
+
+def _simulate_from(shortest: int, scenario: Scenario) -> dict[int, Outcome]:
+    """Real delays come in runs, which need longer packets than independent ones of the same law."""
+    outcomes: dict[int, Outcome] = {}
+    independent = isinstance(scenario.task.network, IndependentNetwork)
+    for length in (shortest + more for more in ((0,) if independent else _EXTRA_ENTRIES)):
+        if length > longest_swept(scenario.task):
+            break
+        task = dataclasses.replace(scenario.task, sequence_length=length)
+        vci = {"vci": VirtualControlInputs(task)}
+        outcomes[length] = run_paired(vci, task, scenario.horizon, _CHECK_EPISODES, 0)["vci"]
+        latest = [outcome.costs.mean() for outcome in outcomes.values()][-3:]
+        if (
+            len(latest) == 3
+            and not outcomes[length].failures
+            and np.ptp(latest) <= 1e-3 * latest[0]
+        ):
+            break
+    return outcomes

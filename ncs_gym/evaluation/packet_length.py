@@ -34,13 +34,17 @@ class LengthSweep:
     points: list[LengthPoint]
 
 
+def longest_swept(task: Task) -> int:
+    return min(LONGEST_SWEPT, MAX_PACKET_NUMBERS // task.inputs)
+
+
 def sweep_lengths(
     design: Callable[[Task], Controller], task: Task, horizon: int, progress: Progress = no_progress
 ) -> LengthSweep:
     """Design the controller anew for S = 1, 2, … until longer packets change nothing."""
     points: list[LengthPoint] = []
     complete = False
-    for length in range(1, min(LONGEST_SWEPT, MAX_PACKET_NUMBERS // task.inputs) + 1):
+    for length in range(1, longest_swept(task) + 1):
         sized = _with_length(task, length)
         try:
             points.append(_point(design(sized), sized, horizon))

@@ -142,7 +142,8 @@ class Reproduction:
             rows.append(row)
         columns = [name for protocol in PROTOCOLS for name in (protocol, "s.e.", "error")]
         return Table(
-            f"Costs of Hekler, Fischer and Hanebeck: {self.episodes:,} episodes a cell, seed {self.seed}",
+            f"Costs of Hekler, Fischer and Hanebeck: "
+            f"{self.episodes:,} episodes a cell, seed {self.seed}",
             ["network / noise", "policy", "paper", *columns],
             rows,
             self.notes(),
@@ -158,7 +159,10 @@ def reproduce(
     """Simulate every cell of the paper's table, under both protocols."""
     cost_scale, start_scale = fit_scales()
     calibrated = {"initial_state": start_scale * pendulum_task().initial_state, "warm_start": True}
-    set_ups = [({}, None, 1.0), (calibrated, CALIBRATED_TAU_MAX, cost_scale)]
+    set_ups: list[tuple[dict[str, Any], int | None, float]] = [
+        ({}, None, 1.0),
+        (calibrated, CALIBRATED_TAU_MAX, cost_scale),
+    ]
     table, first_seed = paper_costs(), first_episode_seed(seed)
     cells: list[Cell] = []
     for protocol, (settings, tau_max, scale) in zip(PROTOCOLS, set_ups, strict=True):

@@ -1,7 +1,7 @@
 """A trained policy as plain arrays. It acts with NumPy alone, and holds no code."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +17,7 @@ from ncs_gym.envs.transforms import (
 )
 from ncs_gym.envs.wrappers import TransformedPolicy
 
-_ACTIVATIONS = {
+_ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "identity": lambda values: values,
     "tanh": np.tanh,
     "relu": lambda values: np.maximum(values, 0),

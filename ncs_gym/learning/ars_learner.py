@@ -32,6 +32,8 @@ class ArsLearner(ARS):
     features rest; afterwards it is the true cost.
     """
 
+    weights: Any
+
     def __init__(self, recipe: Recipe, scenario: Scenario, budget: int, seed: int) -> None:
         parameters = {"learning_rate": 0.02, "delta_std": 0.01, **recipe.parameters}
         self._warm_up_steps = parameters.pop("warm_up", 0.0) * budget

@@ -18,7 +18,16 @@ from ncs_gym.learning.recipes import Recipe
 from ncs_gym.learning.vec_env import NativeVecEnv
 
 _STATISTICS = ("mean", "var", "count")
-_BUFFER = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts", "pos", "full")  # fmt: skip
+_BUFFER = (
+    "observations",
+    "next_observations",
+    "actions",
+    "rewards",
+    "dones",
+    "timeouts",
+    "pos",
+    "full",
+)
 
 
 class GradientLearner:

@@ -6,7 +6,7 @@ import statistics
 
 from ncs_gym import storage
 from ncs_gym.envs.registry import SUITE
-from ncs_gym.evaluation.harness import Report
+from ncs_gym.evaluation.harness import Report, Result
 from ncs_gym.evaluation.tables import Table, number
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.learning.results import ResultsFolder, RunResult, selected_run
@@ -47,14 +47,15 @@ def _label(training: Training) -> str:
     return f"{recipe.name} ({', '.join(['learned', *recipe.labels])})"
 
 
+def _seed_cell(result: Result) -> str:
+    return f"{number(result.ratio_to_vci, 3)} ({result.failure_rate:.2%})"
+
+
 def _seed_table(runs: dict[str, list[RunResult]]) -> Table:
     seeds = sorted({run.training.seed for recipe_runs in runs.values() for run in recipe_runs})
     rows = []
     for recipe, recipe_runs in runs.items():
-        cells = {
-            run.training.seed: f"{number(run.result.ratio_to_vci, 3)} ({run.result.failure_rate:.2%})"
-            for run in recipe_runs
-        }
+        cells = {run.training.seed: _seed_cell(run.result) for run in recipe_runs}
         ratios = [run.result.ratio_to_vci for run in recipe_runs]
         known = [ratio for ratio in ratios if ratio is not None]
         rows.append(

@@ -40,9 +40,12 @@ class Recipe:
         return labels
 
 
+def _on_vci(scale: float) -> dict[str, dict[str, Any]]:
+    return {"residual": {"controller": "vci", "scale": scale}}
+
+
 _SHAPED = {"shaped_reward": {"scale": 1.0}}
 _REDUCED: dict[str, dict[str, Any]] = {"expected_inputs": {}, "smooth_packets": {"knots": 4}}
-_ON_VCI = {"residual": {"controller": "vci", "scale": 0.25}}
 _PPO = {
     "n_steps": 16,
     "batch_size": 512,
@@ -69,15 +72,15 @@ RECIPES = {
             "PPO",
             steps=1_000_000,
             envs=256,
-            wrappers=_SHAPED | _ON_VCI | _REDUCED,
+            wrappers=_SHAPED | _on_vci(0.25) | _REDUCED,
             parameters=_PPO | {"policy_kwargs": {"log_std_init": -2.0}},
         ),
         Recipe(
             "sac",
             "SAC",
-            steps=600_000,
+            steps=400_000,
             envs=64,
-            wrappers=_SHAPED | _REDUCED,
+            wrappers=_SHAPED | _on_vci(0.1) | _REDUCED,
             parameters={
                 "learning_rate": 2e-3,
                 "batch_size": 256,
@@ -86,7 +89,7 @@ RECIPES = {
                 "gamma": 0.95,
                 "tau": 0.02,
                 "ent_coef": "auto_0.01",
-                "target_entropy": -16.0,
+                "target_entropy": -8.0,
                 "policy_kwargs": {"net_arch": [64, 64]},
             },
         ),
@@ -96,7 +99,7 @@ RECIPES = {
             "ARS",
             steps=15_000_000,
             envs=1024,
-            wrappers={"residual": {"controller": "vci", "scale": 1.0}} | _REDUCED,
+            wrappers=_on_vci(1.0) | _REDUCED,
             parameters=_ARS | {"learning_rate": 0.01, "delta_std": 0.008, "warm_up": 0.0},
         ),
         Recipe("ars-timed", "ARS", 45_000_000, 1024, _SHAPED | _REDUCED | {"time_aware": {}}, _ARS),

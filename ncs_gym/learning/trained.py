@@ -82,8 +82,9 @@ class TrainedPolicy:
         for key, value in task.interface.items():
             if trained_for.get(key) != value:
                 raise InputError(
-                    f"the policy was trained for other spaces: {key} was {trained_for.get(key)}, and "
-                    f"is {value} here. Use it on {self.training.env} with its settings, or train anew"
+                    f"the policy was trained for other spaces: {key} was {trained_for.get(key)}, "
+                    f"and is {value} here. Use it on {self.training.env} with its settings, "
+                    "or train anew"
                 )
 
     def as_linear(self, task: Task) -> LinearPolicy:

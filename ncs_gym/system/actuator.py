@@ -72,7 +72,7 @@ class Actuator(HoldsViews):
         """
         S = self._length
         row, column = delays.strides
-        # windows[i, k] is the delay of packet k − i. Read unsigned, a lost packet (−1) is the latest.
+        # windows[i, k] is the delay of packet k − i. Read unsigned, a loss (−1) is the latest.
         shape = (S, len(delays) - S + 1, delays.shape[1])
         windows = np.ndarray(shape, np.uint16, delays, (S - 1) * row, (-row, row, column))
         arrived = (windows <= self._lags).view(np.uint8)

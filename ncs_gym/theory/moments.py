@@ -15,7 +15,7 @@ from ncs_gym.system.task import EPISODE_STEPS, MAX_EPISODE_STEPS, Task
 from ncs_gym.theory.age import late_probabilities, stationary_age_law
 from ncs_gym.theory.augmented import AgeModel, TooLargeError
 from ncs_gym.theory.laws import AgeGains, LinearLaw, check_loop_size, first_augmented_state
-from ncs_gym.theory.stability import as_operator, krylov_size, moment_map_radius
+from ncs_gym.theory.stability import as_operator, krylov_plan, moment_map_radius, repeated
 
 MAX_EXACT_STEPS = 10_000
 STABLE_BELOW = 1 - 1e-7  # a radius closer to 1 cannot be told from 1
@@ -94,10 +94,16 @@ class ClosedLoop(ABC):
 
         source = self._add_noise(self._advance(constant, 0)[0])
         source[:, -1, -1] = 0.0
-        operator = as_operator(lambda moments: moments - step(moments), source.shape)
-        vectors = krylov_size(source.size, 200)
+        vectors, stride = krylov_plan(source.size, 100)
+        # X = T X + W implies X = Tᵏ X + (W + T W + … + Tᵏ⁻¹ W).
+        gathered = repeated(lambda moments: step(moments) + source, stride - 1, source)
+        operator = as_operator(lambda X: X - repeated(step, stride, X), source.shape)
         settled, failed = gmres(
-            operator, source.ravel(), rtol=1e-9, restart=vectors, maxiter=20_000 // vectors
+            operator,
+            gathered.ravel(),
+            rtol=1e-9,
+            restart=vectors,
+            maxiter=20_000 // (vectors * stride),
         )
         return math.nan if failed else self._advance(settled.reshape(source.shape) + constant, 0)[1]
 

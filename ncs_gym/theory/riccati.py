@@ -40,7 +40,7 @@ class BackwardStep(NamedTuple):
     values: Array
     """The cost to go is [ψ, 1]ᵀ values [ψ, 1]."""
     compliance: Array
-    """The inverse of the cost's curvature in U: leaving the optimal U by δ costs δᵀ compliance⁻¹ δ."""
+    """The inverse curvature: leaving the optimal U by δ costs δᵀ compliance⁻¹ δ."""
 
 
 def _backward_steps(task: Task) -> Iterator[BackwardStep]:

@@ -1,5 +1,6 @@
 """Mean-square stability, without ever forming the Kronecker matrix."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,14 +10,25 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from ncs_gym.checks import Array, as_array, as_probabilities
 
 _KRYLOV_NUMBERS = 12_000_000
+_LONG_STRIDE = 15
 _POWER_STEPS = 4000
 
 MomentMap = Callable[[Array], Array]
 
 
-def krylov_size(unknowns: int, most: int) -> int:
-    """As many Krylov vectors as fit in about 100 MB, but at least 20."""
-    return min(unknowns, most, max(20, _KRYLOV_NUMBERS // unknowns))
+def krylov_plan(unknowns: int, most: int) -> tuple[int, int]:
+    """How many Krylov vectors to keep, and how many steps of the map to take between two.
+
+    The vectors get about 100 MB. Where that allows few, solvers stall unless each reaches further.
+    """
+    vectors = min(unknowns, most, max(12, _KRYLOV_NUMBERS // unknowns))
+    return vectors, 1 if vectors == min(unknowns, most) else _LONG_STRIDE
+
+
+def repeated(step: MomentMap, times: int, moments: Array) -> Array:
+    for _ in range(times):
+        moments = step(moments)
+    return moments
 
 
 def as_operator(step: MomentMap, shape: tuple[int, ...]) -> Any:
@@ -36,12 +48,13 @@ def moment_map_radius(step: MomentMap, identity: Array) -> float:
     if identity.size > 4:
         try:
             # For such a map the radius is itself an eigenvalue, so it has the largest real part.
-            vectors = krylov_size(identity.size, 40)
+            vectors, stride = krylov_plan(identity.size, 40)
+            leap = as_operator(functools.partial(repeated, step, stride), identity.shape)
             values = eigs(
-                operator, 1, which="LR", v0=start, ncv=vectors, tol=1e-11, maxiter=300,
+                leap, 1, which="LR", v0=start, ncv=vectors, tol=1e-10, maxiter=300,
                 return_eigenvectors=False,
             )  # fmt: skip
-            return float(abs(values[0]))
+            return float(abs(values[0]) ** (1 / stride))
         except ArpackError:
             return _growth_rate(operator, start)
     return float(np.abs(np.linalg.eigvals(operator @ np.eye(identity.size))).max())

@@ -68,7 +68,7 @@ def _draw_network(delays: Any, ages: Any, episode: Episode, task: Task) -> None:
     delays.set_ylabel("delay (steps)")
     ages.stairs(episode.ages, times, baseline=None, color="black")
     ages.axhline(task.sequence_length, label="buffer empty", **MARK)
-    ages.set(xlabel="time (s)", ylabel="age (steps)")
+    ages.set(xlabel="time (s)", ylabel="age (steps)", ylim=(-0.5, 1.4 * task.sequence_length))
     ages.legend(loc="upper right")
     for panel in (delays, ages):
         panel.yaxis.set_major_locator(MaxNLocator(4, integer=True))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, LogFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from ncs_gym.checks import InputError
 from ncs_gym.evaluation.analysis import Analysis
@@ -30,8 +30,9 @@ def figure_of(report: Any) -> Figure:
 
 def _log_costs(panel: Any) -> None:
     panel.set_yscale("log")
+    panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     panel.yaxis.set_major_formatter("{x:g}")
-    panel.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.4)))
+    panel.yaxis.set_minor_formatter(NullFormatter())
 
 
 @figure_of.register
@@ -61,7 +62,7 @@ def _reproduction(report: Reproduction) -> Figure:
 def _paired_differences(report: Report) -> Figure:
     if report.reference_costs is None:
         raise InputError("this figure needs each episode's cost: evaluate with per_episode=True")
-    rivals = [r for r in report.results if not np.array_equal(r.costs, report.reference_costs)]
+    rivals = [r for r in report.results if np.any(r.costs != report.reference_costs)]
     rivals = rivals or report.results
     size = (8, min(1 + 1.6 * len(rivals), _TALLEST))
     figure, axes = panels(report.table().title, len(rivals), 1, size)
@@ -134,7 +135,7 @@ def _delay_law(report: NetworkReport) -> Figure:
         ylabel="later, or lost (% of all)",
     )
     tail.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if report.packet_length and (length := report.packet_length.shortest_near_best):
+    if length := report.recommended_length:
         label = f"reach of the {length} entries that VCI needs"
         shares.legend(handles=[shares.axvline(length - 0.5, label=label, **MARK)])
         tail.axvline(length - 0.5, **MARK)
@@ -143,20 +144,22 @@ def _delay_law(report: NetworkReport) -> Figure:
 
 @figure_of.register
 def _learning_curve(report: LearningCurve) -> Figure:
-    figure, (whole, close) = panels(report.title, 2, 1, (8, 6), sharex=True)
-    colour = colours([report.name, "vci"])
     steps, costs = zip(*((point.steps, point.cost) for point in report.curve), strict=True)
-    for panel in (whole, close):
+    levels = [report.best.cost, report.vci_cost, report.floor or report.vci_cost]
+    two_scales = max(costs) > 1.5 * max(levels) > 0
+    figure, axes = panels(report.title, 1 + two_scales, 1, (8, 4 + 2 * two_scales), sharex=True)
+    colour = colours([report.name, "vci"])
+    for panel in axes:
         panel.plot(steps, costs, "o-", ms=3, color=colour[report.name], label=text(report.name))
         panel.plot(report.best.steps, report.best.cost, "k*", ms=10, label="kept")
         panel.axhline(report.vci_cost, color=colour["vci"], label="vci")
         if report.floor:
             panel.axhline(report.floor, label="floor", **MARK)
-    _log_costs(whole)
-    levels = [report.best.cost, report.vci_cost, report.floor or report.vci_cost]
-    close.set_ylim(0.97 * min(levels), 1.12 * max(levels) or None)
-    whole.set_ylabel("mean episode cost")
-    close.set(xlabel="training (env steps)", ylabel="the same, close up")
-    close.xaxis.set_major_formatter(EngFormatter())
-    whole.legend()
+    if two_scales:
+        _log_costs(axes[0])
+        axes[1].set(ylim=(0.97 * min(levels), 1.12 * max(levels)), ylabel="the same, close up")
+    axes[0].set_ylabel("mean episode cost")
+    axes[0].legend()
+    axes[-1].set_xlabel("training (env steps)")
+    axes[-1].xaxis.set_major_formatter(EngFormatter())
     return figure

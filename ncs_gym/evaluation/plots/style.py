@@ -21,7 +21,7 @@ _CONTROLLER_COLOURS = {
     "optimal-finite": "#CC79A7",
 }
 _OTHER_COLOURS = ("#7B3294", "#B2182B", "#8C510A", "#808000", "#E7298A", "#17BECF", "#1A1A70")
-MARK = {"color": "black", "linestyle": ":", "linewidth": 1.2}
+MARK: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.2}
 
 
 def colours(names: Iterable[str]) -> dict[str, str]:

@@ -243,5 +243,6 @@ def _commas_part_cells(body: list[str], head: list[str], decimal: str | None) ->
         return False
     example = next(line.strip() for line in body if "," in line)
     raise InputError(
-        f"{example!r} could be two cells or one number: pass --decimal . for two, or --decimal , for one"
+        f"{example!r} could be two cells or one number: "
+        "pass --decimal . for two, or --decimal , for one"
     )

@@ -66,7 +66,9 @@ def _read_unix(text: str) -> Trace:
 
 
 def _read_unix_run(text: str, notes: list[str]) -> tuple[Array, float | None]:
-    sequence, times, stamps = [], [], {}
+    sequence: list[int] = []
+    times: list[float] = []
+    stamps: dict[int, float] = {}
     for line in text.split("\n"):
         if not (numbered := _NUMBERED.search(line)):
             continue
@@ -173,8 +175,8 @@ def _windows_run(lines: list[tuple[int, str, float]], sent: int | None) -> list[
         for number, line, time in rows:
             if time != time and not _WINDOWS_FAILURE.search(line):
                 raise InputError(
-                    f"line {number}, {line[:60]!r}, may or may not be a lost packet, and there is no "
-                    "summary to tell: keep ping's summary in the file, or delete the line"
+                    f"line {number}, {line[:60]!r}, may or may not be a lost packet, and there is "
+                    "no summary to tell: keep ping's summary in the file, or delete the line"
                 )
     elif len(rows) != sent:
         rows = [row for row in rows if row[2] == row[2] or _WINDOWS_FAILURE.search(row[1])]

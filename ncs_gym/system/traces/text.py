@@ -28,7 +28,8 @@ def read_text(path: Path) -> str:
             raise InputError("it is not a file: save the measurements to one")
         if status.st_size > MAX_BYTES:
             raise InputError(
-                f"it has {status.st_size:,} bytes, past the limit of {MAX_BYTES:,}: use a part of it"
+                f"it has {status.st_size:,} bytes, past the limit of {MAX_BYTES:,}: "
+                "use a part of it"
             )
         text = _decode(path.read_bytes())
     except OSError as error:
