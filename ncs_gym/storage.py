@@ -31,7 +31,6 @@ FORMAT_VERSIONS = {
     "policy": 1,
     "run": 1,
     "benchmark": 1,
-    "speed": 1,
 }
 
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from ncs_gym.checks import Array
 
+LONGEST_BLOCK = 150  # steps whose ages are worked out together
+
 
 def pending_layout(sequence_length: int) -> tuple[Array, Array]:
     """For each input in η(k): how many steps ago it was sent, and how far after k it would act.
@@ -55,6 +57,7 @@ class Actuator(HoldsViews):
         self._plan_rows = input_rows(ahead, m)
         acting = np.where(ages < S, (slots - ages) % S * S + ages, S * S)
         self._acting_cells = acting.ravel() * m * batch
+        self._slot_starts = np.arange(S + LONGEST_BLOCK)[:, None] % S * (S + 1)
         self._cell_offsets = np.arange(m * batch).reshape(m, batch)
         self._lags = np.arange(S, dtype=np.uint16)[:, None, None]
         self._freshness = (S - self._lags).astype(np.uint8)
@@ -76,12 +79,13 @@ class Actuator(HoldsViews):
         shape = (S, len(delays) - S + 1, delays.shape[1])
         windows = np.ndarray(shape, np.uint16, delays, (S - 1) * row, (-row, row, column))
         arrived = (windows <= self._lags).view(np.uint8)
-        return S - np.maximum.reduce(arrived * self._freshness).astype(np.int64)
+        return (S - np.maximum.reduce(arrived * self._freshness)).astype(np.int64)
 
     def acting_cells(self, clock: int, ages: Array) -> Array:
         """Where in the ring the acting inputs lie, from `clock` on: (steps, m, batch)."""
-        slots = np.arange(clock, clock + len(ages)) % self._length * (self._length + 1)
-        return self._acting_cells.take(ages + slots[:, None])[:, None] + self._cell_offsets
+        first = clock % self._length
+        cells = self._acting_cells.take(ages + self._slot_starts[first : first + len(ages)])
+        return cells[:, None] + self._cell_offsets
 
     def send(self, clock: int, packets: Array) -> None:
         """Store packets (S·m, batch), clipped to the input limit."""

@@ -8,7 +8,8 @@ import numpy as np
 from ncs_gym.checks import Array
 from ncs_gym.system.plant import zero_order_hold
 
-_LONGEST_RK4_STEP = 0.01  # seconds
+_LONGEST_STEP = 0.01  # seconds
+_ONE, _TWO = np.array(1.0), np.array(2.0)  # NumPy takes these faster than Python's floats
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class CartPendulum:
     pole_inertia: float
     gravity: float
 
-    def _inertias(self) -> tuple[float, float, float]:
+    def inertias(self) -> tuple[float, float, float]:
         """M + m, I + m l² and m l."""
         moment = self.pole_mass * self.pole_length
         return (
@@ -37,7 +38,7 @@ class CartPendulum:
 
     def linearised(self) -> tuple[Array, Array]:
         """The continuous (A, B) at the upright rest."""
-        mass, inertia, moment = self._inertias()
+        mass, inertia, moment = self.inertias()
         p = mass * inertia - moment**2
         B = np.array([[0.0], [inertia], [0.0], [moment]]) / p
         A = np.zeros((4, 4))
@@ -46,39 +47,63 @@ class CartPendulum:
         A[[1, 3], 2] = np.array([moment, mass]) * moment * self.gravity / p
         return A, B
 
-    def derivative(self, state: Array, force: Array) -> Array:
-        """The full dynamics, for states (4, batch) and forces (batch,)."""
-        mass, inertia, moment = self._inertias()
-        speed, angle, spin = state[1], state[2], state[3]
-        # One tangent costs half of a sine and a cosine, and these dominate the step.
-        tangent = np.tan(0.5 * angle)
-        twice_cos_squared = 2 / (1 + tangent * tangent)
-        sine, cosine = tangent * twice_cos_squared, twice_cos_squared - 1
-        coupling, fall = moment / inertia * cosine, moment / inertia * self.gravity * sine
-        push = (force - self.friction * speed) / moment + cosine * fall - sine * spin * spin
-        rates = np.empty_like(state)
-        rates[0], rates[2] = speed, spin
-        np.divide(push, mass / moment - coupling * cosine, rates[1])
-        np.add(fall, coupling * rates[1], rates[3])
-        return rates
-
 
 class NonlinearPendulumPlant:
-    """The full dynamics under a held force, by classical Runge-Kutta steps of at most 10 ms."""
+    """The full dynamics under a held force, by Runge-Kutta-Nyström steps of at most 10 ms.
+
+    With a = m l / (I + m l²), the equations of `CartPendulum` solve to
+
+        a ẍ = ((u − b ẋ) / (m l) + sin φ (a g cos φ − φ̇²)) / ((M + m) / (m l a) − cos² φ)
+          φ̈ = a g sin φ + a ẍ cos φ
+
+    NumPy's calls cost more than their arithmetic, so all that is linear is done by matrices on one
+    workspace: the state, the force, and each stage's [a ẍ, φ̈].
+    """
 
     def __init__(self, pendulum: CartPendulum, dt: float) -> None:
-        self.pendulum = pendulum
         self.A, self.B = zero_order_hold(*pendulum.linearised(), dt)
-        self._substeps = math.ceil(dt / _LONGEST_RK4_STEP)
-        self._h = dt / self._substeps
+        mass, inertia, moment = pendulum.inertias()
+        a = moment / inertia
+        self._fall, self._mass = np.array(a * pendulum.gravity), np.array(mass / (moment * a))
+        self._substeps = math.ceil(dt / _LONGEST_STEP)
+        h, rows = dt / self._substeps, np.eye(13)
+        places, rates, force = rows[[0, 2]], rows[[1, 3]], rows[4]
+        k = rows[5:].reshape(4, 2, -1) / np.array([[a], [1.0]])
+        halfway = places + h / 2 * rates + h * h / 8 * k[0]
+        stages = [
+            (places, rates),
+            (halfway, rates + h / 2 * k[0]),
+            (halfway, rates + h / 2 * k[1]),
+            (places + h * rates + h * h / 2 * k[2], rates + h * k[2]),
+        ]
+        self._stages = [
+            np.array([angle / 2, spin, (force - pendulum.friction * speed) / moment])[:, :known]
+            for known, ((_, angle), (speed, spin)) in zip((5, 7, 9, 11), stages, strict=True)
+        ]
+        self._finish = np.empty((4, len(rows)))
+        self._finish[0::2] = places + h * rates + h * h / 6 * (k[0] + k[1] + k[2])
+        self._finish[1::2] = rates + h / 6 * (k[0] + 2 * k[1] + 2 * k[2] + k[3])
 
     def step(self, state_and_input: Array) -> Array:
-        state, force = state_and_input[:4], state_and_input[4]
-        derivative, h = self.pendulum.derivative, self._h
+        work = np.empty((13, state_and_input.shape[1]))
+        state, work[4] = state_and_input[:4], state_and_input[4]
         for _ in range(self._substeps):
-            k1 = derivative(state, force)
-            k2 = derivative(state + h / 2 * k1, force)
-            k3 = derivative(state + h / 2 * k2, force)
-            k4 = derivative(state + h * k3, force)
-            state = state + h / 6 * (k1 + k4 + 2 * (k2 + k3))
+            work[:4] = state
+            for stage, matrix in enumerate(self._stages):
+                known = matrix.shape[1]
+                arguments = matrix.dot(work[:known])
+                if stage != 2:  # which has the angle of the stage before
+                    sine, cosine = _sine_and_cosine(arguments[0])
+                    fall, swing = self._fall * sine, self._fall * cosine
+                    mass = self._mass - cosine * cosine
+                push = arguments[2] + sine * (swing - np.square(arguments[1]))
+                np.add(fall, cosine * np.divide(push, mass, work[known]), work[known + 1])
+            state = self._finish.dot(work)
         return state
+
+
+def _sine_and_cosine(half_angle: Array) -> tuple[Array, Array]:
+    """From one tangent, at half the price."""
+    tangent = np.tan(half_angle)
+    one_plus_cosine = _TWO / (_ONE + tangent * tangent)
+    return tangent * one_plus_cosine, one_plus_cosine - _ONE

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 
 from ncs_gym.checks import Array, InputError, as_integer
-from ncs_gym.system.actuator import Actuator, HoldsViews
+from ncs_gym.system.actuator import LONGEST_BLOCK, Actuator, HoldsViews
 from ncs_gym.system.disturbances import Disturbances, Script
-from ncs_gym.system.task import EPISODE_STEPS, Task
+from ncs_gym.system.task import Task
 
 MAX_BATCH = 1_000_000
 MAX_STORED_INPUTS = 250_000_000  # 1 GB of packets
@@ -64,7 +64,7 @@ class Loop(HoldsViews):
         self.task, self.batch = task, as_integer("num_envs", batch, 1, most)
         n, m = task.states, task.inputs
         self._n = n
-        self._longest_block = min(max(_BLOCK_DRAWS // batch, 1), EPISODE_STEPS)
+        self._longest_block = min(max(_BLOCK_DRAWS // batch, 1), LONGEST_BLOCK)
         self._disturbances = Disturbances(task, batch, self._longest_block)
         self._actuator = Actuator(
             task.sequence_length, task.default_action, batch, margins=(n, int(task.acknowledge))
