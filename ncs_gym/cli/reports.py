@@ -8,7 +8,7 @@ import click
 import ncs_gym
 from ncs_gym.cli import options as flags
 from ncs_gym.cli.output import emit, progress_bar
-from ncs_gym.system.traces.grid import UNITS_MS
+from ncs_gym.system.traces.cells import UNITS_MS
 
 
 @click.command()
@@ -97,6 +97,7 @@ def analyze(policies: tuple[str, ...], as_json: bool, plot: Path | None, **argum
 @click.option("--unit", metavar="|".join(UNITS_MS), help="The latencies' unit.")
 @click.option("--decimal", metavar=".|,", help="The decimal mark.")
 @click.option("--histogram/--no-histogram", default=None, help="Whether rows are (latency, count).")
+@click.option("--empty-lines", metavar="lost|skip", help="What they mean in a single column.")
 @flags.env
 @flags.settings
 @flags.as_json

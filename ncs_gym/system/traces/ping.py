@@ -166,10 +166,10 @@ def _windows_run(lines: list[tuple[int, str, float]], sent: int | None) -> list[
     ]
     if not known and sent is None:
         return []
-    headings = [i for i, (_, line, _) in enumerate(lines) if line.endswith((":", "："))]
+    headings = [i for i, (_, line, _) in enumerate(lines) if line.endswith(":")]
     first = known[0] if known else len(lines) - 1
     start = max((i + 1 for i in headings if i < first), default=first if known else 0)
-    rows = [row for row in lines[start:] if not row[1].endswith((":", "："))]
+    rows = [row for row in lines[start:] if not row[1].endswith(":")]
     if sent is None:
         rows = [row for row in rows if not re.match(r"control-c|\^c|strg-c|(ps )?[a-z]:\\", row[1])]
         for number, line, time in rows:

@@ -5,7 +5,8 @@ import re
 import numpy as np
 
 from ncs_gym.checks import Array, InputError, as_integer, unknown
-from ncs_gym.system.traces.grid import UNITS_MS, Grid
+from ncs_gym.system.traces.cells import UNITS_MS
+from ncs_gym.system.traces.grid import Grid
 from ncs_gym.system.traces.trace import Trace, check_packet_count, in_sending_order, unwrap
 
 _LATENCY = re.compile(r"rtt|latenc|latenz|delay|round.?trip|\bping|\bowd|laufzeit|response.?time")
@@ -21,6 +22,10 @@ _UNIT_NAMES = {
     "ns": r"ns|nsecs?|nanos\w*",
     "s": r"s|secs?|seconds?",
 }
+_HISTOGRAM_OR_NOT = (
+    "its columns could be latency and count, or packet and latency: "
+    "pass --histogram or --no-histogram"
+)
 
 
 class Columns:
@@ -74,8 +79,10 @@ def read_table(
         histogram = _is_histogram(columns, column)
     if column is not None:
         place = _named_column(columns, column)
+    elif histogram and not columns.named(_LATENCY):
+        place = int(columns.named(_COUNT) == [0] and grid.width > 1)
     else:
-        place = 0 if histogram and not columns.named(_LATENCY) else _latency_column(columns)
+        place = _latency_column(columns)
     values, cell_unit = grid.numbers(place)
     if not len(values):
         raise InputError("it has no rows of data")
@@ -92,12 +99,6 @@ def read_table(
     source = f"column {columns.label(place)} in {unit}"
     if histogram:
         return _histogram(columns, place, latencies, f"a histogram, {source}", notes)
-    if grid.width == 1 and (empty := grid.cells(0).count("")):
-        notes.append(f"{empty:,} empty lines count as lost packets.")
-        if empty * 2 >= len(values) - 1 and not any(grid.cells(0)[len(values) % 2 :: 2]):
-            raise InputError(
-                "every other line is empty: delete those lines, or mark losses with -1"
-            )
     others = [other for other in range(grid.width) if other != place]
     sequence = _sequence_column(columns, others)
     spacing = _spacing(columns, [other for other in others if other != sequence])
@@ -158,7 +159,9 @@ def _is_histogram(columns: Columns, chosen: str | int | None) -> bool:
     if columns.names and columns.named(_COUNT) and columns.grid.width <= 3:
         # A column 'count' that counts up is a packet number.
         counter = columns.named(_COUNT)[0]
-        return counter > 0 and not columns.counts_up(counter)
+        if counter == 0 and columns.rises(0) and not columns.counts_up(0):
+            raise InputError(_HISTOGRAM_OR_NOT)
+        return columns.grid.width > 1 and not columns.counts_up(counter)
     edges, counts = (columns.complete(column) for column in (0, min(1, columns.grid.width - 1)))
     if columns.names or columns.grid.width != 2 or edges is None or counts is None:
         return False
@@ -176,10 +179,7 @@ def _is_histogram(columns: Columns, chosen: str | int | None) -> bool:
     # No latency is 0, and no clock or packet number steps so evenly through fractions.
     if counts.min() == 0 and not columns.counts_up(0) and np.ptp(steps) < 0.02 * steps.min():
         return True
-    raise InputError(
-        "its two columns could be latency and count, or packet and latency: "
-        "pass --histogram or --no-histogram"
-    )
+    raise InputError(_HISTOGRAM_OR_NOT)
 
 
 def _histogram(columns: Columns, place: int, edges: Array, source: str, notes: list[str]) -> Trace:

@@ -3,6 +3,7 @@
 import codecs
 import re
 import stat
+import unicodedata
 from pathlib import Path
 
 from ncs_gym.checks import InputError
@@ -17,7 +18,7 @@ _MARKS = [
 ]
 _SUBSTITUTES = {
     "\r\r\n": "\n", "\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "\x1a": "",
-    "\xa0": " ", "\u202f": " ", "\u2212": "-", "\u2013": "-", "\u03bc": "µ",
+    "\u2212": "-", "\u2013": "-", "\u03bc": "µ",
 }  # fmt: skip
 
 
@@ -34,6 +35,7 @@ def read_text(path: Path) -> str:
         text = _decode(path.read_bytes())
     except OSError as error:
         raise InputError(f"it cannot be read: {error.strerror}") from None
+    text = unicodedata.normalize("NFKC", text)  # full-width digits, no-break spaces
     for old, new in _SUBSTITUTES.items():
         text = text.replace(old, new)
     if re.search(r"[\x00-\x08]", text[:65536]):
