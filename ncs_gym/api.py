@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from gymnasium.vector import VectorEnv
 
 from ncs_gym import storage
 from ncs_gym.checks import InputError, as_integer, require_extra
@@ -138,13 +139,20 @@ def show(
 
 
 def make_sb3_env(
-    env_id: str = DEFAULT_ENV, n_envs: int = 1, seed: int | None = None, **settings: Any
+    env: Any = DEFAULT_ENV, n_envs: int | None = None, seed: int | None = None, **settings: Any
 ) -> "NativeVecEnv":
-    """A Stable-Baselines3 `VecEnv` that steps all its envs as one batch."""
+    """A Stable-Baselines3 `VecEnv` that steps all its envs as one batch.
+
+    `env` is an id or, to add wrappers, a vector env made with `autoreset_mode="SameStep"`.
+    """
     require_extra("sb3", "a Stable-Baselines3 VecEnv")
     from ncs_gym.learning.vec_env import NativeVecEnv
 
-    vec_env = NativeVecEnv(make_vector_env(env_id, n_envs, "SameStep", settings))
+    if isinstance(env, str):
+        env = make_vector_env(env, 1 if n_envs is None else n_envs, "SameStep", settings)
+    elif not isinstance(env, VectorEnv) or n_envs is not None or settings:
+        raise InputError("give an env id with n_envs and keywords, or a vector env alone")
+    vec_env = NativeVecEnv(env)
     if seed is not None:
         vec_env.seed(seed)
     return vec_env

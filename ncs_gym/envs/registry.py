@@ -62,7 +62,7 @@ def make_vector_env(
     return gym.make_vec(check_env_id(env_id), num_envs, autoreset_mode=autoreset_mode, **settings)
 
 
-def _first_env(env: Any) -> Any:
+def first_env(env: Any) -> Any:
     """Descend through Gymnasium's and Stable-Baselines3's vector containers."""
     inner = getattr(env, "unwrapped", env)
     if hasattr(inner, "vector_env"):
@@ -71,7 +71,7 @@ def _first_env(env: Any) -> Any:
 
 
 def _attribute(env: Any, name: str) -> Any:
-    env = _first_env(env)
+    env = first_env(env)
     inner = getattr(env, "unwrapped", env)
     if hasattr(inner, name):
         return getattr(inner, name)
@@ -92,7 +92,7 @@ def horizon_of(env: Any) -> int | None:
     """The env's time limit in steps, or None if it has none."""
     if isinstance(env, Task):
         return EPISODE_STEPS
-    env = _first_env(env)
+    env = first_env(env)
     if isinstance(env, gym.Env):
         limits = []
         while isinstance(env, gym.Wrapper):

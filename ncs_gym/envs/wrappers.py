@@ -15,9 +15,10 @@ from gymnasium.vector.utils import batch_space
 
 from ncs_gym.checks import Array, InputError, as_integer, as_number
 from ncs_gym.controllers import LinearPolicy, Policy, make_controller
-from ncs_gym.envs.registry import episode_length, horizon_of, task_of
+from ncs_gym.envs.registry import episode_length, first_env, horizon_of, task_of
 from ncs_gym.envs.transforms import (
     AffineObservation,
+    Normalise,
     PacketBasis,
     Residual,
     ShapedReward,
@@ -69,7 +70,7 @@ def residual(env: Any, controller: str = "vci", scale: float = 0.25) -> Any:
     return _wrap(env, Residual(gain, base.offset, np.array(as_number("scale", scale))))
 
 
-def shaped_reward(env: Any, scale: float = 0.1) -> Any:
+def shaped_reward(env: Any, scale: float = 1.0) -> Any:
     """Reward −log(1 + d / scale), where d is what a step costs beyond the LQR value's promise.
 
     `info["cost"]` stays the true cost.
@@ -218,11 +219,16 @@ def transforms_of(env: Any) -> list[Transform]:
             if not isinstance(env.transform, ShapedReward):
                 transforms.insert(0, env.transform)
         elif _spaces(env) != _spaces(env.env):
-            raise InputError(
-                f"{type(env).__name__} changes the spaces, and is not an ncs-gym wrapper"
-            )
+            raise _foreign(env)
         env = env.env
     return transforms
+
+
+def _foreign(wrapper: Any) -> InputError:
+    return InputError(
+        f"{type(wrapper).__name__} changes the spaces, and is not an ncs-gym wrapper: "
+        "do its work in your own policy's predict"
+    )
 
 
 class TransformedPolicy:
@@ -255,5 +261,15 @@ class TransformedPolicy:
 
 
 def for_plain_env(policy: Policy, wrapped_env: Any) -> Policy:
-    """Carry this module's wrappers over into the policy, so that `evaluate` can score it."""
-    return TransformedPolicy(policy, transforms_of(wrapped_env))
+    """Carry the wrappers that a policy was trained under into it, so that `evaluate` can score it.
+
+    `wrapped_env` may be a Stable-Baselines3 `VecEnv`; a `VecNormalize` is carried over too.
+    """
+    outer: list[Transform] = []
+    while hasattr(wrapped_env, "venv"):
+        if getattr(wrapped_env, "norm_obs", False) and hasattr(type(wrapped_env), "normalize_obs"):
+            outer.insert(0, Normalise.of(wrapped_env))
+        elif wrapped_env.observation_space != wrapped_env.venv.observation_space:
+            raise _foreign(wrapped_env)
+        wrapped_env = wrapped_env.venv
+    return TransformedPolicy(policy, transforms_of(first_env(wrapped_env)) + outer)

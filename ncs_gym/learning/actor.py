@@ -10,6 +10,7 @@ from ncs_gym.checks import Array
 from ncs_gym.controllers import FunctionPolicy
 from ncs_gym.envs.transforms import (
     AffineObservation,
+    Normalise,
     PacketBasis,
     Residual,
     TimeFeatures,
@@ -34,34 +35,21 @@ class Layer:
         return _ACTIVATIONS[str(self.activation)](values @ self.weight.T + self.bias)
 
 
-@dataclass(frozen=True)
-class Normalise:
-    """`VecNormalize`, frozen."""
-
-    mean: Array
-    scale: Array
-    limit: Array
-
-    def __call__(self, values: Array) -> Array:
-        return ((values - self.mean) / self.scale).clip(-self.limit, self.limit)
-
-
 # These names, and their classes' fields, are the stored format.
-_TRANSFORMS = {
+_PARTS = {
     "affine": AffineObservation,
     "time": TimeFeatures,
     "basis": PacketBasis,
     "residual": Residual,
+    "normalise": Normalise,
+    "layer": Layer,
 }
-_PARTS = {**_TRANSFORMS, "normalise": Normalise, "layer": Layer}
 
 
 class Actor(TransformedPolicy):
     """The wrappers' transforms around a feed-forward network."""
 
-    def __init__(
-        self, transforms: Sequence[Transform], network: Sequence[Layer | Normalise]
-    ) -> None:
+    def __init__(self, transforms: Sequence[Transform], network: Sequence[Layer]) -> None:
         super().__init__(FunctionPolicy(self._forward, batched=True), transforms)
         self.network = list(network)
 
@@ -75,7 +63,7 @@ class Actor(TransformedPolicy):
     def linear(self) -> bool:
         """Whether the action is an affine function of the observation, but for clipping."""
         return not any(isinstance(part, TimeFeatures) for part in self.transforms) and all(
-            str(part.activation) == "identity" for part in self.network if isinstance(part, Layer)
+            str(part.activation) == "identity" for part in self.network
         )
 
     def to_bytes(self) -> bytes:
@@ -100,5 +88,5 @@ class Actor(TransformedPolicy):
         parts = [_PARTS[kind](**fields[position, kind]) for position, kind in sorted(fields)]
         return cls(
             [part for part in parts if isinstance(part, Transform)],
-            [part for part in parts if isinstance(part, Layer | Normalise)],
+            [part for part in parts if isinstance(part, Layer)],
         )

@@ -11,9 +11,10 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecNormalize
 
 from ncs_gym.checks import InputError
+from ncs_gym.envs.transforms import Normalise
 from ncs_gym.envs.wrappers import transforms_of
 from ncs_gym.evaluation.scenario import Scenario
-from ncs_gym.learning.actor import Actor, Layer, Normalise
+from ncs_gym.learning.actor import Actor, Layer
 from ncs_gym.learning.recipes import Recipe
 from ncs_gym.learning.vec_env import NativeVecEnv
 
@@ -59,15 +60,12 @@ class GradientLearner:
         self._model.learn(steps - self.steps, count, log_interval=None, reset_num_timesteps=False)
 
     def actor(self) -> Actor:
-        policy, env = self._model.policy, self._env
+        policy = self._model.policy
         if self._off_policy:
             modules = [*policy.actor.latent_pi, policy.actor.mu, torch.nn.Tanh()]
         else:
             modules = [*policy.mlp_extractor.policy_net, policy.action_net]
-        seen: Any = env.obs_rms
-        scale = np.sqrt(seen.var + env.epsilon)
-        normalise = Normalise(seen.mean.copy(), scale, np.array(env.clip_obs))
-        return Actor(self._transforms, [normalise, *_layers(modules)])
+        return Actor([*self._transforms, Normalise.of(self._env)], _layers(modules))
 
     def _arrays(self) -> list[tuple[str, Any, str]]:
         """The state outside torch, as (key, owner, attribute)."""

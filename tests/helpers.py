@@ -1,0 +1,74 @@
+from pathlib import Path
+from types import SimpleNamespace
+
+import gymnasium as gym
+import numpy as np
+from hypothesis import strategies as st
+
+import ncs_gym
+from ncs_gym.envs.registry import DEFAULT_ENV, SUITE
+
+ROOT = Path(__file__).parent.parent
+LINEAR = "NetworkedLinear-v0"
+ALL_IDS = [*SUITE, LINEAR]
+
+
+def make(env_id=DEFAULT_ENV, **settings):
+    return gym.make(env_id, **settings)
+
+
+def task(env_id=DEFAULT_ENV, **settings):
+    return make(env_id, **settings).unwrapped.task
+
+
+def fixed_delay(steps):
+    return [0.0] * steps + [1.0]
+
+
+def rollout(env, policy="vci", seed=0, options=None, **policy_options):
+    """One episode through the Gymnasium interface."""
+    policy = ncs_gym.make_policy(policy, env, **policy_options)
+    observation, _ = env.reset(seed=seed, options=options)
+    observations, rows, state, done = [observation], [], None, False
+    while not done:
+        action, state = policy.predict(observation, state, np.array([not rows]))
+        observation, reward, crashed, timed_out, info = env.step(action)
+        observations.append(observation)
+        rows.append((action, reward, info["applied_input"], info["age"]))
+        done = crashed or timed_out
+    actions, rewards, inputs, ages = map(np.array, zip(*rows, strict=True))
+    return SimpleNamespace(
+        observations=np.array(observations),
+        actions=actions,
+        rewards=rewards,
+        inputs=inputs,
+        ages=ages,
+        cost=-rewards.sum(),
+        crashed=crashed,
+    )
+
+
+@st.composite
+def linear_settings(draw):
+    """A small random plant and network. Limits are out of reach, so the theory is exact."""
+    rng = np.random.default_rng(draw(st.integers(0, 10**6)))
+    n, m = draw(st.integers(1, 3)), draw(st.integers(1, 2))
+    A, roots = rng.normal(size=(n, n)), rng.normal(size=(2, n, n))
+    weights = rng.random(draw(st.integers(1, 5)))
+    weights[: draw(st.integers(0, len(weights) - 1))] = 0
+    return {
+        "A": A / np.abs(np.linalg.eigvals(A)).max() * rng.uniform(0.6, 1.05),
+        "B": rng.normal(size=(n, m)),
+        "Q": roots[0] @ roots[0].T + 0.1 * np.eye(n),
+        "R": rng.uniform(0.5, 3, m),
+        "noise_cov": 0.02 * roots[1] @ roots[1].T,
+        "initial_state": rng.normal(size=n),
+        "initial_spread": draw(st.sampled_from([0.0, 0.5])),
+        "default_input": draw(st.sampled_from([0.0, 0.3])),
+        "max_input": rng.uniform(500, 1000, m),
+        "crash_cost": 1e9,
+        "network": {"delays": weights / weights.sum(), "loss": draw(st.sampled_from([0, 0.3]))},
+        "sequence_length": draw(st.integers(1, 4)),
+        "warm_start": draw(st.booleans()),
+        "max_episode_steps": 12,
+    }

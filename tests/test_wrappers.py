@@ -1,0 +1,77 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+import scipy.linalg
+from helpers import make, rollout
+from numpy.testing import assert_allclose
+
+import ncs_gym
+from ncs_gym import wrappers
+
+
+def test_a_zero_residual_is_the_controller():
+    env = wrappers.residual(make(), "ol")
+    assert rollout(env, lambda _: np.zeros(11)).cost == pytest.approx(
+        rollout(make(), "ol").cost, rel=1e-6
+    )
+
+
+def test_expected_inputs_are_the_mean_of_what_acts_once_the_network_goes_silent():
+    rng, law = np.random.default_rng(0), [0.2, 0.3, 0.1, 0.4]
+    packets = rng.uniform(-1, 1, (10, 4))
+    env = wrappers.expected_inputs(make(sequence_length=4, network=law, max_force=1.0))
+    acted = []
+    for delays in rng.choice(4, (1500, 6), p=law):
+        env.reset(options={"delays": [*delays, -1, -1, -1]})
+        seen = [env.step(packet)[0] for packet in packets[:6]][-1]
+        acted.append([env.step(packet)[4]["applied_input"] for packet in packets[6:9]])
+    assert_allclose(seen[4:], np.mean(acted, axis=0), atol=0.04)
+
+
+def test_smooth_packets_run_straight_between_the_knots():
+    env = wrappers.smooth_packets(make(), knots=3)
+    env.reset(seed=0)
+    assert_allclose(
+        env.step(np.array([0, 1, -1]))[0][4:14],
+        np.interp(range(1, 11), [0, 5, 10], [0, 1, -1]),
+        atol=1e-7,
+    )
+
+
+def test_time_features():
+    seen = rollout(wrappers.time_aware(make()), lambda _: np.zeros(11)).observations[30]
+    assert_allclose(seen, [*seen[:59], *(0.2**3 * seen[:59]), 0.2], rtol=1e-6)
+
+
+def test_the_shaped_reward_measures_the_distance_from_lqr():
+    env = wrappers.shaped_reward(make(), scale=2.0)
+    pendulum, episode = env.unwrapped.task, rollout(env)
+    A, B = pendulum.plant.A, pendulum.plant.B
+    curvature = (
+        100 + B.T @ scipy.linalg.solve_discrete_are(A, B, pendulum.Q, pendulum.R) @ B
+    ).item()
+    misses = episode.inputs + episode.observations[:-1, :4] @ pendulum.lqr_gain[0]
+    assert_allclose(episode.rewards, -np.log1p(0.01 * curvature * misses**2 / 2), atol=1e-5)
+
+
+def test_a_policy_takes_its_wrappers_into_the_plain_env():
+    env = wrappers.smooth_packets(
+        wrappers.time_aware(wrappers.expected_inputs(wrappers.residual(make())))
+    )
+    gain = np.random.default_rng(0).normal(0, 0.02, (4, 29))
+    policy = ncs_gym.FunctionPolicy(lambda observation: gain @ observation)
+    report = ncs_gym.evaluate(
+        {"mine": wrappers.for_plain_env(policy, env)}, episodes=2, per_episode=True
+    )
+    assert_allclose(
+        report["mine"].costs, [rollout(env, policy, seed).cost for seed in (0, 1)], rtol=1e-5
+    )
+
+
+def test_a_wrong_order_names_its_cause():
+    with pytest.raises(ncs_gym.InputError, match="apply it before"):
+        wrappers.residual(wrappers.expected_inputs(make()))
+    with pytest.raises(ncs_gym.InputError, match="without memory"):
+        wrappers.residual(make(), "pc")
+    with pytest.raises(ncs_gym.InputError, match="scored on the plain env"):
+        ncs_gym.evaluate("vci", gym.wrappers.NormalizeObservation(make()))
