@@ -1,9 +1,11 @@
 """Turns whatever names a policy into one."""
 
 import importlib
+import inspect
 import os
 import re
 import sys
+import traceback
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -36,7 +38,7 @@ def make_policy(policy: Any, env: Any = None, **options: Any) -> Policy:
     if is_folder(policy):
         policy = TrainedPolicy.load(policy)
     elif isinstance(policy, str) and _FACTORY.fullmatch(policy):
-        policy = _import(policy)(env)
+        policy = _from_factory(policy, env)
     elif isinstance(policy, str | os.PathLike):
         mistake = unknown("policy", os.fspath(policy), CONTROLLERS)
         raise InputError(f"{mistake}; or give a trained folder, or module:factory")
@@ -56,6 +58,20 @@ def is_controller(policy: Any) -> bool:
 def is_folder(policy: Any) -> bool:
     named = isinstance(policy, str | os.PathLike) and not is_controller(policy)
     return named and policy != "" and os.path.exists(policy)
+
+
+def _from_factory(name: str, env: Any) -> Any:
+    try:
+        factory = _import(name)
+        return factory(env) if inspect.signature(factory).parameters else factory()
+    except InputError:
+        raise
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        raise InputError(
+            f"{name} failed with {error!r} at {place.filename}:{place.lineno}. "
+            "A factory takes the env and returns a policy"
+        ) from error
 
 
 def _import(name: str) -> Any:

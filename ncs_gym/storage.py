@@ -136,6 +136,8 @@ def read_record(path: Path, kind: str) -> dict[str, Any]:
     if not isinstance(data, dict) or data.get("format") != f"ncs-gym/{kind}":
         raise InputError(f"{path} is not an ncs-gym {kind} file")
     version = data.get("format_version")
+    if not isinstance(version, int | float) or version < 1:
+        raise InputError(f"{path} is damaged, as it has no format version: restore it")
     if version not in range(1, FORMAT_VERSIONS[kind] + 1):
         raise InputError(
             f"{path} has format version {version!r}, and this ncs-gym reads up to "

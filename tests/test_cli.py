@@ -88,6 +88,8 @@ def test_a_factory_in_the_working_folder_may_print(cli, tmp_path):
         ("evaluate", "Missing argument"),
         ("evalute vci", "No such command"),
         ("evaluate nowhere:make", "cannot import"),
+        ("evaluate math:sqrt", "A factory takes the env"),
+        ("evaluate vci --set id=3", "unknown keyword 'id'"),
         ("evaluate .", "not a trained folder"),
         ("evaluate vci --set network", "KEY=VALUE"),
         ("evaluate vci --set network={loss:1}", "not valid JSON"),

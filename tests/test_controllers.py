@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ncs_gym
 from ncs_gym.controllers import CONTROLLERS
-from ncs_gym.theory import age_transitions, stationary_age_law
+from ncs_gym.controllers.age_filter import AgeAwareController
+from ncs_gym.theory import age_transitions, finite_horizon_gains, stationary_age_law
 
 
 @pytest.mark.parametrize(("name", "cost"), [("vci", 212.356), ("ol", 178.356), ("cs", 129.853)])
@@ -159,6 +160,11 @@ def test_the_optimal_controllers_in_the_real_env(network):
         exact_vci.expected_cost + (report["optimal-finite"].costs - report.reference_costs).mean()
     )
     assert cost == pytest.approx(report.floor, rel=0.01)
+
+
+def test_without_its_guard_the_finite_horizon_optimum_crashes_at_the_end():
+    unguarded = AgeAwareController(task(), finite_horizon_gains(task()))
+    assert 0.03 < ncs_gym.evaluate({"unguarded": unguarded})["unguarded"].failure_rate < 0.07
 
 
 def test_a_controller_can_be_given_a_wrong_model():

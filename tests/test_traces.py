@@ -155,6 +155,7 @@ def test_any_pattern_of_losses_comes_back(read, times):
         "name,seq,rtt_ms\na,1,12.5\na,2,\na,3,40\na,4,8.25\nTotal,10,60.75\n",
         "seq,rtt_ms\n１,１２.５\n2,\n3,40\n4,8.25\n",
         "1700000000.1\t1\t12.5\n1700000000.2\t2\t-1\n1700000000.3\t3\t40\n1700000000.4\t4\t8.25\n",
+        "seq;rtt_us\n1;12.500,0\n2;\n3;40.000,0\n4;8.250,0\n",
         "# made by a script\ndelay_us\n12500\n-1\n40000\n8250\n",
         "12.5 ms\nlost\n40 ms\n8.25 ms\n",
         'rtt_ms\n12.5\n""\n40\n8.25\n',

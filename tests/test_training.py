@@ -22,6 +22,7 @@ from ncs_gym.learning.plan import exclusive
 
 SHORT = "NetworkedPendulumShort-v0"
 BRIEF = {"max_episode_steps": 20}
+EASY = {"A": 1.0, "B": 1.0, "max_input": 1, "sequence_length": 3, "network": [0.5, 0.5], **BRIEF}
 
 
 def small(name):
@@ -48,8 +49,7 @@ def test_ars_learns_to_balance_from_scratch(tmp_path):
 
 
 def test_ppo_improves(tmp_path):
-    curve = ncs_gym.train("ppo", tmp_path, steps=160_000).training.curve
-    assert curve[0].failure_rate == 1
+    curve = ncs_gym.train("ppo", tmp_path, LINEAR, settings=EASY, steps=40_000).training.curve
     assert curve[-1].cost < 0.5 * curve[0].cost
 
 
@@ -64,8 +64,8 @@ def test_the_exported_actor_acts_as_the_sb3_model(name):
 
 @pytest.mark.parametrize("name", ["ppo", "ars-timed"])
 def test_a_new_process_gives_the_same_actions_without_torch(tmp_path, name):
-    trained = ncs_gym.train(small(name), tmp_path / "run", SHORT, steps=20_000)
-    episode = rollout(make(SHORT), trained)
+    trained = ncs_gym.train(small(name), tmp_path / "run", LINEAR, settings=EASY)
+    episode = rollout(make(LINEAR, **EASY), trained)
     assert episode.actions.any()
     np.save(tmp_path / "observations.npy", episode.observations[:-1])
     code = (

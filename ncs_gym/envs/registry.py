@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.registration import load_env_creator
 
-from ncs_gym.checks import InputError, as_integer, unknown
+from ncs_gym.checks import InputError, as_integer, check_names, keywords_of, unknown
 from ncs_gym.system.task import EPISODE_STEPS, MAX_EPISODE_STEPS, Task
 
 DEFAULT_ENV = "NetworkedPendulum-v0"
@@ -49,11 +50,13 @@ def check_env_id(env_id: str) -> str:
 
 
 def make_env(env_id: str, settings: Mapping[str, Any] | None = None) -> gym.Env[Any, Any]:
-    """`gym.make`, with this package's errors for a wrong id or episode length."""
-    settings = dict(settings or {})
+    """`gym.make`, with this package's errors for a wrong id, keyword or episode length."""
+    env_id, settings = check_env_id(env_id), dict(settings or {})
+    env_class: Any = load_env_creator(str(gym.spec(env_id).entry_point))
+    check_names("keyword", settings, [*keywords_of(env_class.builder), "max_episode_steps"])
     if settings.get("max_episode_steps") is not None:
         as_integer("max_episode_steps", settings["max_episode_steps"], 1, MAX_EPISODE_STEPS)
-    return gym.make(check_env_id(env_id), **settings)
+    return gym.make(env_id, **settings)
 
 
 def make_vector_env(

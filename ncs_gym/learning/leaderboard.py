@@ -34,7 +34,7 @@ def leaderboard(folder: ResultsFolder) -> str:
             table.rows.append([_label(best.training), *best.result.cells()])
         sections.append(table.markdown())
         if runs:
-            sections += [_seed_table(runs).markdown(level=3), _commands(runs)]
+            sections += [seed_table(runs).markdown(level=3), _commands(runs)]
     return "\n".join(sections)
 
 
@@ -51,7 +51,7 @@ def _seed_cell(result: Result) -> str:
     return f"{number(result.ratio_to_vci, 3)} ({result.failure_rate:.2%})"
 
 
-def _seed_table(runs: dict[str, list[RunResult]]) -> Table:
+def seed_table(runs: dict[str, list[RunResult]]) -> Table:
     seeds = sorted({run.training.seed for recipe_runs in runs.values() for run in recipe_runs})
     rows = []
     for recipe, recipe_runs in runs.items():

@@ -1,9 +1,10 @@
 """Training recipes, as data."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from ncs_gym.checks import check_names, unknown
+from ncs_gym.checks import InputError, check_names, unknown
 from ncs_gym.envs.wrappers import WRAPPERS
 
 ALGORITHMS = ("PPO", "SAC", "ARS")
@@ -22,6 +23,11 @@ class Recipe:
     """The algorithm's keywords. The learning rate falls during the run."""
 
     def __post_init__(self) -> None:
+        if not re.fullmatch(r"\w[\w.+-]*", self.name):
+            raise InputError(
+                f"a recipe's name also names a folder, so {self.name!r} will not do: "
+                "use letters, digits and dashes"
+            )
         check_names("algorithm", [self.algorithm], ALGORITHMS)
         check_names("wrapper", self.wrappers, WRAPPERS)
 

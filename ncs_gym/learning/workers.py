@@ -3,6 +3,7 @@
 import contextlib
 import os
 import signal
+import socket
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -82,9 +83,12 @@ def _dask(address: str) -> Iterator[Submit]:
 def _ray(address: str) -> Iterator[Submit]:
     import ray
 
+    host, _, port = address.removeprefix("ray://").rpartition(":")
     try:
+        if port.isdecimal():  # Ray itself would retry a dead address for many minutes
+            socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
         ray.init(address, logging_level="ERROR", log_to_driver=False)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, OverflowError) as error:
         raise InputError(f"no Ray cluster answers at {address} ({error}): start one") from None
     running = []  # Ray drops a result once its reference is gone
 

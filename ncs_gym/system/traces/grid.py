@@ -68,9 +68,10 @@ class Grid:
         """A column's numbers, with NaN for a loss marker, and the unit that its cells spell out."""
         cells = [cell for cell in self.cells(column) if cell is not None]
         decimal = self.decimal or self._decimal_mark(cells)
-        if decimal == ".":
+        if decimal == "." or not any("." in cell for cell in cells):
             try:
-                values = np.array([cell or "nan" for cell in cells], dtype=np.float64)
+                plain = [cell.replace(decimal, ".") or "nan" for cell in cells]
+                values = np.array(plain, dtype=np.float64)
                 return np.where(np.isinf(values), np.nan, values), None
             except ValueError:
                 pass

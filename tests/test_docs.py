@@ -1,0 +1,70 @@
+"""The docs' code and the examples run, and the docs' links lead somewhere."""
+
+import importlib.util
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT
+
+PAGES = [ROOT / "README.md", ROOT / "baselines/README.md", *sorted(ROOT.glob("docs/*.md"))]
+HAS_SB3 = importlib.util.find_spec("sb3_contrib") is not None
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def run(command, folder):
+    for name in ("baselines", "docs"):
+        (folder / name).symlink_to(ROOT / name)
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    done = subprocess.run(
+        command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("page", "language"),
+    [(page, language) for page in PAGES for language in ("python", "sh") if blocks(page, language)],
+    ids=lambda value: getattr(value, "name", value),
+)
+def test_the_docs_code_runs(page, language, tmp_path):
+    if page.name == "training.md" and not HAS_SB3:
+        pytest.skip("needs the sb3 extra")
+    interpreter = [sys.executable, "-c"] if language == "python" else ["bash", "-ec"]
+    run([*interpreter, "\n".join(blocks(page, language))], tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "expected"),
+    [
+        ("first_episode", [], "The episode cost"),
+        ("own_policy", [], "mine"),
+        ("own_plant", [], "stable"),
+        ("ping_to_packet_length", [], "Use a packet length of"),
+        ("train_sb3", ["4000"], "ppo"),
+    ],
+)
+def test_the_examples_run(name, arguments, expected, tmp_path):
+    if name == "train_sb3" and not HAS_SB3:
+        pytest.skip("needs the sb3 extra")
+    output = run([sys.executable, ROOT / "examples" / f"{name}.py", *arguments], tmp_path)
+    assert expected in " ".join(output.split())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(
+        r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text(encoding="utf-8")
+    ):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            heading = anchor.replace("-", " ")
+            assert re.search(rf"^#+ {heading}$", linked.read_text(encoding="utf-8"), re.M | re.I)
