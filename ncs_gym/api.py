@@ -104,8 +104,6 @@ def _design(name: str, policy: Any, scenario: Scenario, options: dict[str, Any])
         return policy.as_linear(scenario.task)
     if not isinstance(policy, Controller):
         raise InputError(f"exact costs need a linear gain, and {name} is none: use evaluate")
-    if policy.task.interface != scenario.task.interface:
-        raise InputError(f"{name} was made for an env with other spaces: pass that env")
     return policy
 
 

@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from ncs_gym.checks import InputError, check_names, unknown
-from ncs_gym.controllers import CONTROLLERS, FunctionPolicy, Policy, make_controller
+from ncs_gym.controllers import CONTROLLERS, Controller, FunctionPolicy, Policy, make_controller
 from ncs_gym.controllers.by_name import controller_options
 from ncs_gym.envs.registry import DEFAULT_ENV, horizon_of, make_env, task_of
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.learning.trained import TrainedPolicy
+from ncs_gym.system.task import Task
 
 _FACTORY = re.compile(r"[^\W\d][\w.]*:[^\W\d]\w*")
 
@@ -43,12 +44,23 @@ def make_policy(policy: Any, env: Any = None, **options: Any) -> Policy:
         mistake = unknown("policy", os.fspath(policy), CONTROLLERS)
         raise InputError(f"{mistake}; or give a trained folder, or module:factory")
     if isinstance(policy, TrainedPolicy) and env is not None:
-        policy.check_fits(task_of(env))
+        _check_fits(policy.training.interface, task_of(env), f"trained on {policy.training.env}")
+    if isinstance(policy, Controller) and env is not None:
+        _check_fits(policy.task.interface, task_of(env), "made")
     if isinstance(policy, Policy) and not isinstance(policy, type):
         return policy
     if callable(policy) and not isinstance(policy, type):
         return FunctionPolicy(policy)
     raise InputError(f"a policy must have a predict method or be a function, got {policy!r}")
+
+
+def _check_fits(interface: Mapping[str, Any], task: Task, origin: str) -> None:
+    for key, value in task.interface.items():
+        if interface.get(key) != value:
+            raise InputError(
+                f"the policy was {origin} for other spaces: {key} was {interface.get(key)}, and "
+                f"is {value} here. Use it on its own env, or make a new one for this env"
+            )
 
 
 def is_controller(policy: Any) -> bool:

@@ -66,7 +66,7 @@ def test_a_damaged_folder_names_its_cause(tmp_path, damage, message):
 
 @pytest.mark.parametrize("env", ["NetworkedPendulumShort-v0", "NetworkedPendulumNonlinear-v0"])
 def test_a_policy_for_other_spaces_is_refused(env):
-    with pytest.raises(ncs_gym.InputError, match="trained for other spaces"):
+    with pytest.raises(ncs_gym.InputError, match="for other spaces"):
         ncs_gym.evaluate(BASELINES.selected("NetworkedPendulum-v0", "ars"), env)
 
 

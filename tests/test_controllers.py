@@ -183,6 +183,7 @@ def test_a_controller_can_be_given_a_wrong_model():
         ("vci", {"gian": 1}, "Did you mean 'gain'"),
         ("pc", {"tau_max": -1}, "tau_max"),
         ("vci", {"assume": {"sequence_length": 5}}, "not the sizes"),
+        (ncs_gym.make_policy("vci", task(max_force=8)), {}, "max_input was .8.0., and is .20.0."),
         (3, {}, "predict method or be a function"),
     ],
 )

@@ -87,7 +87,7 @@ class Report:
         return dataclasses.replace(self, results=results, reference_costs=None)
 
     def table(self) -> Table:
-        floor = [] if self.floor is None else [f"The floor is {number(self.floor)}."]
+        floor = [] if self.floor is None else [f"The floor is {number(self.floor, 3)}."]
         return Table(
             f"{env_title(self.env, self.settings)}: "
             f"{self.episodes:,} paired episodes, seed {self.seed}",

@@ -13,7 +13,7 @@ from ncs_gym.checks import InputError
 from ncs_gym.envs.registry import check_env_id, episode_length, make_env, make_vector_env, task_of
 from ncs_gym.storage import plain
 from ncs_gym.system.network_settings import read_measured
-from ncs_gym.system.task import Task
+from ncs_gym.system.task import EPISODE_STEPS, Task
 
 _NEUTRAL_WRAPPERS = (
     "PassiveEnvChecker", "OrderEnforcing", "TimeLimit", "Monitor", "RecordEpisodeStatistics",
@@ -84,5 +84,12 @@ def _id_and_settings(env: Any, changes: dict[str, Any]) -> tuple[str, dict[str, 
             )
         layer = layer.env
     spec = env.unwrapped.spec
-    own = {key: value for key, value in spec.kwargs.items() if key not in _NOT_OF_THE_TASK}
-    return spec.id, {**own, "max_episode_steps": episode_length(env, "an evaluation"), **changes}
+    registered = {"max_episode_steps": EPISODE_STEPS, **gym.spec(check_env_id(spec.id)).kwargs}
+    given = {**spec.kwargs, "max_episode_steps": episode_length(env, "an evaluation")}
+    own = {
+        key: value
+        for key, value in given.items()
+        if key not in _NOT_OF_THE_TASK
+        and not (key in registered and plain(value) == plain(registered[key]))
+    }
+    return spec.id, own | changes

@@ -19,8 +19,11 @@ def number(value: float | None, digits: int = 2) -> str:
     return f"{value:.{digits}f}" if fixed else f"{value:.3g}"
 
 
-def with_error(value: float | None, error: float | None) -> str:
-    return number(value) + ("" if error is None else f" ± {number(error)}")
+def with_error(value: float, error: float | None) -> str:
+    if error is None:
+        return number(value)
+    digits = min(max(1 - math.floor(math.log10(error or 1)), 2), 6)
+    return f"{number(value, digits)} ± {number(error, digits)}"
 
 
 def with_interval(value: float | None, interval: Sequence[float] | None) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.controllers import FunctionPolicy
+from ncs_gym.envs.transformed_policy import TransformedPolicy
 from ncs_gym.envs.transforms import (
     AffineObservation,
     Normalise,
@@ -16,7 +17,6 @@ from ncs_gym.envs.transforms import (
     TimeFeatures,
     Transform,
 )
-from ncs_gym.envs.wrappers import TransformedPolicy
 
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "identity": lambda values: values,

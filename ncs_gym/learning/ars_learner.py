@@ -10,8 +10,8 @@ from stable_baselines3.common.callbacks import CallbackList
 from stable_baselines3.common.logger import Logger
 
 from ncs_gym.checks import Array, InputError
+from ncs_gym.envs.transformed_policy import transforms_of
 from ncs_gym.envs.transforms import TimeFeatures
-from ncs_gym.envs.wrappers import transforms_of
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.learning.actor import Actor, Layer
 from ncs_gym.learning.recipes import Recipe

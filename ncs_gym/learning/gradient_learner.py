@@ -11,8 +11,8 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecNormalize
 
 from ncs_gym.checks import InputError
+from ncs_gym.envs.transformed_policy import transforms_of
 from ncs_gym.envs.transforms import Normalise
-from ncs_gym.envs.wrappers import transforms_of
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.learning.actor import Actor, Layer
 from ncs_gym.learning.recipes import Recipe

@@ -77,16 +77,6 @@ class TrainedPolicy:
         observation = check_observation(observation, self.training.observation_size)
         return self.actor.predict(observation, state, episode_start)
 
-    def check_fits(self, task: Task) -> None:
-        trained_for = self.training.interface
-        for key, value in task.interface.items():
-            if trained_for.get(key) != value:
-                raise InputError(
-                    f"the policy was trained for other spaces: {key} was {trained_for.get(key)}, "
-                    f"and is {value} here. Use it on {self.training.env} with its settings, "
-                    "or train anew"
-                )
-
     def as_linear(self, task: Task) -> LinearPolicy:
         """The same policy as a gain on ψ, which the theory can cost."""
         if not self.actor.linear or task.acknowledge:
