@@ -13,7 +13,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from ncs_gym import storage
-from ncs_gym.checks import InputError, as_integer, require_extra
+from ncs_gym.checks import InputError, as_integer, require
 from ncs_gym.controllers import Controller, LinearPolicy, Policy, make_controller
 from ncs_gym.envs.registry import DEFAULT_ENV, SUITE, check_env_id, make_vector_env
 from ncs_gym.evaluation.analysis import Analysis, Design, analyze_designs
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from ncs_gym.learning.vec_env import NativeVecEnv
 
 Settings = Mapping[str, Any] | None
+_TRAINING_MODULES = ("stable_baselines3", "sb3_contrib", "filelock")
 
 
 def _make_policies(policies: Any, scenario: Scenario, options: Settings) -> dict[str, Policy]:
@@ -127,7 +128,7 @@ def show(
     path = storage.check_writable(out, [*storage.PICTURES, ".gif"])
     scenario = scenario_for(by_name(policies).values(), env, settings)
     made, realisation = _make_policies(policies, scenario, options), Realisation.of(scenario, seed)
-    require_extra("plot", "show")
+    require("show", "matplotlib")
     from ncs_gym.evaluation.plots import episodes, save
 
     if path.suffix.lower() == ".gif":
@@ -143,7 +144,7 @@ def make_sb3_env(
 
     `env` is an id or, to add wrappers, a vector env made with `autoreset_mode="SameStep"`.
     """
-    require_extra("sb3", "a Stable-Baselines3 VecEnv")
+    require("a Stable-Baselines3 VecEnv", "stable_baselines3")
     from ncs_gym.learning.vec_env import NativeVecEnv
 
     if isinstance(env, str):
@@ -169,7 +170,7 @@ def train(
 ) -> TrainedPolicy:
     """Train into the folder `out`, which holds the best policy so far at every moment."""
     plan = Plan.of(Scenario.of(env, settings), recipe, seed, steps)
-    require_extra("sb3", "training")
+    require("training", *_TRAINING_MODULES)
     from ncs_gym.learning.training import run_training
 
     return run_training(plan, out, resume, progress)
@@ -201,7 +202,7 @@ def benchmark(
         for scenario in scenarios
         for training_seed in range(seeds)
     ]
-    require_extra("sb3", "a benchmark")
+    require("a benchmark", *_TRAINING_MODULES, "loky")
     return run_benchmark(plans, Path(out), episodes, seed, cluster, jobs, progress)
 
 

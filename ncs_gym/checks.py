@@ -14,11 +14,16 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-_EXTRA_MODULES = {
-    "sb3": ("stable_baselines3", "sb3_contrib", "loky", "filelock"),
-    "plot": ("matplotlib", "PIL", "pygame"),
-    "dask": ("distributed",),
-    "ray": ("ray",),
+_EXTRA_OF_MODULE = {
+    "stable_baselines3": "sb3",
+    "sb3_contrib": "sb3",
+    "filelock": "sb3",
+    "loky": "sb3",
+    "matplotlib": "plot",
+    "PIL": "plot",
+    "pygame": "plot",
+    "distributed": "dask",
+    "ray": "ray",
 }
 
 
@@ -30,11 +35,12 @@ class MissingExtraError(InputError, ImportError):
     """An optional dependency is not installed."""
 
 
-def require_extra(extra: str, purpose: str) -> None:
-    for module in _EXTRA_MODULES[extra]:
+def require(purpose: str, *modules: str) -> None:
+    for module in modules:
         if importlib.util.find_spec(module) is None:
             raise MissingExtraError(
-                f"{purpose} needs {module}: run pip install '.[{extra}]' in your clone of ncs-gym"
+                f"{purpose} needs {module}: run pip install '.[{_EXTRA_OF_MODULE[module]}]' "
+                "in your clone of ncs-gym"
             )
 
 

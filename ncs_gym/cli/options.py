@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from ncs_gym import storage
-from ncs_gym.checks import InputError, require_extra
+from ncs_gym.checks import InputError, require
 from ncs_gym.envs.registry import DEFAULT_ENV
 
 _PYTHON_WORDS = {"True": True, "False": False, "None": None}
@@ -48,14 +48,15 @@ def _pairs(flag: str, name: str, text: str) -> Callable[[Any], Any]:
 
 
 def output_file(
-    flag: str, endings: tuple[str, ...], text: str, extra: str | None = None
+    flag: str, endings: tuple[str, ...], text: str, *modules: str
 ) -> Callable[[Any], Any]:
     """A file to write, which is checked before the work begins."""
 
     def check(context: click.Context, parameter: click.Parameter, path: str | None) -> Path | None:
-        if path is not None and extra:
-            require_extra(extra, flag)
-        return None if path is None else storage.check_writable(path, endings)
+        if path is None:
+            return None
+        require(flag, *modules)
+        return storage.check_writable(path, endings)
 
     return click.option(
         flag, metavar="FILE", callback=check, help=f"{text} ({', '.join(endings)})."
@@ -63,7 +64,17 @@ def output_file(
 
 
 def plot(subject: str) -> Callable[[Any], Any]:
-    return output_file("--plot", storage.PICTURES, f"Draw {subject}", "plot")
+    return output_file("--plot", storage.PICTURES, f"Draw {subject}", "matplotlib")
+
+
+def policies(*default: str) -> Callable[[Any], Any]:
+    return click.argument(
+        "policies",
+        nargs=-1,
+        required=not default,
+        metavar="[POLICY]..." if default else "POLICY...",
+        callback=lambda context, parameter, given: given or default,
+    )
 
 
 def episodes(default: int, text: str = "Episodes for each policy.") -> Callable[[Any], Any]:
@@ -78,7 +89,6 @@ env = click.option("--env", metavar="ID", default=DEFAULT_ENV, show_default=True
 policies_env = click.option(
     "--env", metavar="ID", help=f"The env.  [default: a trained folder's own, or {DEFAULT_ENV}]"
 )
-policies = click.argument("policies", nargs=-1, required=True, metavar="POLICY...")
 settings = _pairs("--set", "settings", "A keyword of the env; the value is JSON or a bare word.")
 controller = _pairs("--option", "options", "For the controllers: gain, tau_max, horizon or assume.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")

@@ -29,7 +29,7 @@ def reproduce(episodes: int, seed: int, as_json: bool, plot: Path | None) -> Non
 
 
 @click.command()
-@flags.policies
+@flags.policies()
 @flags.policies_env
 @flags.settings
 @flags.controller
@@ -66,7 +66,7 @@ def evaluate(
 
 
 @click.command()
-@flags.policies
+@flags.policies("vci", "ol")
 @flags.policies_env
 @flags.settings
 @flags.controller
@@ -79,7 +79,7 @@ def analyze(policies: tuple[str, ...], as_json: bool, plot: Path | None, **argum
     """Exact costs and stability, and the packet length that is needed.
 
     A POLICY is a controller's name, a trained linear policy's folder, or module:factory, where the
-    factory takes the env and returns an ncs_gym.LinearPolicy.
+    factory takes the env and returns an ncs_gym.LinearPolicy. The default is vci and ol.
 
     \b
     Example:

@@ -11,7 +11,7 @@ from ncs_gym.storage import PICTURES
 
 
 @click.command()
-@flags.policies
+@flags.policies("vci", "ol", "cs")
 @flags.policies_env
 @flags.settings
 @flags.controller
@@ -31,7 +31,7 @@ from ncs_gym.storage import PICTURES
 def show(policies: tuple[str, ...], out: Path, **arguments: Any) -> None:
     """Draw several policies on one realisation of the delays and the noise.
 
-    A POLICY is whatever evaluate takes.
+    A POLICY is whatever evaluate takes. The default is vci, ol and cs.
 
     \b
     Example:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from ncs_gym.checks import Array, require_extra, unknown
+from ncs_gym.checks import Array, require, unknown
 from ncs_gym.system.loop import Loop
 from ncs_gym.system.task import Task, build_task
 
@@ -52,7 +52,7 @@ class LoopFace:
 
     def _frame(self, episode: int) -> Array:
         if self._renderer is None:
-            require_extra("plot", "rendering")
+            require("rendering", "PIL")
             from ncs_gym.envs.rendering import Renderer
 
             self._renderer = Renderer()

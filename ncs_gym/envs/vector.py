@@ -18,6 +18,7 @@ from ncs_gym.system.pendulum_task import pendulum_task
 from ncs_gym.system.task import EPISODE_STEPS
 
 _NOBODY = np.empty(0, np.intp)
+_NEVER = 2**62  # steps
 _NO_SCRIPT = Script()
 
 
@@ -44,7 +45,7 @@ class NetworkedVectorEnv(LoopFace, VectorEnv[Array, Array, Array]):
         self.max_episode_steps: int | None = None
         if max_episode_steps != -1:
             steps = EPISODE_STEPS if max_episode_steps is None else max_episode_steps
-            self.max_episode_steps = as_integer("max_episode_steps", steps, 1, 2**62)
+            self.max_episode_steps = as_integer("max_episode_steps", steps, 1, _NEVER)
         try:
             self.autoreset_mode = AutoresetMode(autoreset_mode)
         except ValueError:
@@ -86,11 +87,12 @@ class NetworkedVectorEnv(LoopFace, VectorEnv[Array, Array, Array]):
         loop, idle = self.loop, self._finished
         cost, applied, crashed = loop.step(as_actions(actions, self._action_shape).T)
         terminated = np.zeros(self.num_envs, bool) if crashed is None else crashed
-        truncated = loop.steps >= (self.max_episode_steps or np.inf)
+        truncated = loop.has_taken(self.max_episode_steps or _NEVER)
         applied = (applied[0] if len(applied) == 1 else applied.T).copy()
-        age, stepped = loop.age.copy(), self._everyone.copy()
+        age, stepped = loop.age.copy(), self._everyone
         if len(idle):  # next-step mode: these envs spend this step on their reset
             self._restart(idle)
+            stepped = stepped.copy()
             for values in (cost, applied, age, terminated, truncated, stepped):
                 values[idle] = 0
         reward = -cost
@@ -162,9 +164,11 @@ class NetworkedVectorEnv(LoopFace, VectorEnv[Array, Array, Array]):
 
 def _masked_info(values: dict[str, Any], mask: Array) -> dict[str, Any]:
     """Gymnasium's vector info: each key with its `_key` mask, and no key that no env has."""
-    if not np.count_nonzero(mask):
+    if 1 not in mask.tobytes():
         return {}
-    return values | {f"_{key}": mask.copy() for key in values}
+    for key in list(values):
+        values["_" + key] = mask.copy()
+    return values
 
 
 class PendulumVectorEnv(NetworkedVectorEnv):

@@ -2,11 +2,12 @@
 
 import os
 
-from ncs_gym.checks import Array, InputError
+from ncs_gym.checks import Array, InputError, require
 
 
 class Window:
     def __init__(self, fps: int) -> None:
+        require("a window", "pygame")
         os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
         import pygame
 

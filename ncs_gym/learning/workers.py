@@ -1,6 +1,7 @@
 """Where a benchmark's jobs run: local processes, or a Dask or Ray cluster."""
 
 import contextlib
+import logging
 import os
 import signal
 import socket
@@ -8,7 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from ncs_gym.checks import InputError, as_integer, require_extra
+from ncs_gym.checks import InputError, as_integer, require
 
 MAX_JOBS = 256
 _CONNECT_SECONDS = 10
@@ -30,7 +31,7 @@ def open_workers(
             f"cluster must be dask:ADDRESS or ray:ADDRESS, such as dask:tcp://127.0.0.1:8786 "
             f"or ray:127.0.0.1:6379; got {cluster!r}"
         )
-    require_extra(kind, f"a {kind} cluster")
+    require(f"a {kind} cluster", "distributed" if kind == "dask" else "ray")
     return _dask(address) if kind == "dask" else _ray(address)
 
 
@@ -87,7 +88,7 @@ def _ray(address: str) -> Iterator[Submit]:
     try:
         if port.isdecimal():  # Ray itself would retry a dead address for many minutes
             socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
-        ray.init(address, logging_level="ERROR", log_to_driver=False)
+        ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
     except (OSError, ValueError, OverflowError) as error:
         raise InputError(f"no Ray cluster answers at {address} ({error}): start one") from None
     running = []  # Ray drops a result once its reference is gone

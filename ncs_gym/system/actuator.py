@@ -90,7 +90,8 @@ class Actuator(HoldsViews):
     def send(self, clock: int, packets: Array) -> None:
         """Store packets (S·m, batch), clipped to the input limit."""
         slot = self._slots[clock % self._length]
-        np.minimum(np.maximum(packets, self._low), self._high, out=slot)
+        slot[...] = packets  # a batch arrives transposed, which only a plain copy is fast on
+        np.minimum(np.maximum(slot, self._low), self._high, out=slot)
 
     def packet(self, clock: int) -> Array:
         """A copy of the packets sent at `clock`, at most S steps ago."""

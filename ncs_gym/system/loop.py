@@ -12,14 +12,14 @@ from ncs_gym.system.task import Task
 
 MAX_BATCH = 1_000_000
 MAX_STORED_INPUTS = 250_000_000  # 1 GB of packets
-_BLOCK_DRAWS = 8192  # steps × episodes a block: large enough to spread the calls, and within cache
+_BLOCK_DRAWS = 16384  # steps × episodes a block: enough to spread the calls, and within cache
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _NO_SCRIPT = Script()
 
 
 def episode_key(generator: np.random.Generator) -> int:
     """The one number that fixes an episode's start, delays and noise."""
-    return int(generator.bit_generator.random_raw())
+    return generator.bit_generator.random_raw()
 
 
 def as_actions(actions: Any, shape: tuple[int, ...]) -> Array:
@@ -96,6 +96,10 @@ class Loop(HoldsViews):
     def steps(self) -> Array:
         """How many steps each episode has taken."""
         return self._clock - self._started_at
+
+    def has_taken(self, steps: int) -> Array:
+        """Whether each episode has taken at least so many steps."""
+        return self._started_at <= self._clock - steps
 
     def reset(self, episodes: Array, keys: Any, script: Script = _NO_SCRIPT) -> None:
         """Restart the episodes with these indices, one key each. The others go on untouched."""
