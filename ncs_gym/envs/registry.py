@@ -61,7 +61,7 @@ def make_env(env_id: str, settings: Mapping[str, Any] | None = None) -> gym.Env[
 
 def make_vector_env(
     env_id: str, num_envs: int, autoreset_mode: str, settings: Mapping[str, Any]
-) -> gym.vector.VectorEnv[Any, Any, Any]:
+) -> gym.vector.VectorEnv:
     return gym.make_vec(check_env_id(env_id), num_envs, autoreset_mode=autoreset_mode, **settings)
 
 

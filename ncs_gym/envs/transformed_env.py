@@ -73,7 +73,7 @@ class TransformedEnv(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCo
         return self._observe(inner), float(rewards[0]), terminated, truncated, info
 
 
-class TransformedVectorEnv(VectorWrapper[Array, Array, Array, Array, Array]):
+class TransformedVectorEnv(VectorWrapper):
     """A `Transform` around a vector env, in any autoreset mode."""
 
     def __init__(self, env: Any, transform: Transform, observations: Box, actions: Box) -> None:

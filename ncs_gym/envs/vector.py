@@ -22,7 +22,7 @@ _NEVER = 2**62  # steps
 _NO_SCRIPT = Script()
 
 
-class NetworkedVectorEnv(LoopFace, VectorEnv[Array, Array, Array]):
+class NetworkedVectorEnv(LoopFace, VectorEnv):
     """Many episodes on one loop. With the same seeds it equals `SyncVectorEnv` of the single env.
 
     `max_episode_steps` is read as `gym.make` reads it: None means 150, and −1 no limit.

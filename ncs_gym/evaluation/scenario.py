@@ -49,9 +49,7 @@ class Scenario:
     def make_env(self) -> gym.Env[Any, Any]:
         return make_env(self.env_id, self.settings)
 
-    def make_vector_env(
-        self, num_envs: int, autoreset_mode: str
-    ) -> gym.vector.VectorEnv[Any, Any, Any]:
+    def make_vector_env(self, num_envs: int, autoreset_mode: str) -> gym.vector.VectorEnv:
         return make_vector_env(self.env_id, num_envs, autoreset_mode, self.settings)
 
     def portable(self) -> "Scenario":

@@ -17,7 +17,7 @@ from ncs_gym.system.disturbances import read_script
 class NativeVecEnv(VecEnv):
     """Equals `DummyVecEnv` of the single env. `vector_env` may carry this package's wrappers."""
 
-    def __init__(self, vector_env: VectorEnv[Any, Any, Any]) -> None:
+    def __init__(self, vector_env: VectorEnv) -> None:
         if vector_env.metadata.get("autoreset_mode") is not AutoresetMode.SAME_STEP:
             raise InputError(
                 'Stable-Baselines3 resets in the same step: use autoreset_mode="SameStep"'
