@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from ncs_gym.checks import InputError
+from ncs_gym.checks import Array, InputError
 
 MAX_RECORD_BYTES = 1_000_000_000
 PICTURES = (".png", ".svg", ".pdf")
@@ -159,7 +159,9 @@ def typed_fields(dataclass: Any, data: Any) -> dict[str, Any]:
 
 
 def _json_types(annotation: Any) -> tuple[type, ...]:
+    if annotation == Array:
+        return (list,)
     origin = typing.get_origin(annotation) or annotation
     if origin in (typing.Union, types.UnionType):
         return sum(map(_json_types, typing.get_args(annotation)), ())
-    return {float: (float, int), tuple: (list,), np.ndarray: (list,)}.get(origin, (origin,))
+    return {float: (float, int), tuple: (list,)}.get(origin, (origin,))

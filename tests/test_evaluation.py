@@ -2,6 +2,7 @@ import csv
 import json
 import tracemalloc
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import ROOT, make, rollout
@@ -45,6 +46,13 @@ def test_results_do_not_depend_on_the_batch_size(env):
     )
     for costs in others:
         assert_allclose(costs, whole, rtol=1e-6)
+
+
+def test_a_vector_env_stands_for_its_task():
+    env = gym.make_vec("NetworkedPendulumShort-v0", 3, network="B", max_episode_steps=40)
+    report = ncs_gym.evaluate("vci", env, episodes=2)
+    assert report.env == "NetworkedPendulumShort-v0"
+    assert report.settings == {"network": "B", "max_episode_steps": 40}
 
 
 def test_memory_grows_by_a_few_numbers_an_episode():

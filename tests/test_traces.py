@@ -197,6 +197,11 @@ def test_histograms(read, table):
     assert_allclose(trace.delay_law(0.01, one_way=False), [0, 0.1, 0.6, 0.3])
 
 
+def test_a_histogram_can_count_losses(read):
+    trace = read("delay_ms,count\n-1,2\n10,3\n30,5\n")
+    assert (trace.packets, trace.lost, trace.median_ms) == (10, 2, 30)
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [

@@ -44,7 +44,8 @@ def write_leaderboard(folder: ResultsFolder) -> None:
 
 def _label(training: Training) -> str:
     recipe = Recipe(**training.recipe)
-    return f"{recipe.name} ({', '.join(['learned', *recipe.labels])})"
+    origin = "learned" if training.best.steps else "no better than its untrained start"
+    return f"{recipe.name} ({', '.join([origin, *recipe.labels])})"
 
 
 def _seed_cell(result: Result) -> str:
