@@ -10,7 +10,7 @@ from ncs_gym.system.plant import LinearPlant
 from ncs_gym.system.task import Task
 from ncs_gym.theory import NotStabilisableError, TooLargeError, cost_floor
 
-_NOTABLE_SATURATION = 0.01
+_NOTABLE_CRASHES, _NOTABLE_SATURATION = 0.001, 0.01  # shares of the episodes
 
 
 def broken_assumption(task: Task) -> str | None:
@@ -56,7 +56,7 @@ def limit_notes(outcomes: Mapping[str, Outcome]) -> list[str]:
     notes = []
     for name, outcome in outcomes.items():
         episodes, events = len(outcome.costs), []
-        if outcome.failures:
+        if outcome.failures > _NOTABLE_CRASHES * episodes:
             events.append(f"crashes in {outcome.failures:,}")
         if outcome.saturations > _NOTABLE_SATURATION * episodes:
             events.append(f"reaches the input limit in {outcome.saturations:,}")

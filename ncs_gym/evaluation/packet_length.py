@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ncs_gym.controllers import Controller
+from ncs_gym.controllers.age_filter import AgeAwareController
 from ncs_gym.evaluation.rollouts import Progress, no_progress, task_for
 from ncs_gym.system.task import MAX_PACKET_NUMBERS, Task
 from ncs_gym.theory import NotStabilisableError, TooLargeError, closed_loop, stationary_age_law
@@ -13,6 +14,7 @@ from ncs_gym.theory import NotStabilisableError, TooLargeError, closed_loop, sta
 LONGEST_SWEPT = 64
 NEAR_BEST = 1.01
 _FLAT = 1e-4
+_FLAT_FOR_AGE_GAINS = 1e-3  # for these, each further length takes many seconds
 
 
 @dataclass(frozen=True)
@@ -43,17 +45,19 @@ def sweep_lengths(
 ) -> LengthSweep:
     """Design the controller anew for S = 1, 2, … until longer packets change nothing."""
     points: list[LengthPoint] = []
-    complete = False
+    complete, flat = False, _FLAT
     for length in range(1, longest_swept(task) + 1):
         sized = _with_length(task, length)
         try:
-            points.append(_point(design(sized), sized, horizon))
+            controller = design(sized)
+            points.append(_point(controller, sized, horizon))
+            flat = _FLAT_FOR_AGE_GAINS if isinstance(controller, AgeAwareController) else _FLAT
         except NotStabilisableError:
             points.append(LengthPoint(length, math.inf, None, False))
         except TooLargeError:
             break
         progress(length, LONGEST_SWEPT)
-        if complete := _levelled_off(points, sized):
+        if complete := _levelled_off(points, sized, flat):
             break
     usable = [point for point in points if point.stable is not False]
     best = min((point.expected_cost for point in usable), default=None)
@@ -73,7 +77,7 @@ def _point(controller: Controller, task: Task, horizon: int) -> LengthPoint:
     return LengthPoint(task.sequence_length, loop.episode_cost(horizon), *verdict)
 
 
-def _levelled_off(points: list[LengthPoint], task: Task) -> bool:
+def _levelled_off(points: list[LengthPoint], task: Task, flat: float) -> bool:
     law = task.network.delay_law
     if not law.any():
         return True
@@ -82,7 +86,7 @@ def _levelled_off(points: list[LengthPoint], task: Task) -> bool:
     last = points[-1]
     return all(
         point.stable == last.stable
-        and math.isclose(point.expected_cost, last.expected_cost, rel_tol=_FLAT)
-        and math.isclose(point.spectral_radius or 0, last.spectral_radius or 0, rel_tol=10 * _FLAT)
+        and math.isclose(point.expected_cost, last.expected_cost, rel_tol=flat)
+        and math.isclose(point.spectral_radius or 0, last.spectral_radius or 0, rel_tol=10 * flat)
         for point in points[-3:-1]
     )

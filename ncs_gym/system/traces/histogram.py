@@ -3,7 +3,7 @@
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.system.traces.columns import COUNT, Columns
+from ncs_gym.system.traces.columns import COUNT, LATENCY, Columns
 from ncs_gym.system.traces.trace import Trace
 
 _HISTOGRAM_OR_NOT = (
@@ -14,11 +14,14 @@ _HISTOGRAM_OR_NOT = (
 
 def is_histogram(columns: Columns, chosen: str | int | None) -> bool:
     if columns.names and columns.named(COUNT) and columns.grid.width <= 3:
-        # A column 'count' that counts up is a packet number.
         counter = columns.named(COUNT)[0]
-        if counter == 0 and columns.rises(0) and not columns.counts_up(0):
+        if not (columns.counts_up(counter) or (counter == 0 and columns.rises(0))):
+            return columns.grid.width > 1
+        # This 'count' looks like packet numbers. It is, unless the latencies look like bins too.
+        others = [c for c in columns.named(LATENCY) or range(columns.grid.width) if c != counter]
+        if any(map(columns.rises, others)):
             raise InputError(_HISTOGRAM_OR_NOT)
-        return columns.grid.width > 1 and not columns.counts_up(counter)
+        return False
     edges, counts = (columns.complete(column) for column in (0, min(1, columns.grid.width - 1)))
     if columns.names or columns.grid.width != 2 or edges is None or counts is None:
         return False
