@@ -76,10 +76,10 @@ RECIPES = {
         Recipe(
             "ppo-residual",
             "PPO",
-            steps=1_000_000,
+            steps=500_000,
             envs=256,
             wrappers=_SHAPED | _on_vci(0.25) | _REDUCED,
-            parameters=_PPO | {"policy_kwargs": {"log_std_init": -2.0}},
+            parameters=_PPO | {"learning_rate": 2e-4, "policy_kwargs": {"log_std_init": -1.0}},
         ),
         Recipe(
             "sac",
