@@ -122,10 +122,10 @@ def peak_megabytes(num_envs: int) -> float:
 
 # A child's peak memory starts at its parent's, so a small Python in between does the measuring.
 _MEASURE = """
-import json, reenv, subprocess, sys, time
+import json, resource, subprocess, sys, time
 began = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, capture_output=True)
-peak = reenv.getrusage(reenv.RUSAGE_CHILDREN).ru_maxrss
+peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
 print(json.dumps([time.perf_counter() - began, peak / (1e6 if sys.platform == "darwin" else 1e3)]))
 """
 
@@ -166,7 +166,7 @@ def processor() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "SPEED.md")
-    parser.add_argument("--quick", action="store_true", help="few steps, and no commands")
+    parser.add_argument("--quick", action="store_true", help="only check that this script runs")
     arguments = parser.parse_args()
     commands = [
         "reproduce",
@@ -180,7 +180,9 @@ def main() -> None:
             "machine": processor(),
             "versions": storage.versions("stable-baselines3"),
             "races": list(races(0.02 if arguments.quick else 1.0)),
-            "commands": [] if arguments.quick else [command(line) for line in commands],
+            "commands": [
+                command(line) for line in (["--version"] if arguments.quick else commands)
+            ],
         }
     storage.write_atomically(arguments.out, markdown(results))
     print(markdown(results))

@@ -139,6 +139,10 @@ def test_an_animation_has_a_frame_a_step(tmp_path):
     ncs_gym.show(["vci", "ol"], tmp_path / "two.gif", settings={"max_episode_steps": 5})
     with Image.open(tmp_path / "two.gif") as film:
         assert (film.n_frames, film.size) == (6, (rendering.WIDTH, 2 * rendering.HEIGHT))
+        # At the start the two pictures differ only in the policies' names.
+        upper, lower = np.split(np.asarray(film.convert("L")), 2)
+        assert_array_equal(upper[40:], lower[40:])
+        assert (upper[:40] != lower[:40]).any()
 
 
 def test_a_policys_name_is_not_read_as_mathtext(tmp_path):

@@ -2,7 +2,7 @@
 
 import io
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +64,8 @@ def _draw_network(delays: Any, ages: Any, episode: Episode, task: Task) -> None:
     if lost.any():
         height = np.full(lost.sum(), episode.delays.max() + 2)
         delays.plot(times[:-1][lost], height, "x", color="firebrick", ms=4, label="lost")
-        delays.legend(loc="lower right")
+        delays.set_ylim(top=1.5 * height[0])
+        delays.legend(loc="upper right")
     delays.set_ylabel("delay (steps)")
     ages.stairs(episode.ages, times, baseline=None, color="black")
     ages.axhline(task.sequence_length, label="buffer empty", **MARK)
@@ -74,6 +75,12 @@ def _draw_network(delays: Any, ages: Any, episode: Episode, task: Task) -> None:
         panel.yaxis.set_major_locator(MaxNLocator(4, integer=True))
 
 
+def _film(name: str, policy: Policy, realisation: Realisation) -> Iterator[Array]:
+    renderer = Renderer()
+    for loop, _ in play(policy, realisation):
+        yield renderer.draw(loop, 0, name)
+
+
 def save_animation(policies: Mapping[str, Policy], realisation: Realisation, path: Path) -> None:
     """A GIF with the policies' renderings one above the other."""
     if realisation.scenario.horizon * len(policies) > MAX_ANIMATED_STEPS:
@@ -81,10 +88,7 @@ def save_animation(policies: Mapping[str, Policy], realisation: Realisation, pat
             f"an animation's limit is {MAX_ANIMATED_STEPS:,} steps over all policies: "
             "show fewer, or set a smaller max_episode_steps"
         )
-    films = []
-    for name, policy in policies.items():
-        renderer = Renderer()
-        films.append((renderer.draw(loop, 0, name) for loop, _ in play(policy, realisation)))
+    films = [_film(name, policy, realisation) for name, policy in policies.items()]
     shown: list[Array] = []
     frames = []
     for latest in itertools.zip_longest(*films):  # a crashed policy keeps its last frame
