@@ -60,9 +60,8 @@ def test_the_examples_run(name, arguments, expected, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(
-        r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text(encoding="utf-8")
-    ):
+    prose = re.sub(r"(?m)^    .*", "", page.read_text(encoding="utf-8"))  # without the equations
+    for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", prose):
         linked = page.parent / target if target else page
         assert linked.exists()
         if anchor:
