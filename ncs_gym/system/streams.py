@@ -19,8 +19,8 @@ _ANGLE_BITS = np.uint64(12)
 _ANGLES = (np.arange(4096) + 0.5) * (2 * np.pi / 4096)
 _COSINES, _SINES = np.cos(_ANGLES), np.sin(_ANGLES)
 
-# Stream numbers. Noise and start state take one stream per pair or entry, counting up.
-DELAY, NOISE, NETWORK_START, STATE_START = 0, 1, 1000, 1001
+# Stream numbers. Noise takes one a pair from NOISE on; the start state's follow NETWORK_START.
+DELAY, NOISE, NETWORK_START = 0, 1, 1000
 
 
 def _mix(words: Array) -> Array:
