@@ -35,8 +35,9 @@ Settings = Mapping[str, Any] | None
 _TRAINING_MODULES = ("stable_baselines3", "sb3_contrib", "filelock")
 
 
-def _make_policies(policies: Any, scenario: Scenario, options: Settings) -> dict[str, Policy]:
-    named = by_name(policies)
+def _make_policies(
+    named: dict[str, Any], scenario: Scenario, options: Settings
+) -> dict[str, Policy]:
     own = share_options(named, options or {})
     return {name: make_policy(named[name], scenario.make_env(), **own[name]) for name in named}
 
@@ -59,9 +60,10 @@ def evaluate(
     `options` go to those controllers that take them. Without an `env`, a trained folder's own
     is used, or else `NetworkedPendulum-v0`.
     """
-    scenario = scenario_for(by_name(policies).values(), env, settings)
+    named = by_name(policies)
+    scenario = scenario_for(named.values(), env, settings)
     return score(
-        _make_policies(policies, scenario, options),
+        _make_policies(named, scenario, options),
         scenario,
         episodes,
         seed,
@@ -126,8 +128,9 @@ def show(
     `out` is a figure (.png, .svg, .pdf) or an animation (.gif).
     """
     path = storage.check_writable(out, [*storage.PICTURES, ".gif"])
-    scenario = scenario_for(by_name(policies).values(), env, settings)
-    made, realisation = _make_policies(policies, scenario, options), Realisation.of(scenario, seed)
+    named = by_name(policies)
+    scenario = scenario_for(named.values(), env, settings)
+    made, realisation = _make_policies(named, scenario, options), Realisation.of(scenario, seed)
     require("show", "matplotlib")
     from ncs_gym.evaluation.plots import episodes, save
 

@@ -12,6 +12,7 @@ from ncs_gym.checks import Array, InputError
 from ncs_gym.envs.transforms import (
     Transform,
 )
+from ncs_gym.envs.vector import of_every_env
 from ncs_gym.system.loop import as_actions
 
 
@@ -107,10 +108,8 @@ class TransformedVectorEnv(VectorWrapper):
         inner, rewards, terminated, truncated, info = self.env.step(actions)
         self._steps += 1
         self._steps[self._idle] = 0
-        # Each env's input stands in one of the two infos, and is 0 in the other.
-        applied = info.get("applied_input", 0) + info.get("final_info", {}).get("applied_input", 0)
         if not self._idle.all():
-            applied = applied.reshape(self.num_envs, -1)
+            applied = of_every_env(info, "applied_input").reshape(self.num_envs, -1)
             rewards = self.transform.reward(rewards, before, applied, terminated)
             rewards[self._idle] = 0
         ended = terminated | truncated

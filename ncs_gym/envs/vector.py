@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 
 from ncs_gym.checks import Array, InputError, as_integer, unknown
 from ncs_gym.envs.face import RENDER_FPS, LoopFace, action_space, observation_space
-from ncs_gym.system.disturbances import Script, read_script
+from ncs_gym.system.disturbances import NO_SCRIPT, Script, read_script
 from ncs_gym.system.linear_task import linear_task
 from ncs_gym.system.loop import as_actions, episode_key
 from ncs_gym.system.pendulum_task import pendulum_task
@@ -19,7 +19,6 @@ from ncs_gym.system.task import EPISODE_STEPS
 
 _NOBODY = np.empty(0, np.intp)
 _NEVER = 2**62  # steps
-_NO_SCRIPT = Script()
 
 
 class NetworkedVectorEnv(LoopFace, VectorEnv):
@@ -121,7 +120,7 @@ class NetworkedVectorEnv(LoopFace, VectorEnv):
                 "call reset(options={'reset_mask': mask}) first"
             )
 
-    def _restart(self, envs: Array, script: Script = _NO_SCRIPT) -> None:
+    def _restart(self, envs: Array, script: Script = NO_SCRIPT) -> None:
         generators = self._generators
         self.loop.reset(envs, [episode_key(generators[env]) for env in envs.tolist()], script)
 
@@ -160,6 +159,12 @@ class NetworkedVectorEnv(LoopFace, VectorEnv):
                 f"seed must be a whole number or a list of {self.num_envs}, one an env"
             )
         return [int(one) if isinstance(one, np.integer) else one for one in seed]
+
+
+def of_every_env(info: dict[str, Any], key: str) -> Array:
+    """A step's values, also for the envs whose info a same-step reset moved to `final_info`."""
+    # Each env's value stands in one of the two infos, and is 0 in the other.
+    return info.get(key, 0) + info["final_info"][key] if "final_info" in info else info[key]
 
 
 def _masked_info(values: dict[str, Any], mask: Array) -> dict[str, Any]:

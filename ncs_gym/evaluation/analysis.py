@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from ncs_gym import storage
-from ncs_gym.checks import unknown
 from ncs_gym.controllers import Controller
 from ncs_gym.evaluation.caveats import broken_assumption, floor_if_it_holds, limit_notes
 from ncs_gym.evaluation.packet_length import LengthSweep, sweep_lengths
+from ncs_gym.evaluation.policy_report import notes_with_floor, result_of
 from ncs_gym.evaluation.rollouts import Progress, no_progress, part_of, run_paired, task_for
 from ncs_gym.evaluation.scenario import Scenario, env_title
 from ncs_gym.evaluation.tables import Table, number
@@ -51,10 +51,7 @@ class Analysis:
     results: list[ExactResult]
 
     def __getitem__(self, policy: str) -> ExactResult:
-        for result in self.results:
-            if result.policy == policy:
-                return result
-        raise KeyError(str(unknown("policy", policy, [result.policy for result in self.results])))
+        return result_of(policy, self.results)
 
     def to_dict(self) -> dict[str, Any]:
         results = [dataclasses.asdict(result) for result in self.results]
@@ -73,12 +70,11 @@ class Analysis:
             for result in self.results
         ]
         header = ["policy", "radius", "mean square", "episode cost", "long-run cost a step"]
-        floor = [] if self.floor is None else [f"The floor is {number(self.floor, 3)}."]
         return Table(
             f"{env_title(self.env, self.settings)}: packets of S = {self.sequence_length} entries",
             [*header, "stable from", "within 1% from"],
             rows,
-            floor + self.notes,
+            notes_with_floor(self.floor, self.notes),
         )
 
     def __str__(self) -> str:

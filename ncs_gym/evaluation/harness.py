@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from ncs_gym import storage
-from ncs_gym.checks import Array, InputError, unknown
+from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers import CONTROLLERS, Policy, make_controller
 from ncs_gym.controllers.cs import TransparentLink
 from ncs_gym.evaluation.caveats import floor_if_it_holds, limit_notes
+from ncs_gym.evaluation.policy_report import notes_with_floor, result_of
 from ncs_gym.evaluation.rollouts import Progress, first_episode_seed, no_progress, run_paired
 from ncs_gym.evaluation.scenario import Scenario, env_title
 from ncs_gym.evaluation.statistics import paired_ratio, standard_error
@@ -77,23 +78,19 @@ class Report:
     """VCI's cost in each episode, if those were asked for."""
 
     def __getitem__(self, policy: str) -> Result:
-        for result in self.results:
-            if result.policy == policy:
-                return result
-        raise KeyError(str(unknown("policy", policy, [result.policy for result in self.results])))
+        return result_of(policy, self.results)
 
     def without_episodes(self) -> "Report":
         results = [dataclasses.replace(result, costs=None) for result in self.results]
         return dataclasses.replace(self, results=results, reference_costs=None)
 
     def table(self) -> Table:
-        floor = [] if self.floor is None else [f"The floor is {number(self.floor, 3)}."]
         return Table(
             f"{env_title(self.env, self.settings)}: "
             f"{self.episodes:,} paired episodes, seed {self.seed}",
             ["policy", "cost ± s.e.", "failures", "to VCI [95%]", "to floor"],
             [[result.policy, *result.cells()] for result in self.results],
-            floor + self.notes,
+            notes_with_floor(self.floor, self.notes),
         )
 
     def __str__(self) -> str:

@@ -12,7 +12,13 @@ from ncs_gym import storage
 from ncs_gym.checks import InputError
 from ncs_gym.controllers.vci import VirtualControlInputs
 from ncs_gym.envs.registry import DEFAULT_ENV
-from ncs_gym.evaluation.packet_length import NEAR_BEST, LengthSweep, longest_swept, sweep_lengths
+from ncs_gym.evaluation.packet_length import (
+    NEAR_BEST,
+    LengthSweep,
+    longest_swept,
+    sweep_lengths,
+    with_length,
+)
 from ncs_gym.evaluation.rollouts import Outcome, Progress, no_progress, run_paired
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.evaluation.tables import Table, number
@@ -174,7 +180,7 @@ def _simulate_from(shortest: int, scenario: Scenario) -> dict[int, Outcome]:
     for length in (shortest + more for more in ((0,) if independent else _EXTRA_ENTRIES)):
         if length > longest_swept(scenario.task):
             break
-        task = dataclasses.replace(scenario.task, sequence_length=length)
+        task = with_length(scenario.task, length)
         vci = {"vci": VirtualControlInputs(task)}
         outcomes[length] = run_paired(vci, task, scenario.horizon, _CHECK_EPISODES, 0)["vci"]
         latest = [outcome.costs.mean() for outcome in outcomes.values()][-3:]

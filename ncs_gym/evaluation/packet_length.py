@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from ncs_gym.controllers import Controller
 from ncs_gym.controllers.age_filter import AgeAwareController
 from ncs_gym.evaluation.rollouts import Progress, no_progress, task_for
-from ncs_gym.system.task import MAX_PACKET_NUMBERS, Task
+from ncs_gym.system.task import Task
 from ncs_gym.theory import NotStabilisableError, TooLargeError, closed_loop, stationary_age_law
 
 LONGEST_SWEPT = 64
@@ -37,7 +37,7 @@ class LengthSweep:
 
 
 def longest_swept(task: Task) -> int:
-    return min(LONGEST_SWEPT, MAX_PACKET_NUMBERS // task.inputs)
+    return min(LONGEST_SWEPT, task.longest_sequence)
 
 
 def sweep_lengths(
@@ -47,7 +47,7 @@ def sweep_lengths(
     points: list[LengthPoint] = []
     complete, flat = False, _FLAT
     for length in range(1, longest_swept(task) + 1):
-        sized = _with_length(task, length)
+        sized = with_length(task, length)
         try:
             controller = design(sized)
             points.append(_point(controller, sized, horizon))
@@ -66,7 +66,7 @@ def sweep_lengths(
     return LengthSweep(next(stable, None), next(near, None), best, complete, points)
 
 
-def _with_length(task: Task, length: int) -> Task:
+def with_length(task: Task, length: int) -> Task:
     origin = task.origin and (task.origin[0], {**task.origin[1], "sequence_length": length})
     return dataclasses.replace(task, sequence_length=length, origin=origin)
 

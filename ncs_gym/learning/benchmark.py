@@ -115,7 +115,7 @@ def run_benchmark(
 def _finished(job: Job, folder: ResultsFolder) -> bool:
     """Refuses to put a run beside others that it cannot be compared with."""
     path = folder.result(*job.place)
-    for other in sorted(path.parent.glob("seed-*.json"))[:1]:
+    if other := min(path.parent.glob("seed-*.json"), default=None):
         earlier = RunResult.load(other).training
         job.plan.with_seed(earlier.seed).check_same(earlier, other)
     if path.exists():

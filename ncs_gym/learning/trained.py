@@ -105,15 +105,20 @@ class TrainedPolicy:
     def load(cls, folder: str | os.PathLike[str]) -> "TrainedPolicy":
         """Open a trained folder. Nothing in it is unpickled or run."""
         folder = Path(folder)
-        weights, manifest = read_part(folder, "weights"), _manifest(folder)
+        manifest = _manifest(folder)
+        weights = _read_part(folder, manifest, "weights")
         try:
             return cls(Actor.from_bytes(weights), Training.from_dict(manifest))
         except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
             raise _damaged(folder, f"{MANIFEST} or the weights are incomplete: {error}") from None
 
 
-def read_part(folder: Path, role: str) -> bytes:
-    digests = _manifest(folder).get("sha256")
+def read_checkpoint(folder: Path) -> bytes:
+    return _read_part(folder, _manifest(folder), "checkpoint")
+
+
+def _read_part(folder: Path, manifest: dict[str, Any], role: str) -> bytes:
+    digests = manifest.get("sha256")
     digest = digests.get(role) if isinstance(digests, dict) else None
     if not (isinstance(digest, str) and digest.isalnum()):
         raise _damaged(folder, f"{MANIFEST} names no {role}")

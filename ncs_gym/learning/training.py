@@ -23,7 +23,7 @@ from ncs_gym.learning.ars_learner import ArsLearner
 from ncs_gym.learning.gradient_learner import GradientLearner
 from ncs_gym.learning.learner import Learner
 from ncs_gym.learning.plan import Plan, exclusive
-from ncs_gym.learning.trained import MANIFEST, TrainedPolicy, Training, read_part
+from ncs_gym.learning.trained import MANIFEST, TrainedPolicy, Training, read_checkpoint
 
 _ROUNDS = 20
 SELECTION_EPISODES = 1000
@@ -45,7 +45,7 @@ def run_training(
                 trained = _untrained(plan, learner)
                 trained.save(folder, _checkpoint(learner))
             elif not trained.training.finished:
-                content = io.BytesIO(read_part(folder, "checkpoint"))
+                content = io.BytesIO(read_checkpoint(folder))
                 learner.restore(torch.load(content, weights_only=True))
             while not trained.training.finished:
                 trained = _next_round(plan, learner, trained, progress)

@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.envs.registry import task_of
+from ncs_gym.envs.vector import of_every_env
 from ncs_gym.system.disturbances import read_script
 
 
@@ -49,18 +50,14 @@ class NativeVecEnv(VecEnv):
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         observations, rewards, terminated, truncated, info = self.vector_env.step(self._actions)
-        dones, final = terminated | truncated, info.get("final_info")
-        # Each env's value stands in one of the two infos, and is 0 in the other.
-        costs, inputs, ages = (
-            info[key] if final is None else info.get(key, 0) + final[key]
-            for key in ("cost", "applied_input", "age")
-        )
+        dones = terminated | truncated
+        costs, inputs, ages = (of_every_env(info, key) for key in ("cost", "applied_input", "age"))
         inputs = inputs.tolist() if inputs.ndim == 1 else inputs
         infos = [
             {"cost": cost, "applied_input": applied, "age": age, "TimeLimit.truncated": False}
             for cost, applied, age in zip(costs.tolist(), inputs, ages.tolist(), strict=True)
         ]
-        if final is not None:
+        if "final_obs" in info:
             for env in dones.nonzero()[0].tolist():
                 infos[env]["TimeLimit.truncated"] = not terminated[env]
                 infos[env]["terminal_observation"] = info["final_obs"][env]

@@ -19,9 +19,12 @@ class Script(NamedTuple):
     noise: Array | None = None
 
 
+NO_SCRIPT = Script()
+
+
 def read_script(task: Task, options: Mapping[str, Any] | None) -> Script:
     if options is None:
-        return Script()
+        return NO_SCRIPT
     if not isinstance(options, Mapping):
         raise InputError(f"options must be a dict with any of {', '.join(Script._fields)}")
     for key in options:

@@ -7,14 +7,13 @@ import scipy.linalg
 
 from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.system.actuator import LONGEST_BLOCK, Actuator, HoldsViews
-from ncs_gym.system.disturbances import Disturbances, Script
+from ncs_gym.system.disturbances import NO_SCRIPT, Disturbances, Script
 from ncs_gym.system.task import Task
 
 MAX_BATCH = 1_000_000
 MAX_STORED_INPUTS = 250_000_000  # 1 GB of packets
 _BLOCK_DRAWS = 16384  # steps × episodes a block: enough to spread the calls, and within cache
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
-_NO_SCRIPT = Script()
 
 
 def episode_key(generator: np.random.Generator) -> int:
@@ -29,7 +28,7 @@ def as_actions(actions: Any, shape: tuple[int, ...]) -> Array:
     except (TypeError, ValueError):
         array = np.array(None)
     # Searching the bytes is several times faster than all() or any() on small arrays.
-    if array.dtype is _FLOAT32 and array.shape == shape and 0 not in np.isfinite(array).tobytes():
+    if array.dtype == _FLOAT32 and array.shape == shape and 0 not in np.isfinite(array).tobytes():
         return array
     if array.dtype.kind not in "fiu":
         raise InputError(f"an action must be an array of real numbers, of shape {shape}")
@@ -101,7 +100,7 @@ class Loop(HoldsViews):
         """Whether each episode has taken at least so many steps."""
         return self._started_at <= self._clock - steps
 
-    def reset(self, episodes: Array, keys: Any, script: Script = _NO_SCRIPT) -> None:
+    def reset(self, episodes: Array, keys: Any, script: Script = NO_SCRIPT) -> None:
         """Restart the episodes with these indices, one key each. The others go on untouched."""
         everyone = len(episodes) == self.batch
         self._drop_block()

@@ -61,8 +61,9 @@ class Task:
         self.initial_spread = _as_sizes("initial_spread", self.initial_spread, n, positive=False)
         self.state_limit = _as_sizes("state_limit", self.state_limit, n, positive=True)
         self.crash_cost = as_number("crash_cost", self.crash_cost)
-        longest = min(MAX_SEQUENCE_LENGTH, MAX_PACKET_NUMBERS // m)
-        self.sequence_length = as_integer("sequence_length", self.sequence_length, 1, longest)
+        self.sequence_length = as_integer(
+            "sequence_length", self.sequence_length, 1, self.longest_sequence
+        )
         self.max_input = _as_sizes("max_input", self.max_input, m, positive=True)
         self.default_input = as_vector("default_input", self.default_input, m)
         self.warm_start = as_flag("warm_start", self.warm_start)
@@ -84,6 +85,11 @@ class Task:
     @property
     def inputs(self) -> int:
         return int(self.plant.B.shape[1])
+
+    @property
+    def longest_sequence(self) -> int:
+        """The limit on `sequence_length`, with this many inputs."""
+        return min(MAX_SEQUENCE_LENGTH, MAX_PACKET_NUMBERS // self.inputs)
 
     @property
     def packet_size(self) -> int:
