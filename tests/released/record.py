@@ -1,0 +1,45 @@
+"""Records a release: PYTHONPATH=CHECKOUT python tests/released/record.py tests/released/COMMIT"""
+
+import contextlib
+import json
+import os
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import interface
+import runs
+
+import ncs_gym
+from ncs_gym.controllers import CONTROLLERS
+
+
+def stop_halfway(done, total):
+    if done > total / 2:
+        raise KeyboardInterrupt
+
+
+def main(out):
+    out.mkdir()
+    os.chdir(out)
+    Path("trace.csv").write_text("rtt_ms\n20\n40\n-1\n60\n")
+    Path("reports").mkdir()
+    for name, spec in list(gym.registry.items()):
+        if str(spec.entry_point).startswith("ncs_gym."):
+            report = ncs_gym.evaluate(list(CONTROLLERS), name, 3, per_episode=True)
+            report.save(f"reports/{name}.json")
+    Path("spec.json").write_text(gym.make(runs.ENV, network="B").spec.to_json())
+    for folder, name in (("trained", "ppo-residual"), ("trained-timed", "ars-timed")):
+        runs.train(name, folder)
+        ncs_gym.evaluate(folder, episodes=3, per_episode=True).save(f"{folder}.json")
+    for name in ("ars", "ppo", "sac"):
+        with contextlib.suppress(KeyboardInterrupt):
+            runs.train(name, f"half-{name}", progress=stop_halfway)
+    runs.benchmark("board", seeds=1)
+    entries = sorted(interface.describe(Path()).items())
+    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries)
+    Path("interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -1,0 +1,86 @@
+"""Programs and files from every release keep working."""
+
+import json
+import shutil
+from pathlib import Path
+
+import gymnasium as gym
+import interface
+import pytest
+import runs
+from gymnasium.envs.registration import EnvSpec
+from helpers import make, rollout
+from numpy.testing import assert_allclose
+
+import ncs_gym
+
+
+@pytest.fixture(
+    params=sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json")),
+    ids=lambda folder: folder.name,
+)
+def release(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "release")
+
+
+def test_no_public_name_parameter_command_flag_or_entry_point_is_gone(release):
+    released = json.loads((release / "interface.json").read_text())
+    assert list(interface.breaks(released, interface.describe(release))) == []
+
+
+@pytest.mark.parametrize(
+    ("current", "found"),
+    [
+        ({}, "f is gone"),
+        ({"f": {}}, "f lost its parameter a"),
+        ({"f": {"a": [None, "1"]}}, "f moved its parameter a"),
+        ({"f": {"a": [0, "2"]}}, "f changed the default of a"),
+        ({"f": {"a": [0, "1"], "b": [1, "required"]}}, "f has the new required parameter b"),
+    ],
+)
+def test_the_guard_sees_each_kind_of_break(current, found):
+    assert list(interface.breaks({"f": {"a": [0, "1"]}}, current)) == [found]
+
+
+def test_reports_open_and_the_controllers_keep_their_results(release):
+    reports = [ncs_gym.Report.load(path) for path in release.glob("reports/*.json")]
+    assert len(reports) >= 6
+    for stored in reports:
+        names = [result.policy for result in stored.results]
+        again = ncs_gym.evaluate(names, stored.env, stored.episodes, per_episode=True)
+        assert again.floor == pytest.approx(stored.floor, rel=1e-9)
+        for name in names:
+            assert_allclose(again[name].costs, stored[name].costs, rtol=1e-5)
+
+
+def test_a_saved_spec_makes_its_env(release):
+    env = gym.make(EnvSpec.from_json((release / "spec.json").read_text()))
+    assert rollout(env).cost == rollout(make(runs.ENV, network="B")).cost
+
+
+@pytest.mark.parametrize("name", ["trained", "trained-timed"])
+def test_a_trained_folder_earns_its_stored_costs(release, name):
+    stored = ncs_gym.Report.load(release / f"{name}.json").results[0]
+    again = ncs_gym.evaluate(release / name, episodes=3, per_episode=True).results[0]
+    assert_allclose(again.costs, stored.costs, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["ars", "ppo", "sac"])
+def test_a_half_finished_run_resumes(release, name):
+    pytest.importorskip("sb3_contrib")
+    before = ncs_gym.make_policy(release / f"half-{name}").training
+    after = runs.train(name, release / f"half-{name}", resume=True).training
+    assert (before.finished, after.finished) == (False, True)
+    assert after.curve[: len(before.curve)] == before.curve
+    whole = runs.train(name, release / "whole").training
+    assert_allclose([p.cost for p in after.curve], [p.cost for p in whole.curve], rtol=1e-3)
+
+
+def test_a_benchmark_folder_goes_on(release):
+    pytest.importorskip("sb3_contrib")
+    first = next(release.glob("board/results/*/*/seed-0.json"))
+    stored = json.loads(first.read_text())["result"]
+    summary = runs.benchmark(release / "board", seeds=2)
+    assert (len(summary.skipped), len(summary.trained), summary.failed) == (1, 1, {})
+    assert json.loads(first.read_text())["result"].items() >= stored.items()
+    assert f"{stored['ratio_to_vci']:.3f}" in summary.leaderboard.read_text(encoding="utf-8")
