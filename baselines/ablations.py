@@ -7,8 +7,8 @@ from pathlib import Path
 import ncs_gym
 from ncs_gym import RECIPES, Recipe, storage
 from ncs_gym.envs.registry import DEFAULT_ENV
-from ncs_gym.learning.leaderboard import seed_table
-from ncs_gym.learning.results import ResultsFolder
+from ncs_gym.leaderboard.page import seed_table
+from ncs_gym.leaderboard.results import ResultsFolder
 
 
 def without(name: str, *wrappers: str) -> Recipe:

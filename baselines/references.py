@@ -12,8 +12,8 @@ from ncs_gym.envs.registry import SUITE
 from ncs_gym.evaluation.harness import score_references
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.evaluation.tables import Table, number
-from ncs_gym.learning.leaderboard import write_leaderboard
-from ncs_gym.learning.results import ResultsFolder
+from ncs_gym.leaderboard.page import write_leaderboard
+from ncs_gym.leaderboard.results import ResultsFolder
 
 HERE = Path(__file__).parent
 EPISODES, SEED = 10_000, 0  # as in `ncs-gym benchmark`, so that learned rows meet the same episodes

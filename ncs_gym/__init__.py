@@ -3,17 +3,17 @@
 from importlib.metadata import version
 
 from ncs_gym import theory, wrappers
+from ncs_gym.analysis.network_report import analyze_network
 from ncs_gym.api import analyze, benchmark, evaluate, make_sb3_env, show, train
 from ncs_gym.checks import InputError
 from ncs_gym.controllers import FunctionPolicy, LinearPolicy, Policy
 from ncs_gym.envs.registry import register_envs
 from ncs_gym.evaluation.harness import Report
-from ncs_gym.evaluation.network_report import analyze_network
 from ncs_gym.evaluation.paper import paper_example_run, reproduce
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.policies import make_policy
 from ncs_gym.system.network import Network
-from ncs_gym.system.traces import read_trace
+from ncs_gym.traces import read_trace
 
 __version__ = version("ncs-gym")
 __all__ = [

@@ -13,15 +13,15 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from ncs_gym import storage
+from ncs_gym.analysis.exact import Analysis, Design, analyze_designs
 from ncs_gym.checks import InputError, as_integer, require
 from ncs_gym.controllers import Controller, LinearPolicy, Policy, make_controller
 from ncs_gym.envs.registry import DEFAULT_ENV, SUITE, check_env_id, make_vector_env
-from ncs_gym.evaluation.analysis import Analysis, Design, analyze_designs
 from ncs_gym.evaluation.episode import Realisation
 from ncs_gym.evaluation.harness import Report, score
 from ncs_gym.evaluation.rollouts import Progress, no_progress
 from ncs_gym.evaluation.scenario import Scenario
-from ncs_gym.learning.benchmark import MAX_SEEDS, Summary, run_benchmark
+from ncs_gym.leaderboard.benchmark import MAX_SEEDS, Summary, run_benchmark
 from ncs_gym.learning.plan import Plan
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.learning.trained import TrainedPolicy
@@ -132,7 +132,7 @@ def show(
     scenario = scenario_for(named.values(), env, settings)
     made, realisation = _make_policies(named, scenario, options), Realisation.of(scenario, seed)
     require("show", "matplotlib")
-    from ncs_gym.evaluation.plots import episodes, save
+    from ncs_gym.plots import episodes, save
 
     if path.suffix.lower() == ".gif":
         episodes.save_animation(made, realisation, path)

@@ -7,7 +7,7 @@ import gymnasium as gym
 from PIL import Image
 
 import ncs_gym
-from ncs_gym.evaluation import plots
+from ncs_gym import plots
 
 HERE = Path(__file__).parent
 out = Path(sys.argv[1]) if len(sys.argv) > 1 else HERE

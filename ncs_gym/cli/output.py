@@ -51,6 +51,6 @@ def emit(report: Any, as_json: bool, plot: Path | None = None, drawn: Any = None
         click.echo(storage.to_json(report.to_dict()) if as_json else f"{report}\n", nl=False)
     finally:  # a closed pipe must not cost the picture
         if plot is not None:
-            from ncs_gym.evaluation import plots
+            from ncs_gym import plots
 
             plots.save(plots.figure_of(drawn or report), plot)

@@ -8,7 +8,7 @@ import click
 import ncs_gym
 from ncs_gym.cli import options as flags
 from ncs_gym.cli.output import emit, progress_bar
-from ncs_gym.system.traces.cells import UNITS_MS
+from ncs_gym.traces.cells import UNITS_MS
 
 
 @click.command()

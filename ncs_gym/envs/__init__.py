@@ -1,1 +1,1 @@
-"""Gymnasium faces on the loop: single and vector envs, wrappers and rendering."""
+"""The Gymnasium faces on the loop, their ids, and drawing."""

@@ -11,7 +11,7 @@ from ncs_gym.system.loop import Loop
 from ncs_gym.system.task import Task, build_task
 
 if TYPE_CHECKING:
-    from ncs_gym.envs.rendering import Renderer
+    from ncs_gym.envs.drawing.frame import Renderer
 
 RENDER_FPS = 50
 
@@ -53,7 +53,7 @@ class LoopFace:
     def _frame(self, episode: int) -> Array:
         if self._renderer is None:
             require("rendering", "PIL")
-            from ncs_gym.envs.rendering import Renderer
+            from ncs_gym.envs.drawing.frame import Renderer
 
             self._renderer = Renderer()
         return self._renderer.draw(self.loop, episode)

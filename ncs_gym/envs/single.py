@@ -13,7 +13,7 @@ from ncs_gym.system.loop import as_actions, episode_key
 from ncs_gym.system.pendulum_task import pendulum_task
 
 if TYPE_CHECKING:
-    from ncs_gym.envs.window import Window
+    from ncs_gym.envs.drawing.window import Window
 
 _ONLY_EPISODE = np.zeros(1, np.intp)
 
@@ -65,7 +65,7 @@ class NetworkedEnv(LoopFace, gym.Env[Array, Array]):
         if self.render_mode == "rgb_array":
             return frame
         if self._window is None:
-            from ncs_gym.envs.window import Window
+            from ncs_gym.envs.drawing.window import Window
 
             self._window = Window(self.metadata["render_fps"])
         self._window.show(frame)

@@ -1,1 +1,1 @@
-"""Paired rollouts, statistics, exact analysis, the paper's table and plots."""
+"""Answers by simulation: paired rollouts, statistics, the report and the paper's table."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.controllers import FunctionPolicy
-from ncs_gym.envs.transformed_policy import TransformedPolicy
-from ncs_gym.envs.transforms import (
+from ncs_gym.wrappers.for_plain_env import TransformedPolicy
+from ncs_gym.wrappers.transform import (
     AffineObservation,
     Normalise,
     PacketBasis,

@@ -10,11 +10,11 @@ from stable_baselines3.common.callbacks import CallbackList
 from stable_baselines3.common.logger import Logger
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.envs.transformed_policy import transforms_of
-from ncs_gym.envs.transforms import TimeFeatures
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.learning.actor import Actor, Layer
 from ncs_gym.learning.recipes import Recipe
+from ncs_gym.wrappers.for_plain_env import transforms_of
+from ncs_gym.wrappers.transform import TimeFeatures
 
 _FINAL_SHARE = 0.1  # of the first learning rate and perturbation
 _LOST_STEP = 10.0  # the shaped cost of each step after a crash; without it, ARS learns to crash

@@ -11,12 +11,12 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecNormalize
 
 from ncs_gym.checks import InputError
-from ncs_gym.envs.transformed_policy import transforms_of
-from ncs_gym.envs.transforms import Normalise
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.learning.actor import Actor, Layer
 from ncs_gym.learning.recipes import Recipe
 from ncs_gym.learning.vec_env import NativeVecEnv
+from ncs_gym.wrappers.for_plain_env import transforms_of
+from ncs_gym.wrappers.transform import Normalise
 
 _STATISTICS = ("mean", "var", "count")
 _BUFFER = (

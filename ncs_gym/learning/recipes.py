@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ncs_gym.checks import InputError, check_names, unknown
-from ncs_gym.envs.wrappers import WRAPPERS
+from ncs_gym.wrappers.by_name import WRAPPERS
 
 ALGORITHMS = ("PPO", "SAC", "ARS")
 

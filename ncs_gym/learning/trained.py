@@ -19,8 +19,8 @@ from ncs_gym import storage
 from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers import LinearPolicy
 from ncs_gym.controllers.base import check_observation
-from ncs_gym.evaluation.curve import CurvePoint, LearningCurve
 from ncs_gym.learning.actor import Actor
+from ncs_gym.learning.curve import CurvePoint, LearningCurve
 from ncs_gym.system.task import Task
 
 MANIFEST = "policy.json"

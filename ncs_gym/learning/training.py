@@ -16,10 +16,10 @@ from ncs_gym import storage
 from ncs_gym.checks import InputError
 from ncs_gym.controllers import Policy, make_controller
 from ncs_gym.evaluation.caveats import floor_if_it_holds
-from ncs_gym.evaluation.curve import CurvePoint
 from ncs_gym.evaluation.rollouts import Progress, no_progress, run_paired
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.learning.ars_learner import ArsLearner
+from ncs_gym.learning.curve import CurvePoint
 from ncs_gym.learning.gradient_learner import GradientLearner
 from ncs_gym.learning.learner import Learner
 from ncs_gym.learning.plan import Plan, exclusive

@@ -6,9 +6,7 @@ import numpy as np
 
 from ncs_gym.checks import Array, InputError, as_probabilities
 from ncs_gym.system.streams import InverseCdf
-
-LOST = -1
-MAX_DELAY = 10_000  # steps
+from ncs_gym.traces import LOST, MAX_DELAY
 
 
 @runtime_checkable

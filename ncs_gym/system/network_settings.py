@@ -27,7 +27,7 @@ from ncs_gym.system.network import (
     Network,
     ReplayNetwork,
 )
-from ncs_gym.system.traces import Trace, read_trace
+from ncs_gym.traces import Trace, read_trace
 
 MAX_MARKOV_STATES = 32
 _PAPER_CUT = 18

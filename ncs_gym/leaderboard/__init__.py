@@ -1,0 +1,1 @@
+"""The benchmark: its jobs, their workers, the stored results and the page."""

@@ -1,0 +1,147 @@
+"""Trains and scores tasks × recipes × seeds."""
+
+import tempfile
+import threading
+from collections.abc import Sequence
+from concurrent.futures import as_completed
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ncs_gym import storage
+from ncs_gym.checks import InputError, as_integer
+from ncs_gym.evaluation.harness import Report, score, score_references
+from ncs_gym.evaluation.rollouts import MAX_EPISODES, MAX_SEED, Progress, no_progress
+from ncs_gym.evaluation.scenario import Scenario
+from ncs_gym.evaluation.tables import printable
+from ncs_gym.leaderboard.page import write_leaderboard
+from ncs_gym.leaderboard.results import ResultsFolder, RunResult, selected_run
+from ncs_gym.leaderboard.workers import open_workers
+from ncs_gym.learning.plan import Plan, exclusive
+from ncs_gym.learning.trained import TrainedPolicy
+
+MAX_SEEDS = 1000
+# Stable-Baselines3 draws from global generators, so the threads of a Dask worker take turns.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs. It reads no file of ours, and sends its policy back."""
+
+    plan: Plan
+    episodes: int
+    seed: int
+
+    @property
+    def place(self) -> tuple[str, str, int]:
+        return self.plan.scenario.env_id, self.plan.recipe.name, self.plan.seed
+
+    def __str__(self) -> str:
+        return "{} / {} / seed {}".format(*self.place)
+
+
+@dataclass
+class Summary:
+    leaderboard: Path
+    trained: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
+    failed: dict[str, str] = field(default_factory=dict)
+    """The reason for each job that failed. A later benchmark tries these again."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return storage.record("benchmark", **vars(self))
+
+    def __str__(self) -> str:
+        failures = [printable(f"failed: {job}: {reason}") for job, reason in self.failed.items()]
+        counts = (
+            f"{len(self.trained)} trained, {len(self.skipped)} skipped, {len(self.failed)} failed"
+        )
+        return "\n".join([*failures, f"{counts}. The leaderboard is {self.leaderboard}"])
+
+
+def run_job(job: Job) -> tuple[TrainedPolicy, RunResult]:
+    from ncs_gym.learning.training import one_thread, run_training
+
+    with _ONE_AT_A_TIME, one_thread(), tempfile.TemporaryDirectory() as scratch:
+        policy, name = run_training(job.plan, scratch), job.plan.recipe.name
+        result = score({name: policy}, job.plan.scenario, job.episodes, job.seed)[name]
+    return policy, RunResult(policy.training, job.episodes, job.seed, result)
+
+
+def run_benchmark(
+    plans: Sequence[Plan],
+    out: Path,
+    episodes: int,
+    seed: int,
+    cluster: str | None = None,
+    jobs: int | None = None,
+    progress: Progress = no_progress,
+) -> Summary:
+    episodes = as_integer("episodes", episodes, 1, MAX_EPISODES)
+    seed = as_integer("seed", seed, 0, MAX_SEED)
+    folder, workers = ResultsFolder(out), open_workers(cluster, jobs)
+    summary = Summary(folder.leaderboard)
+    scenarios = {plan.scenario.env_id: plan.scenario for plan in plans}
+    with exclusive(out):
+        waiting = []
+        for job in {job.place: job for job in (Job(p, episodes, seed) for p in plans)}.values():
+            if _finished(job, folder):
+                summary.skipped.append(str(job))
+            else:
+                waiting.append(job)
+        for scenario in scenarios.values():
+            _store_references(scenario, folder, episodes, seed)
+        try:
+            with workers as submit:
+                futures = {submit(run_job, job): job for job in waiting}
+                for done, future in enumerate(as_completed(futures), 1):
+                    job = futures[future]
+                    if error := future.exception():
+                        summary.failed[str(job)] = f"{type(error).__name__}: {error}"
+                    else:
+                        policy, result = future.result()
+                        policy.save(folder.run(*job.place))
+                        result.save(folder.result(*job.place))
+                        summary.trained.append(str(job))
+                    progress(done, len(waiting))
+        finally:
+            for env in scenarios:
+                _store_selected(env, folder)
+            write_leaderboard(folder)
+    return summary
+
+
+def _finished(job: Job, folder: ResultsFolder) -> bool:
+    """Refuses to put a run beside others that it cannot be compared with."""
+    path = folder.result(*job.place)
+    if other := min(path.parent.glob("seed-*.json"), default=None):
+        earlier = RunResult.load(other).training
+        job.plan.with_seed(earlier.seed).check_same(earlier, other)
+    if path.exists():
+        job.plan.check_same(RunResult.load(path).training, path)
+    return path.exists()
+
+
+def _store_references(scenario: Scenario, folder: ResultsFolder, episodes: int, seed: int) -> None:
+    path = folder.references(scenario.env_id)
+    if not path.exists():
+        report = score_references(scenario, episodes, seed)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        report.save(path)
+    stored = Report.load(path)
+    for key, value in storage.plain(
+        scenario.describe() | {"episodes": episodes, "seed": seed}
+    ).items():
+        if getattr(stored, key) != value:
+            raise InputError(
+                f"{path} was scored with {key} = {getattr(stored, key)}, not {value}: "
+                "give the same arguments, or name another folder"
+            )
+
+
+def _store_selected(env: str, folder: ResultsFolder) -> None:
+    for recipe, runs in folder.runs(env).items():
+        source = folder.run(env, recipe, selected_run(runs).training.seed)
+        if source.exists():  # a clone has the selected policies, but not every run's
+            TrainedPolicy.load(source).save(folder.selected(env, recipe))

@@ -1,0 +1,117 @@
+"""Splits a table's text into named columns of numbers."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ncs_gym.checks import Array, InputError
+from ncs_gym.traces.cells import (
+    UNITS_MS,
+    all_thousands,
+    is_comment,
+    is_summary,
+    parse_cell,
+    split_line,
+)
+
+
+@dataclass
+class Grid:
+    names: list[str]
+    """The header's cells in lower case, or empty without a header."""
+    rows: list[str]
+    """Every line from the first data row to the last, the empty ones too."""
+    first_line: int
+    delimiter: str | None
+    """None splits at white space."""
+    width: int
+    decimal: str | None
+    empty_lines: str | None
+
+    def __post_init__(self) -> None:
+        self.cells = cache(self._cells)
+
+    def _cells(self, column: int) -> list[str | None]:
+        """A column's cells; None for a row that holds nothing, and "" where a row is too short."""
+        cells: list[str | None] = []
+        for number, line in enumerate(self.rows, self.first_line):
+            row = split_line(line, self.delimiter)
+            if is_comment(line) or (self.width > 1 and (not any(row) or is_summary(row))):
+                cells.append(None)
+                continue
+            if not line.strip():
+                cells.append(self._empty_line(number))
+                continue
+            if len(row) != self.width:
+                self._check_ragged(number, row)
+            cells.append(row[column] if column < len(row) else "")
+        return cells
+
+    def _empty_line(self, number: int) -> str | None:
+        if self.empty_lines is None:
+            raise InputError(
+                f"line {number} is empty, which in a single column may be a lost packet: "
+                "pass --empty-lines lost or --empty-lines skip"
+            )
+        return "" if self.empty_lines == "lost" else None
+
+    def _check_ragged(self, number: int, row: list[str]) -> None:
+        # Between spaces, a missing cell could be any but the last.
+        if any(row[self.width :]) or (self.delimiter is None and len(row) < self.width - 1):
+            raise InputError(
+                f"line {number} has {len(row)} cells where the table has {self.width}: mend or "
+                "delete that line (or, if commas are decimal marks, pass --decimal ,)"
+            )
+
+    def numbers(self, column: int) -> tuple[Array, str | None]:
+        """A column's numbers, with NaN for a loss marker, and the unit that its cells spell out."""
+        cells = [cell for cell in self.cells(column) if cell is not None]
+        decimal = self.decimal or self._decimal_mark(cells)
+        if decimal == "." or not any("." in cell for cell in cells):
+            try:
+                plain = [cell.replace(decimal, ".") or "nan" for cell in cells]
+                values = np.array(plain, dtype=np.float64)
+                return np.where(np.isinf(values), np.nan, values), None
+            except ValueError:
+                pass
+        parsed = {cell: parse_cell(cell, decimal) for cell in set(cells)}
+        header = self.names[column] if self.names else None
+        if bad := {cell for cell, value in parsed.items() if value is None}:
+            line, cell = next(item for item in enumerate(self.cells(column)) if item[1] in bad)
+            hint = "delete the repeated header" if str(cell).lower() == header else "mend that cell"
+            raise InputError(
+                f"line {self.first_line + line} has {cell!r} in column {column + 1}, which is "
+                f"neither a number nor a mark of loss: {hint}, or name another column with --column"
+            )
+        readings = {cell: value for cell, value in parsed.items() if value is not None}
+        units = {unit for value, unit in readings.values() if value >= 0}
+        if len(units) > 2 or (len(units) == 2 and units != {None, "ms"} and None in units):
+            raise InputError(f"column {column + 1} has cells with and without a unit: use one form")
+        scaled = {cell: value * UNITS_MS[unit or "ms"] for cell, (value, unit) in readings.items()}
+        return np.array([scaled[cell] for cell in cells]), "ms" if units - {None} else None
+
+    def _decimal_mark(self, cells: list[str]) -> str:
+        text = "\n".join(cells)
+        if "," not in text:
+            # Where semicolons part the cells, 1.234 beside 987 may be a thousand and more.
+            dotted = [cell for cell in cells if "." in cell] if self.delimiter == ";" else []
+            if dotted and len(dotted) < len(cells) / 2 and all_thousands(dotted, "."):
+                raise _ambiguous(dotted[0])
+            return "."
+        with_comma = [cell for cell in cells if "," in cell]
+        if both := next((cell for cell in with_comma if "." in cell), None):
+            return "," if both.rfind(",") > both.rfind(".") else "."
+        if not all_thousands(with_comma, ","):
+            return ","
+        if "." in text and not all_thousands([cell for cell in cells if "." in cell], "."):
+            return "."
+        if self.delimiter == ";" and "." not in text:
+            return ","
+        raise _ambiguous(with_comma[0])
+
+
+def _ambiguous(cell: str) -> InputError:
+    return InputError(
+        f"{cell!r} could be a decimal or have a thousands mark: pass --decimal . or --decimal ,"
+    )

@@ -1,0 +1,104 @@
+"""A measured network, and its translation into whole steps."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ncs_gym.checks import Array, InputError
+
+LOST = -1
+MAX_DELAY = 10_000  # steps
+MAX_PACKETS = 5_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Latencies as measured, in the order sent. NaN is a lost packet."""
+
+    latencies_ms: Array
+    source: str
+    """What the file was read as."""
+    counts: Array | None = None
+    """For a histogram: how many packets had each latency."""
+    spacing_ms: float | None = None
+    """The median time between packets, if the file tells."""
+    notes: list[str] = field(default_factory=list)
+    path: str = ""
+
+    def __fspath__(self) -> str:
+        """A trace that has been read can stand wherever its path can."""
+        return self.path
+
+    @property
+    def ordered(self) -> bool:
+        return self.counts is None
+
+    @property
+    def _weights(self) -> Array:
+        return np.ones(len(self.latencies_ms)) if self.counts is None else self.counts
+
+    @property
+    def packets(self) -> int | None:
+        """None for a histogram of shares, which does not tell."""
+        weights = self._weights
+        return int(weights.sum()) if (weights == weights.round()).all() else None
+
+    @property
+    def lost(self) -> int | None:
+        missing = self._weights[np.isnan(self.latencies_ms)]
+        return None if self.packets is None else int(missing.sum())
+
+    @property
+    def median_ms(self) -> float | None:
+        """Of the packets that arrived; None if none did."""
+        arrived = ~np.isnan(self.latencies_ms) & (self._weights > 0)
+        if not arrived.any():
+            return None
+        order = np.argsort(self.latencies_ms[arrived])
+        latencies, running = (
+            self.latencies_ms[arrived][order],
+            self._weights[arrived][order].cumsum(),
+        )
+        below, above = (running.searchsorted(running[-1] / 2, side) for side in ("left", "right"))
+        return float(latencies[below] + latencies[above]) / 2
+
+    def delay_steps(self, dt: float, one_way: bool) -> Array:
+        """Each latency, halved unless `one_way`, rounded up: a packet acts once it has arrived."""
+        steps = np.ceil(self.latencies_ms / (1000 * dt * (1 if one_way else 2)) - 1e-9)
+        return np.where(steps <= MAX_DELAY, steps, LOST).astype(np.int16)
+
+    def delay_law(self, dt: float, one_way: bool) -> Array:
+        """P(delay = i); what is missing to 1 is the loss."""
+        steps, weights = self.delay_steps(dt, one_way), self._weights
+        arrived = (steps != LOST) & (weights > 0)
+        return np.bincount(steps[arrived], weights[arrived], minlength=1) / weights.sum()
+
+
+def in_sending_order(numbers: Array, latencies: Array) -> Array:
+    """Latencies by packet number, with gaps as NaN. Of duplicates, the first reply counts."""
+    first = numbers.min()
+    span = int(numbers.max() - first) + 1
+    check_packet_count(span)
+    ordered = np.full(span, np.nan)
+    replied = ~np.isnan(latencies)
+    places, earliest = np.unique(numbers[replied] - first, return_index=True)
+    ordered[places] = latencies[replied][earliest]
+    return ordered
+
+
+def check_packet_count(packets: int) -> None:
+    if packets > MAX_PACKETS:
+        raise InputError(
+            f"it spans {packets:,} packets, past the limit of {MAX_PACKETS:,}: use a part of it"
+        )
+
+
+def unwrap(sequence: Array) -> Array:
+    """Undo the wrap-around of a 16-bit or 32-bit counter."""
+    for period in (2**16, 2**32):
+        if sequence.max() < period:
+            jumps = np.diff(sequence, prepend=sequence[0])
+            # Only a jump by nearly a whole period is a wrap; a shorter one is a long outage.
+            wraps = (jumps < -period * 3 // 4).astype(np.int64) - (jumps > period * 15 // 16)
+            return sequence + period * np.cumsum(wraps)
+    return sequence

@@ -1,0 +1,124 @@
+"""Puts a `Transform` around a single or a vector env."""
+
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import batch_space
+
+from ncs_gym.checks import Array, InputError
+from ncs_gym.envs.vector import of_every_env
+from ncs_gym.system.loop import as_actions
+from ncs_gym.wrappers.transform import (
+    Transform,
+)
+
+
+def spaces_of(env: Any) -> tuple[Any, Any]:
+    if isinstance(env, VectorEnv):
+        return env.single_observation_space, env.single_action_space
+    return env.observation_space, env.action_space
+
+
+def transformed(env: Any, transform: Transform, action_size: int | None = None) -> Any:
+    if not isinstance(env, gym.Env | VectorEnv):
+        raise InputError("wrap the Gymnasium env, before it becomes a Stable-Baselines3 VecEnv")
+    observation_space, action_space = spaces_of(env)
+    if type(transform).observation is not Transform.observation:
+        shape = transform.observation(np.zeros((1, *observation_space.shape)), np.zeros(1)).shape
+        largest = np.finfo(np.float32).max
+        observation_space = Box(-largest, largest, shape[1:], np.float32)
+    if action_size is not None:
+        action_space = Box(-1.0, 1.0, (action_size,), np.float32)
+    wrapper = TransformedVectorEnv if isinstance(env, VectorEnv) else TransformedEnv
+    return wrapper(env, transform, observation_space, action_space)
+
+
+class TransformedEnv(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
+    """A `Transform` around a single env."""
+
+    def __init__(self, env: Any, transform: Transform, observations: Box, actions: Box) -> None:
+        gym.utils.RecordConstructorArgs.__init__(
+            self, transform=transform, observations=observations, actions=actions
+        )
+        super().__init__(env)
+        self.transform = transform
+        self.observation_space, self.action_space = observations, actions
+        self._action_shape = actions.shape
+        self._inner: Array | None = None
+        self._steps = 0
+
+    def _observe(self, inner: Array) -> Array:
+        self._inner = inner[None].copy()
+        return self.transform.observation(inner[None], np.array([self._steps]))[0]
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        inner, info = self.env.reset(seed=seed, options=options)
+        self._steps = 0
+        return self._observe(inner), info
+
+    def step(self, action: Array) -> tuple[Array, SupportsFloat, bool, bool, dict[str, Any]]:
+        if (before := self._inner) is None:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        actions = as_actions(action, self._action_shape).clip(-1, 1)[None]
+        inner, reward, terminated, truncated, info = self.env.step(
+            self.transform.action(actions, before)[0]
+        )
+        self._steps += 1
+        applied = np.reshape(info["applied_input"], (1, -1))
+        rewards = self.transform.reward(np.array([reward]), before, applied, np.array([terminated]))
+        return self._observe(inner), float(rewards[0]), terminated, truncated, info
+
+
+class TransformedVectorEnv(VectorWrapper):
+    """A `Transform` around a vector env, in any autoreset mode."""
+
+    def __init__(self, env: Any, transform: Transform, observations: Box, actions: Box) -> None:
+        super().__init__(env)
+        self.transform = transform
+        self.single_observation_space, self.single_action_space = observations, actions
+        self.observation_space = batch_space(observations, self.num_envs)
+        self.action_space = batch_space(actions, self.num_envs)
+        self.autoreset_mode = env.metadata["autoreset_mode"]
+        self._action_shape = (self.num_envs, *actions.shape)
+        self._inner: Array | None = None
+        self._steps = np.zeros(self.num_envs, np.int64)
+        self._idle = np.zeros(self.num_envs, bool)  # next-step mode: about to be reset
+
+    def _observe(self, inner: Array) -> Array:
+        self._inner = inner.copy("K")
+        return self.transform.observation(inner, self._steps)
+
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        mask = (options or {}).get("reset_mask", slice(None))
+        inner, info = self.env.reset(seed=seed, options=options and dict(options))
+        self._steps[mask], self._idle[mask] = 0, False
+        return self._observe(inner), info
+
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        if (before := self._inner) is None:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        actions = self.transform.action(as_actions(actions, self._action_shape).clip(-1, 1), before)
+        inner, rewards, terminated, truncated, info = self.env.step(actions)
+        self._steps += 1
+        self._steps[self._idle] = 0
+        if not self._idle.all():
+            applied = of_every_env(info, "applied_input").reshape(self.num_envs, -1)
+            rewards = self.transform.reward(rewards, before, applied, terminated)
+            rewards[self._idle] = 0
+        ended = terminated | truncated
+        if self.autoreset_mode is AutoresetMode.NEXT_STEP:
+            self._idle = ended
+        elif "final_obs" in info:
+            envs, final = ended.nonzero()[0], info["final_obs"]
+            rows = self.transform.observation(np.stack(final[envs]), self._steps[envs])
+            for env, row in zip(envs.tolist(), rows, strict=True):
+                final[env] = row
+            self._steps[envs] = 0
+        return self._observe(inner), rewards, terminated, truncated, info

@@ -1,0 +1,79 @@
+"""What `baselines/` publishes follows from its stored results and policies."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT
+
+import ncs_gym
+from ncs_gym.envs.registry import SUITE
+from ncs_gym.leaderboard.page import leaderboard
+from ncs_gym.leaderboard.results import ResultsFolder, selected_run
+
+BASELINES = ResultsFolder(ROOT / "baselines")
+
+
+def test_the_leaderboard_is_that_of_the_stored_results():
+    assert BASELINES.leaderboard.read_text(encoding="utf-8") == leaderboard(BASELINES)
+
+
+@pytest.mark.parametrize("recipe", ncs_gym.RECIPES)
+@pytest.mark.parametrize("env", SUITE)
+def test_each_shipped_policy_is_the_selected_one_and_earns_its_score(env, recipe):
+    runs, folder = BASELINES.runs(env)[recipe], BASELINES.selected(env, recipe)
+    assert [run.training.seed for run in runs] == [0, 1, 2, 3, 4]
+    assert sum(path.stat().st_size for path in folder.iterdir()) < 1_000_000
+    stored = selected_run(runs)
+    assert ncs_gym.make_policy(folder).training == stored.training
+    fresh = ncs_gym.evaluate(folder, episodes=1000, seed=1).results[0]
+    assert fresh.mean_cost == pytest.approx(stored.result.mean_cost, abs=4 * fresh.std_error)
+
+
+def test_a_learned_linear_policys_exact_cost_is_its_simulated_one():
+    folder = BASELINES.selected("NetworkedPendulumShort-v0", "ars")
+    simulated = ncs_gym.evaluate(folder, episodes=5000).results[0]
+    exact = ncs_gym.analyze(folder).results[0]
+    assert exact.expected_cost == pytest.approx(simulated.mean_cost, abs=3 * simulated.std_error)
+
+
+def edit(folder, **changes):
+    manifest = folder / "policy.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | changes))
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda folder: next(folder.glob("*.npz")).unlink(), "is missing"),
+        (lambda folder: next(folder.glob("*.npz")).write_bytes(b"PK"), "checksum"),
+        (lambda folder: (folder / "policy.json").write_text("{"), "not JSON"),
+        (lambda folder: (folder / "policy.json").unlink(), "not a trained folder"),
+        (lambda folder: edit(folder, curve=[]), "damaged"),
+        (lambda folder: edit(folder, settings=None), "damaged"),
+        (lambda folder: edit(folder, sha256={"weights": "../other"}), "names no weights"),
+        (lambda folder: edit(folder, format_version=2), "upgrade ncs-gym"),
+    ],
+)
+def test_a_damaged_folder_names_its_cause(tmp_path, damage, message):
+    folder = shutil.copytree(BASELINES.selected("NetworkedPendulum-v0", "ars"), tmp_path / "copy")
+    damage(folder)
+    with pytest.raises(ncs_gym.InputError, match=message):
+        ncs_gym.make_policy(folder)
+
+
+@pytest.mark.parametrize("env", ["NetworkedPendulumShort-v0", "NetworkedPendulumNonlinear-v0"])
+def test_a_policy_for_other_spaces_is_refused(env):
+    with pytest.raises(ncs_gym.InputError, match="for other spaces"):
+        ncs_gym.evaluate(BASELINES.selected("NetworkedPendulum-v0", "ars"), env)
+
+
+def test_the_speed_benchmark_runs(tmp_path):
+    pytest.importorskip("stable_baselines3")
+    script, out = ROOT / "baselines/speed.py", tmp_path / "speed.md"
+    subprocess.run(
+        [sys.executable, script, "--quick", "--out", out], check=True, capture_output=True
+    )
+    assert "| CartPole-v1 |" in out.read_text(encoding="utf-8")
