@@ -16,7 +16,7 @@ from ncs_gym.learning.actor import Actor, Layer
 from ncs_gym.learning.recipes import Recipe
 from ncs_gym.learning.vec_env import NativeVecEnv
 from ncs_gym.wrappers.for_plain_env import transforms_of
-from ncs_gym.wrappers.transform import Normalise
+from ncs_gym.wrappers.normalise import Normalise
 
 _STATISTICS = ("mean", "var", "count")
 _BUFFER = (

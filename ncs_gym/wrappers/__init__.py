@@ -1,13 +1,15 @@
-"""The public wrappers, under a name that `import` and RL Zoo's config files can reach."""
+"""Wrappers that make the task learnable. Each takes a single env or a vector env.
 
-from ncs_gym.wrappers.by_name import (
-    expected_inputs,
-    residual,
-    shaped_reward,
-    smooth_packets,
-    time_aware,
-)
+`residual`, `shaped_reward` and `expected_inputs` read the plain observation, so they go on before
+any wrapper that changes it.
+"""
+
+from ncs_gym.wrappers.expected_inputs import expected_inputs
 from ncs_gym.wrappers.for_plain_env import for_plain_env
+from ncs_gym.wrappers.residual import residual
+from ncs_gym.wrappers.shaped_reward import shaped_reward
+from ncs_gym.wrappers.smooth_packets import smooth_packets
+from ncs_gym.wrappers.time_aware import time_aware
 
 __all__ = [
     "expected_inputs",

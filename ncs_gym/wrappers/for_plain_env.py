@@ -10,16 +10,10 @@ from gymnasium.vector import VectorWrapper
 from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers import Policy
 from ncs_gym.envs.registry import first_env
-from ncs_gym.wrappers.transform import (
-    Normalise,
-    ShapedReward,
-    Transform,
-)
-from ncs_gym.wrappers.transformed_env import (
-    TransformedEnv,
-    TransformedVectorEnv,
-    spaces_of,
-)
+from ncs_gym.wrappers.normalise import Normalise
+from ncs_gym.wrappers.shaped_reward import ShapedReward
+from ncs_gym.wrappers.transform import Transform
+from ncs_gym.wrappers.transformed_env import TransformedEnv, TransformedVectorEnv, spaces_of
 
 
 def transforms_of(env: Any) -> list[Transform]:

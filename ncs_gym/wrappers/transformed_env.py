@@ -9,11 +9,11 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from ncs_gym.checks import Array, InputError
+from ncs_gym.envs.registry import task_of
 from ncs_gym.envs.vector import of_every_env
 from ncs_gym.system.loop import as_actions
-from ncs_gym.wrappers.transform import (
-    Transform,
-)
+from ncs_gym.system.task import Task
+from ncs_gym.wrappers.transform import Transform
 
 
 def spaces_of(env: Any) -> tuple[Any, Any]:
@@ -122,3 +122,19 @@ class TransformedVectorEnv(VectorWrapper):
                 final[env] = row
             self._steps[envs] = 0
         return self._observe(inner), rewards, terminated, truncated, info
+
+
+def plain_task(env: Any, name: str) -> Task:
+    task = task_of(env)
+    if spaces_of(env)[0] != spaces_of(env.unwrapped)[0]:
+        raise InputError(
+            f"{name} reads the plain observation: apply it before those that change it"
+        )
+    return task
+
+
+def check_whole_packets(env: Any, task: Task, name: str) -> None:
+    if spaces_of(env)[1].shape != (task.packet_size,):
+        raise InputError(
+            f"{name} sends whole packets: apply it before those that change the action"
+        )

@@ -1,0 +1,31 @@
+"""Shortens the observation to what matters of the inputs already sent."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ncs_gym.checks import Array
+from ncs_gym.theory import expected_inputs as theory
+from ncs_gym.wrappers.transform import Transform
+from ncs_gym.wrappers.transformed_env import plain_task, transformed
+
+
+def expected_inputs(env: Any) -> Any:
+    """Observe x and the expected input for each coming step, in place of every input sent."""
+    task = plain_task(env, "expected_inputs")
+    gain = theory.expected_inputs(task)[:-1]
+    matrix, offset = gain[:, :-1], gain[:, -1]
+    if task.acknowledge:
+        matrix = np.pad(matrix, ((0, 1), (0, 1)))
+        matrix[-1, -1], offset = 1.0, np.append(offset, 0.0)
+    return transformed(env, AffineObservation(matrix, offset))
+
+
+@dataclass(frozen=True)
+class AffineObservation(Transform):
+    matrix: Array
+    offset: Array
+
+    def observation(self, inner: Array, steps: Array) -> Array:
+        return (inner @ self.matrix.T + self.offset).astype(np.float32)

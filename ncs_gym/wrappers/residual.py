@@ -1,0 +1,36 @@
+"""Learns a correction to a controller's packet."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ncs_gym.checks import Array, InputError, as_number
+from ncs_gym.controllers import LinearPolicy, make_controller
+from ncs_gym.envs.registry import horizon_of
+from ncs_gym.wrappers.transform import Transform
+from ncs_gym.wrappers.transformed_env import check_whole_packets, plain_task, transformed
+
+
+def residual(env: Any, controller: str = "vci", scale: float = 0.25) -> Any:
+    """Send a controller's packet plus `scale` times the action. Action 0 is that controller."""
+    task = plain_task(env, "residual")
+    check_whole_packets(env, task, "residual")
+    base = make_controller(controller, task, horizon_of(env))
+    if not isinstance(base, LinearPolicy):
+        raise InputError(
+            f"residual needs a controller without memory (vci, ol, cs), not {controller}"
+        )
+    gain = np.pad(base.gain, ((0, 0), (0, int(task.acknowledge))))
+    return transformed(env, Residual(gain, base.offset, np.array(as_number("scale", scale))))
+
+
+@dataclass(frozen=True)
+class Residual(Transform):
+    gain: Array
+    offset: Array
+    scale: Array
+
+    def action(self, actions: Array, inner: Array) -> Array:
+        base = (inner @ self.gain.T + self.offset).clip(-1, 1)
+        return (base + self.scale * actions).clip(-1, 1).astype(np.float32)

@@ -1,0 +1,41 @@
+"""A reward that credits each step with its own share of the cost."""
+
+from typing import Any
+
+import numpy as np
+
+from ncs_gym.checks import Array, as_number
+from ncs_gym.system.plant import lqr
+from ncs_gym.system.task import Task
+from ncs_gym.wrappers.transform import Transform
+from ncs_gym.wrappers.transformed_env import plain_task, transformed
+
+# The logarithm makes a crash as cheap as one bad step, and so a way out of many. It counts as 50.
+_CRASH_STEPS = 50
+
+
+def shaped_reward(env: Any, scale: float = 1.0) -> Any:
+    """Reward −log(1 + d / scale), where d is what a step costs beyond the LQR value's promise.
+
+    `info["cost"]` stays the true cost.
+    """
+    scale = as_number("scale", scale, positive=True)
+    return transformed(env, ShapedReward(plain_task(env, "shaped_reward"), scale))
+
+
+class ShapedReward(Transform):
+    """−log(1 + d / scale), with d = cost + V(next state without noise) − V(state), at least 0.
+
+    V = dt·xᵀPx is the LQR value, so d is what the step costs beyond perfect control.
+    """
+
+    def __init__(self, task: Task, scale: float) -> None:
+        self._task, self._scale = task, scale
+        self._value = task.dt * lqr(task.plant.A, task.plant.B, task.Q, task.R)[1]
+
+    def reward(self, rewards: Array, inner: Array, applied_inputs: Array, crashed: Array) -> Array:
+        state = inner[:, : self._task.states].T.astype(np.float64)
+        following = self._task.plant.step(np.vstack([state, applied_inputs.T]))
+        change = following * (self._value @ following) - state * (self._value @ state)
+        shaped = -np.log1p(np.maximum(change.sum(axis=0) - rewards, 0) / self._scale)
+        return np.where(crashed, _CRASH_STEPS * shaped, shaped)

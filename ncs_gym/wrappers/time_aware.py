@@ -1,0 +1,30 @@
+"""Lets a policy see how far the episode has come."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ncs_gym.checks import Array
+from ncs_gym.envs.registry import episode_length
+from ncs_gym.wrappers.transform import Transform
+from ncs_gym.wrappers.transformed_env import transformed
+
+
+def time_aware(env: Any) -> Any:
+    """Observe [o, t³·o, t], where t is the elapsed share of the episode."""
+    return transformed(env, TimeFeatures(np.array(episode_length(env, "time_aware"))))
+
+
+@dataclass(frozen=True)
+class TimeFeatures(Transform):
+    """[o, t³·o, t], with t the elapsed share of the episode.
+
+    The products let even a linear policy change its gains as the end comes near.
+    """
+
+    horizon: Array
+
+    def observation(self, inner: Array, steps: Array) -> Array:
+        elapsed = np.minimum(steps / self.horizon, 1).astype(np.float32)[:, None]
+        return np.hstack([inner, elapsed**3 * inner, elapsed])
