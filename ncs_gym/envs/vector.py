@@ -15,6 +15,7 @@ from ncs_gym.system.disturbances import NO_SCRIPT, Script, read_script
 from ncs_gym.system.linear_task import linear_task
 from ncs_gym.system.loop import as_actions, episode_key
 from ncs_gym.system.pendulum_task import pendulum_task
+from ncs_gym.system.shortcuts import any_true
 from ncs_gym.system.task import EPISODE_STEPS
 
 _NOBODY = np.empty(0, np.intp)
@@ -169,7 +170,7 @@ def of_every_env(info: dict[str, Any], key: str) -> Array:
 
 def _masked_info(values: dict[str, Any], mask: Array) -> dict[str, Any]:
     """Gymnasium's vector info: each key with its `_key` mask, and no key that no env has."""
-    if 1 not in mask.tobytes():
+    if not any_true(mask):
         return {}
     for key in list(values):
         values["_" + key] = mask.copy()

@@ -1,11 +1,9 @@
 """The buffering actuator: the newest packet that has arrived supplies this step's input."""
 
-from abc import ABC, abstractmethod
-from typing import Any
-
 import numpy as np
 
 from ncs_gym.checks import Array
+from ncs_gym.system.shortcuts import HoldsViews, for_each_episode
 
 LONGEST_BLOCK = 150  # steps whose ages are worked out together
 
@@ -25,17 +23,6 @@ def input_rows(entries: Array, inputs: int) -> Array:
     return rows.reshape(*entries.shape[:-1], entries.shape[-1] * inputs)
 
 
-class HoldsViews(ABC):
-    """Keeps views of its own arrays, to save slicing. Pickling would turn them into copies."""
-
-    @abstractmethod
-    def _make_views(self) -> None: ...
-
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
-        self.__dict__.update(attributes)
-        self._make_views()
-
-
 class Actuator(HoldsViews):
     """Keeps the last S packets of each episode, in action units, and says which entry acts.
 
@@ -49,7 +36,7 @@ class Actuator(HoldsViews):
         S, m = sequence_length, len(default_action)
         self._length, self._width = S, S * m
         self._default = np.tile(default_action, S * S + 1).astype(np.float32)[:, None]
-        self.ring = np.repeat(self._default, batch, axis=1)
+        self.ring = for_each_episode(self._default[:, 0], batch)
         slots, ages = np.arange(S)[:, None], np.arange(S + 1)
         sent_ago, ahead = pending_layout(S)
         self._pending_rows = input_rows((slots - sent_ago) % S * S + sent_ago + ahead, m)

@@ -6,8 +6,15 @@ import numpy as np
 import scipy.linalg
 
 from ncs_gym.checks import Array, InputError, as_integer
-from ncs_gym.system.actuator import LONGEST_BLOCK, Actuator, HoldsViews
+from ncs_gym.system.actuator import LONGEST_BLOCK, Actuator
 from ncs_gym.system.disturbances import NO_SCRIPT, Disturbances, Script
+from ncs_gym.system.shortcuts import (
+    HoldsViews,
+    SumOfSquares,
+    all_finite,
+    any_true,
+    for_each_episode,
+)
 from ncs_gym.system.task import Task
 
 MAX_BATCH = 1_000_000
@@ -27,8 +34,7 @@ def as_actions(actions: Any, shape: tuple[int, ...]) -> Array:
         array = np.asarray(actions)
     except (TypeError, ValueError):
         array = np.array(None)
-    # Searching the bytes is several times faster than all() or any() on small arrays.
-    if array.dtype == _FLOAT32 and array.shape == shape and 0 not in np.isfinite(array).tobytes():
+    if array.dtype == _FLOAT32 and array.shape == shape and all_finite(array):
         return array
     if array.dtype.kind not in "fiu":
         raise InputError(f"an action must be an array of real numbers, of shape {shape}")
@@ -42,14 +48,6 @@ def as_actions(actions: Any, shape: tuple[int, ...]) -> Array:
         whose = f" of env {np.argwhere(~finite)[0, 0]}" if len(shape) > 1 else ""
         raise InputError(f"the action{whose} holds NaN or infinity; every entry must be finite")
     return array.astype(np.float64).clip(-1, 1).astype(np.float32)
-
-
-def _as_squares(form: Array) -> tuple[Array, Array | None]:
-    """Weights and axes with vᵀ form v = weights · (axes v)². A diagonal form needs no axes."""
-    if np.array_equal(form, np.diag(form.diagonal())):
-        return form.diagonal().copy(), None
-    weights, axes = np.linalg.eigh(form)
-    return weights.clip(0), axes.T.copy()
 
 
 class Loop(HoldsViews):
@@ -68,12 +66,9 @@ class Loop(HoldsViews):
         self._actuator = Actuator(
             task.sequence_length, task.default_action, batch, margins=(n, int(task.acknowledge))
         )
-        self._cost_weights, self._cost_axes = _as_squares(
-            task.dt * scipy.linalg.block_diag(task.Q, task.R)
-        )
-        # NumPy is faster on arrays of equal shape than when it broadcasts.
-        self._max_input = np.repeat(task.max_input[:, None], batch, axis=1)
-        self._state_limit = np.repeat(task.state_limit[:, None], batch, axis=1)
+        self._stage_cost = SumOfSquares(task.dt * scipy.linalg.block_diag(task.Q, task.R))
+        self._max_input = for_each_episode(task.max_input, batch)
+        self._state_limit = for_each_episode(task.state_limit, batch)
         self._warm_plan = None
         if task.warm_start:
             self._warm_plan = task.first_actions(task.sequence_length - 1)[:, :n]
@@ -119,30 +114,34 @@ class Loop(HoldsViews):
         self._disturbances.release(episodes)
 
     def step(self, packets: Array) -> tuple[Array, Array, Array | None]:
-        """Send packets (S·m, batch), in action units, and advance one step.
+        """One step: send the packets (S·m, batch), in action units; act; pay; move.
 
         Returns the costs, the applied inputs (m, batch), and which episodes crashed (None if none).
         The next step overwrites the inputs, as it does `state`.
         """
         if self._used == self._drawn:
             self._draw_block()
-        row, actuator = self._used, self._actuator
-        stacked, state, applied = self._state_and_input, self.state, self.applied_input
-        actuator.send(self._clock, packets)
-        acting = actuator.ring.take(self._acting_cells[row]).astype(_FLOAT64)
-        np.multiply(acting, self._max_input, applied)
-        turned = stacked if self._cost_axes is None else self._cost_axes.dot(stacked)
-        cost = self._cost_weights.dot(turned * turned)
-        np.add(self.task.plant.step(stacked), self._noise[row], state)
-        self.age = self._ages[row]
+        self._actuator.send(self._clock, packets)
+        self._act()
+        cost = self._stage_cost.of(self._state_and_input)
+        crashed = self._move()
+        if crashed is not None:
+            cost[crashed] += self.task.crash_cost
+        return cost, self.applied_input, crashed
+
+    def _act(self) -> None:
+        """u(k) is the entry for step k of the newest packet that has arrived."""
+        self.age = self._ages[self._used]
+        acting = self._actuator.ring.take(self._acting_cells[self._used])
+        np.multiply(acting.astype(_FLOAT64), self._max_input, out=self.applied_input)
+
+    def _move(self) -> Array | None:
+        """x(k+1) = plant(x(k), u(k)) + w(k). Returns which episodes crashed, or None."""
+        np.add(self.task.plant.step(self._state_and_input), self._noise[self._used], out=self.state)
         self._used += 1
         self._clock += 1
-        beyond = abs(state) > self._state_limit
-        if 1 not in beyond.tobytes():
-            return cost, applied, None
-        crashed = np.logical_or.reduce(beyond)
-        cost[crashed] += self.task.crash_cost
-        return cost, applied, crashed
+        beyond = abs(self.state) > self._state_limit
+        return np.logical_or.reduce(beyond) if any_true(beyond) else None
 
     def observe(self) -> Array:
         """A new float32 array (observation size, batch): x, η and, if acknowledged, the age."""

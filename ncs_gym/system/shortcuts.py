@@ -1,0 +1,48 @@
+"""The loop's speed tricks. On arrays this small, NumPy's calls cost more than their arithmetic."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ncs_gym.checks import Array
+
+
+def any_true(flags: Array) -> bool:
+    """`flags.any()`. Searching the bytes is several times faster."""
+    return 1 in flags.tobytes()
+
+
+def all_finite(values: Array) -> bool:
+    """`np.isfinite(values).all()`, in the way of `any_true`."""
+    return 0 not in np.isfinite(values).tobytes()
+
+
+def for_each_episode(values: Array, batch: int) -> Array:
+    """A column repeated to (size, batch). NumPy is faster on equal shapes than by broadcasting."""
+    return np.repeat(values[:, None], batch, axis=1)
+
+
+class SumOfSquares:
+    """vᵀ form v for each column, as weights · (axes v)². A diagonal form needs no axes."""
+
+    def __init__(self, form: Array) -> None:
+        self._weights, self._axes = form.diagonal().copy(), None
+        if not np.array_equal(form, np.diag(self._weights)):
+            weights, axes = np.linalg.eigh(form)
+            self._weights, self._axes = weights.clip(0), axes.T.copy()
+
+    def of(self, columns: Array) -> Array:
+        turned = columns if self._axes is None else self._axes.dot(columns)
+        return self._weights.dot(turned * turned)
+
+
+class HoldsViews(ABC):
+    """Keeps views of its own arrays, to save slicing. Pickling would turn them into copies."""
+
+    @abstractmethod
+    def _make_views(self) -> None: ...
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        self.__dict__.update(attributes)
+        self._make_views()
