@@ -66,7 +66,8 @@ def main() -> None:
     folder = ResultsFolder(HERE)
     for env in [*SUITE, "NetworkedLinear-v0"]:
         folder.references(env).parent.mkdir(parents=True, exist_ok=True)
-        score_references(Scenario.of(env), EPISODES, SEED).save(folder.references(env))
+        report = score_references(Scenario.of(env), EPISODES, SEED)
+        storage.write_record(folder.references(env), report.to_dict())
     write_leaderboard(folder)
 
 

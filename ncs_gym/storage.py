@@ -74,6 +74,12 @@ def to_json(data: Any) -> str:
     return json.dumps(plain(data), indent=1, allow_nan=False) + "\n"
 
 
+def write_record(path: Path, data: Mapping[str, Any]) -> None:
+    """JSON with one field a line, which keeps generated files short."""
+    fields = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in plain(data).items())
+    write_atomically(path, "{\n" + ",\n".join(fields) + "\n}\n")
+
+
 def to_csv(rows: Iterable[Mapping[str, Any]]) -> str:
     text, writer = io.StringIO(), None
     for row in rows:

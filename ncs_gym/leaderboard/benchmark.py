@@ -128,7 +128,7 @@ def _store_references(scenario: Scenario, folder: ResultsFolder, episodes: int, 
     if not path.exists():
         report = score_references(scenario, episodes, seed)
         path.parent.mkdir(parents=True, exist_ok=True)
-        report.save(path)
+        storage.write_record(path, report.to_dict())
     stored = Report.load(path)
     for key, value in storage.plain(
         scenario.describe() | {"episodes": episodes, "seed": seed}

@@ -22,7 +22,7 @@ class RunResult:
     def save(self, path: Path) -> None:
         fields = {**dataclasses.asdict(self), "result": self.result.to_dict()}
         path.parent.mkdir(parents=True, exist_ok=True)
-        storage.write_atomically(path, storage.to_json(storage.record("run", **fields)))
+        storage.write_record(path, storage.record("run", **fields))
 
     @classmethod
     def load(cls, path: Path) -> "RunResult":

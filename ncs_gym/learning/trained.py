@@ -95,7 +95,7 @@ class TrainedPolicy:
         for role, digest in digests.items():
             storage.write_atomically(_path(folder, role, digest), contents[role] or b"")
         manifest = {**self.training.to_dict(), "sha256": digests}
-        storage.write_atomically(folder / MANIFEST, storage.to_json(manifest))
+        storage.write_record(folder / MANIFEST, manifest)
         current = {_path(folder, role, digest) for role, digest in digests.items()}
         for path in folder.iterdir():
             if _PART_NAME.fullmatch(path.name) and path not in current:
