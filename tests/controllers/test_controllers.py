@@ -190,3 +190,22 @@ def test_a_controller_can_be_given_a_wrong_model():
 def test_bad_policies_name_their_cause(name, options, message):
     with pytest.raises(ncs_gym.InputError, match=message):
         ncs_gym.make_policy(name, make(), **options)
+
+
+@pytest.mark.parametrize("warm_start", [False, True])
+def test_pc_predicts_through_the_inputs_as_the_limit_cuts_them(warm_start):
+    env = make(network=fixed_delay(4), noise_std=0.0, max_force=3.0, warm_start=warm_start)
+    episode = rollout(env, "pc")
+    # Without noise the prediction is exact, so what acts is the clipped feedback on the true state.
+    wanted = -episode.observations[4:-1, :4] @ env.unwrapped.task.lqr_gain[0]
+    assert np.abs(wanted).max() > 3.5
+    assert_allclose(episode.inputs[4:], wanted.clip(-3, 3), atol=1e-3)
+
+
+def test_the_filter_weighs_the_packet_as_the_limit_cuts_it():
+    env = make(network=[0.5, 0.5], max_force=3.0, noise_std=0.0)
+    policy, state = ncs_gym.make_policy("vci-filter", env), None
+    observation, _ = env.reset(options={"delays": [0] * 150})
+    action, state = policy.predict(observation, state)
+    assert abs(action[0]) == 1
+    assert state[3][0, 0, 0] == env.step(action)[4]["applied_input"]

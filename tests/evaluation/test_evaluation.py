@@ -203,3 +203,16 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 def test_bad_calls_name_their_cause(arguments, message):
     with pytest.raises(ncs_gym.InputError, match=message):
         ncs_gym.evaluate(**{"policies": "vci", "episodes": 2} | arguments)
+
+
+def test_nothing_counts_after_a_crash():
+    def push_at_rest(observation):  # a crashed episode idles at rest
+        return np.full(11, float(not observation[:4].any()))
+
+    env = make(network=[1.0], initial_spread=0.2)
+    result = ncs_gym.evaluate(push_at_rest, env, 20, per_episode=True).results[0]
+    episodes = [rollout(env, push_at_rest, seed) for seed in range(20)]
+    assert len({len(episode.inputs) for episode in episodes}) > 1
+    assert result.saturation_rate == 0
+    assert_allclose(result.costs, [episode.cost for episode in episodes])
+    assert ncs_gym.evaluate(lambda _: np.ones(11), env, 20).results[0].saturation_rate == 1

@@ -1,5 +1,9 @@
 import dataclasses
+import hashlib
+import io
 import json
+import os
+import pickle
 import subprocess
 import sys
 
@@ -13,6 +17,8 @@ import ncs_gym
 from ncs_gym import storage, wrappers
 
 pytest.importorskip("sb3_contrib")
+
+import torch
 
 from ncs_gym.evaluation.rollouts import MAX_EPISODES, MAX_SEED, first_episode_seed
 from ncs_gym.evaluation.scenario import Scenario
@@ -157,3 +163,53 @@ def test_the_train_command(cli, tmp_path):
     assert [point["steps"] for point in json.loads(out)["curve"]] == [0, 4096]
     assert (tmp_path / "curve.png").stat().st_size > 10_000
     assert "run" in cli("evaluate", "run", "vci", "--episodes", 5)[1]
+
+
+def test_the_folder_keeps_the_best_policy_and_not_the_last(tmp_path):
+    careful = small("ars-residual")
+    reckless = dataclasses.replace(careful, parameters=careful.parameters | {"learning_rate": 5.0})
+    ncs_gym.train(reckless, tmp_path, SHORT, settings=BRIEF)
+    kept = ncs_gym.make_policy(tmp_path)
+    costs = [point.cost for point in kept.training.curve]
+    assert min(costs) < 0.9 * costs[-1]
+    again = training._selection_point(kept, Scenario.of(SHORT, BRIEF), 0)
+    assert again.cost == pytest.approx(min(costs))
+
+
+class Marker:
+    """Unpickling it makes a folder."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return os.mkdir, (str(self.path),)
+
+
+def replace_part(folder, role, ending, content):
+    digest = hashlib.sha256(content).hexdigest()
+    (folder / f"{role}-{digest[:12]}{ending}").write_bytes(content)
+    manifest = json.loads((folder / "policy.json").read_text())
+    manifest["sha256"][role] = digest
+    (folder / "policy.json").write_text(json.dumps(manifest))
+
+
+def test_no_part_of_a_folder_can_run_code(tmp_path, monkeypatch):
+    def interrupt(done, total):
+        raise KeyboardInterrupt
+
+    monkeypatch.setenv("TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD", "1")  # the default of older torch
+    folder, marker = tmp_path / "run", Marker(tmp_path / "ran")
+    arguments = {"recipe": small("ars"), "out": folder, "env": SHORT, "settings": BRIEF}
+    with pytest.raises(KeyboardInterrupt):
+        ncs_gym.train(progress=interrupt, **arguments)
+    checkpoint, archive = io.BytesIO(), io.BytesIO()
+    torch.save({"steps": marker}, checkpoint)
+    replace_part(folder, "checkpoint", ".pt", checkpoint.getvalue())
+    with pytest.raises(pickle.UnpicklingError):
+        ncs_gym.train(resume=True, **arguments)
+    np.savez(archive, **{"0.layer.weight": np.array([marker])})
+    replace_part(folder, "weights", ".npz", archive.getvalue())
+    with pytest.raises(ncs_gym.InputError, match="damaged"):
+        ncs_gym.make_policy(folder)
+    assert not marker.path.exists()

@@ -48,7 +48,7 @@ def test_reports_open_and_the_controllers_keep_their_results(release):
     for stored in reports:
         names = [result.policy for result in stored.results]
         again = ncs_gym.evaluate(names, stored.env, stored.episodes, per_episode=True)
-        assert again.floor == pytest.approx(stored.floor, rel=1e-9)
+        assert (again.floor or 0) == pytest.approx(stored.floor or 0, rel=1e-9)
         for name in names:
             assert_allclose(again[name].costs, stored[name].costs, rtol=1e-5)
 

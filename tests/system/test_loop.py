@@ -185,3 +185,11 @@ def test_an_acknowledgement_gives_the_previous_age():
     episode = rollout(make(acknowledge=True))
     assert_array_equal(episode.observations[:, -1], [11, *episode.ages])
     assert_allclose(episode.observations[:, :-1], rollout(make()).observations, atol=1e-6)
+
+
+def test_a_warm_start_keeps_to_the_input_limit():
+    free, cut = (
+        rollout(make(network={"loss": 1.0}, warm_start=True, max_force=limit)) for limit in (20, 2)
+    )
+    assert np.abs(free.inputs).max() > 2
+    assert_allclose(cut.inputs[:10], free.inputs[:10].clip(-2, 2), rtol=1e-6)

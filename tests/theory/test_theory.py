@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ncs_gym
 from ncs_gym import theory
 from ncs_gym.theory import stability
+from ncs_gym.theory.riccati import outages_defeat_control
 
 LOSSY = {"delays": "A", "loss": 0.6}
 
@@ -245,3 +246,8 @@ def test_sizes_past_the_limit_are_refused():
         exact("optimal", sequence_length=100)
     with pytest.raises(theory.TooLargeError, match="10,000 steps"):
         exact("vci", max_episode_steps=20_000)
+
+
+@pytest.mark.parametrize(("loss", "defeated"), [(0.24, False), (0.26, True)])
+def test_outages_defeat_control_from_one_over_the_pole_squared(loss, defeated):
+    assert outages_defeat_control(task(LINEAR, A=2.0, B=1.0), loss) is defeated

@@ -258,3 +258,11 @@ def test_runs_of_delay_need_longer_packets_than_their_histogram_says(tmp_path):
     )
     assert sampled.recommended_length == sampled.packet_length.shortest_near_best < 8
     assert replayed.recommended_length >= 11
+
+
+@pytest.mark.parametrize("step_us", [100, 300, 700, 1100, 10_000])
+def test_a_latency_of_whole_steps_is_not_rounded_up_by_a_float_error(read, step_us):
+    steps = np.arange(1, 200)
+    rows = [*(steps * step_us), *(steps * step_us + 1)]
+    trace = read("delay_us\n" + "".join(f"{row}\n" for row in rows))
+    assert_array_equal(trace.delay_steps(step_us / 1e6, one_way=True), [*steps, *(steps + 1)])

@@ -75,3 +75,20 @@ def test_a_wrong_order_names_its_cause():
         wrappers.residual(make(), "pc")
     with pytest.raises(ncs_gym.InputError, match="scored on the plain env"):
         ncs_gym.evaluate("vci", gym.wrappers.NormalizeObservation(make()))
+
+
+@pytest.mark.parametrize("batch", [False, True])
+def test_a_residual_clips_its_action_and_the_controllers_packet_before_it_adds_them(batch):
+    settings = {"max_force": 1.0, "network": [1.0]}
+    plain = gym.make_vec("NetworkedPendulum-v0", 1, **settings) if batch else make(**settings)
+    env = wrappers.residual(plain, scale=0.25)
+    observation, _ = env.reset(seed=0)
+    push = np.full(env.action_space.shape, 3, np.float32)
+    carried = wrappers.for_plain_env(ncs_gym.FunctionPolicy(lambda _: push.ravel()), env)
+    assert carried.predict(observation)[0].flat[0] == env.step(push)[4]["applied_input"] == -0.75
+
+
+def test_the_time_stops_at_the_end_of_the_episode():
+    env = wrappers.time_aware(make(max_episode_steps=2))
+    env.reset(seed=0)
+    assert [env.step(np.zeros(11))[0][-1] for _ in range(3)] == [0.5, 1, 1]
