@@ -14,12 +14,16 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
+from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecFrameStack, VecNormalize
 from threadpoolctl import threadpool_limits
 
 import ncs_gym
@@ -75,11 +79,14 @@ def race(title: str, steps: int, contenders: dict[str, tuple[Any, bool]]) -> dic
     seconds = np.sum(list(zip(*runs, strict=True)), axis=0)
     sizes = np.array([getattr(env, "num_envs", 1) for env, _ in contenders.values()])
     rates = steps * sizes / seconds
-    rows = [
+    return {"title": f"{title}, {steps:,} steps", "rows": rows_of(contenders, rates)}
+
+
+def rows_of(names: Any, rates: Any) -> list[dict[str, Any]]:
+    return [
         {"name": name, "env_steps_per_second": rate, "ratio": rate / rates[0]}
-        for name, rate in zip(contenders, rates, strict=True)
+        for name, rate in zip(names, rates, strict=True)
     ]
-    return {"title": f"{title}, {steps:,} steps", "rows": rows}
 
 
 def ours(make: Any) -> dict[str, tuple[Any, bool]]:
@@ -107,6 +114,27 @@ def races(scale: float) -> Iterator[dict[str, Any]]:
     sizes = {f"{n:,} envs, {peak_megabytes(n):.1f} MB": n for n in (1024, 4096, 10_240)}
     growing = {name: (gym.make_vec(DEFAULT_ENV, n), True) for name, n in sizes.items()}
     yield race("Growth with the batch, VCI", steps(450), growing)
+    yield scoring_race(round(1000 * scale))
+
+
+def scoring_race(episodes: int) -> dict[str, Any]:
+    """A 64×64 network under `VecFrameStack` and `VecNormalize`, on a plant that cannot crash."""
+    env = VecNormalize(VecFrameStack(make_vec_env("NetworkedLinear-v0"), 4))
+    model = PPO("MlpPolicy", env, seed=0, device="cpu")
+    contenders = {
+        "Stable-Baselines3's evaluate_policy": (
+            episodes // 20,
+            partial(evaluate_policy, model, env),
+        ),
+        "ncs_gym.evaluate": (episodes, partial(ncs_gym.evaluate, model, env)),
+    }
+    rates = []
+    for count, run in contenders.values():
+        began = time.perf_counter()
+        run(count)
+        rates.append(count * 150 / (time.perf_counter() - began))
+    title = f"Scoring a network in the wrappers of one env, {episodes:,} episodes"
+    return {"title": title, "rows": rows_of(contenders, rates)}
 
 
 def peak_megabytes(num_envs: int) -> float:

@@ -33,7 +33,5 @@ model = PPO(
 )
 model.learn(steps)
 
-# Scores are always those of the plain env, so the wrappers move into the policy.
-policy = wrappers.for_plain_env(model, vec_env)
 # The training envs had the seeds 0 to 255; evaluation seed 1 shares no episode with them.
-print(ncs_gym.evaluate({"ppo": policy, "vci": "vci"}, "NetworkedPendulumShort-v0", seed=1))
+print(ncs_gym.evaluate({"ppo": model, "vci": "vci"}, vec_env, seed=1))

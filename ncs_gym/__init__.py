@@ -8,8 +8,8 @@ from ncs_gym.api import analyze, benchmark, evaluate, make_sb3_env, show, train
 from ncs_gym.checks import InputError
 from ncs_gym.controllers import FunctionPolicy, LinearPolicy, Policy
 from ncs_gym.envs.registry import register_envs
-from ncs_gym.evaluation.harness import Report
 from ncs_gym.evaluation.paper import paper_example_run, reproduce
+from ncs_gym.evaluation.report import Report
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.policies import make_policy
 from ncs_gym.system.network import Network

@@ -3,29 +3,41 @@
 `settings` are keywords of that env, and `progress` is called with (done, total).
 """
 
+import contextlib
+import dataclasses
 import functools
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
 
 from ncs_gym import storage
 from ncs_gym.analysis.exact import Analysis, Design, analyze_designs
 from ncs_gym.checks import InputError, as_integer, require
-from ncs_gym.controllers import Controller, LinearPolicy, Policy, make_controller
-from ncs_gym.envs.registry import DEFAULT_ENV, SUITE, check_env_id, make_vector_env
+from ncs_gym.controllers import Controller, LinearPolicy, make_controller
+from ncs_gym.envs.registry import DEFAULT_ENV, SUITE, check_env_id
 from ncs_gym.evaluation.episode import Realisation
-from ncs_gym.evaluation.harness import Report, score
-from ncs_gym.evaluation.rollouts import Progress, no_progress
+from ncs_gym.evaluation.harness import score
+from ncs_gym.evaluation.progress import Progress, no_progress, shown_progress
+from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.leaderboard.benchmark import MAX_SEEDS, Summary, run_benchmark
 from ncs_gym.learning.plan import Plan
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.learning.trained import TrainedPolicy
-from ncs_gym.policies import by_name, is_controller, make_policy, scenario_for, share_options
+from ncs_gym.policies import (
+    by_name,
+    is_controller,
+    make_policy,
+    place_policies,
+    scenario_for,
+    share_options,
+    wrapped_env_for,
+)
 from ncs_gym.system.task import Task
 
 if TYPE_CHECKING:
@@ -33,13 +45,6 @@ if TYPE_CHECKING:
 
 Settings = Mapping[str, Any] | None
 _TRAINING_MODULES = ("stable_baselines3", "sb3_contrib", "filelock")
-
-
-def _make_policies(
-    named: dict[str, Any], scenario: Scenario, options: Settings
-) -> dict[str, Policy]:
-    own = share_options(named, options or {})
-    return {name: make_policy(named[name], scenario.make_env(), **own[name]) for name in named}
 
 
 def evaluate(
@@ -52,26 +57,37 @@ def evaluate(
     options: Settings = None,
     per_episode: bool = False,
     batch_size: int | None = None,
-    progress: Progress = no_progress,
+    progress: Progress | None = None,
 ) -> Report:
     """Score policies on the same delays and noise, against VCI and the floor.
 
     `policies` is a dict by name, a list or just one, of anything that `make_policy` takes.
-    `options` go to those controllers that take them. Without an `env`, a trained folder's own
-    is used, or else `NetworkedPendulum-v0`.
+    `options` go to those controllers that take them.
+
+    `env` may be the one that an agent was trained in, with any wrappers: single, vector or in
+    subprocesses. The agent runs inside it, and the controllers that are named run on the plain env.
+    Without an `env`, a trained folder's or a wrapped model's own is used, or else
+    `NetworkedPendulum-v0`. A long run in wrappers shows a bar, unless you pass a `progress`.
     """
     named = by_name(policies)
-    scenario = scenario_for(named.values(), env, settings)
-    return score(
-        _make_policies(named, scenario, options),
-        scenario,
-        episodes,
-        seed,
-        options=options,
-        per_episode=per_episode,
-        batch_size=batch_size,
-        progress=progress,
-    )
+    wrapped = wrapped_env_for(named.values(), env, settings)
+    if wrapped is None:
+        scenario, progress = scenario_for(named.values(), env, settings), progress or no_progress
+    else:
+        scenario = Scenario.under(wrapped)
+    placed, notes = place_policies(named, scenario, options or {}, wrapped)
+    with contextlib.nullcontext(progress) if progress else shown_progress("evaluate") as shown:
+        report = score(
+            placed,
+            scenario,
+            episodes,
+            seed,
+            options=options,
+            per_episode=per_episode,
+            batch_size=batch_size,
+            progress=shown,
+        )
+    return dataclasses.replace(report, notes=report.notes + notes)
 
 
 def analyze(
@@ -130,7 +146,8 @@ def show(
     path = storage.check_writable(out, [*storage.PICTURES, ".gif"])
     named = by_name(policies)
     scenario = scenario_for(named.values(), env, settings)
-    made, realisation = _make_policies(named, scenario, options), Realisation.of(scenario, seed)
+    made, _ = place_policies(named, scenario, options or {})
+    realisation = Realisation.of(scenario, seed)
     require("show", "matplotlib")
     from ncs_gym.plots import episodes, save
 
@@ -151,7 +168,11 @@ def make_sb3_env(
     from ncs_gym.learning.vec_env import NativeVecEnv
 
     if isinstance(env, str):
-        env = make_vector_env(env, 1 if n_envs is None else n_envs, "SameStep", settings)
+        env_id, count = check_env_id(env), 1 if n_envs is None else n_envs
+        if str(gym.spec(env_id).vector_entry_point).startswith("ncs_gym."):
+            env = gym.make_vec(env_id, count, autoreset_mode="SameStep", **settings)
+        else:
+            env = Scenario.of(env_id, settings).make_vector_env(count, "SameStep")
     elif not isinstance(env, VectorEnv) or n_envs is not None or settings:
         raise InputError("give an env id with n_envs and keywords, or a vector env alone")
     vec_env = NativeVecEnv(env)
@@ -169,14 +190,18 @@ def train(
     settings: Settings = None,
     steps: int | None = None,
     resume: bool = False,
+    tensorboard: str | os.PathLike[str] | None = None,
     progress: Progress = no_progress,
 ) -> TrainedPolicy:
-    """Train into the folder `out`, which holds the best policy so far at every moment."""
+    """Train into the folder `out`, which holds the best policy so far at every moment.
+
+    `tensorboard` is a folder for TensorBoard's logs.
+    """
     plan = Plan.of(Scenario.of(env, settings), recipe, seed, steps)
     require("training", *_TRAINING_MODULES)
     from ncs_gym.learning.training import run_training
 
-    return run_training(plan, out, resume, progress)
+    return run_training(plan, Path(out), resume, progress, tensorboard)
 
 
 def benchmark(
@@ -198,7 +223,7 @@ def benchmark(
     Runs that `out` already holds are skipped. `episodes` and `seed` are the final evaluation's.
     """
     seeds = as_integer("seeds", seeds, 1, MAX_SEEDS)
-    scenarios = [Scenario.of(check_env_id(env), settings).portable() for env in _listed(envs)]
+    scenarios = [Scenario.of(check_env_id(env), settings) for env in _listed(envs)]
     plans = [
         Plan.of(scenario, recipe, training_seed, steps)
         for recipe in _listed(recipes)

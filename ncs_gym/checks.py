@@ -5,8 +5,11 @@ import importlib.util
 import inspect
 import math
 import numbers
+import os
 import reprlib
+import sys
 from collections.abc import Callable, Iterable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -24,11 +27,17 @@ _EXTRA_OF_MODULE = {
     "pygame": "plot",
     "distributed": "dask",
     "ray": "ray",
+    "tensorboard": "tensorboard",
+    "torch": "sb3",
 }
 
 
 class InputError(ValueError):
     """A mistake in the caller's input. The message names the cause and the fix."""
+
+
+class UnknownKeywordError(InputError, TypeError):
+    """TorchRL tries keywords of its own, and goes on only after a TypeError in Python's words."""
 
 
 class MissingExtraError(InputError, ImportError):
@@ -42,6 +51,18 @@ def require(purpose: str, *modules: str) -> None:
                 f"{purpose} needs {module}: run pip install '.[{_EXTRA_OF_MODULE[module]}]' "
                 "in your clone of ncs-gym"
             )
+
+
+def import_from_here(module: str, wanted: str) -> ModuleType:
+    """As with `python -m`, modules in the working folder are found."""
+    sys.path.insert(0, os.getcwd())
+    try:
+        importlib.invalidate_caches()
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise InputError(f"cannot import {wanted}: {error}. Run from the module's folder") from None
+    finally:
+        sys.path.remove(os.getcwd())
 
 
 def nearest(name: object, known: Iterable[str], cutoff: float = 0.6) -> str | None:

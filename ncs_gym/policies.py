@@ -1,22 +1,29 @@
 """Turns whatever names a policy into one."""
 
-import importlib
 import inspect
 import os
 import re
-import sys
 import traceback
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ncs_gym.checks import InputError, check_names, unknown
-from ncs_gym.controllers import CONTROLLERS, Controller, FunctionPolicy, Policy, make_controller
+from ncs_gym.checks import InputError, check_names, import_from_here, unknown
+from ncs_gym.controllers import CONTROLLERS, Controller, Policy, make_controller
+from ncs_gym.controllers.agents import as_policy, is_torch_module
 from ncs_gym.controllers.by_name import controller_options
+from ncs_gym.controllers.cs import TransparentLink
 from ncs_gym.envs.registry import DEFAULT_ENV, horizon_of, make_env, task_of
+from ncs_gym.evaluation.in_stack import InStack
+from ncs_gym.evaluation.rollouts import blamed_on
 from ncs_gym.evaluation.scenario import Scenario
+from ncs_gym.learning.env_copies import copies_of
+from ncs_gym.learning.home_env import fit_to_env, wrapped_home
+from ncs_gym.learning.model_files import ENDINGS, load_model
 from ncs_gym.learning.trained import TrainedPolicy
 from ncs_gym.system.task import Task
+from ncs_gym.wrappers.for_plain_env import TransformedPolicy
+from ncs_gym.wrappers.survey import Effect, names_in
 
 _FACTORY = re.compile(r"[^\W\d][\w.]*:[^\W\d]\w*")
 
@@ -24,8 +31,9 @@ _FACTORY = re.compile(r"[^\W\d][\w.]*:[^\W\d]\w*")
 def make_policy(policy: Any, env: Any = None, **options: Any) -> Policy:
     """A policy with Stable-Baselines3's `predict`, for a single or a vector env, or an env id.
 
-    `policy` is a controller's name, a trained folder, "module:factory", a model, or a function
-    from one observation to one action. The factory is called with the env.
+    `policy` is a controller's name, a trained folder, "module:factory", a model, a torch module,
+    the file of either, or a function from one observation to one action. The factory is called
+    with the env.
 
     The options are those of the controller: `gain` (K in u = −K x), `tau_max`, `horizon`, and
     `assume`, a dict of env keywords that it is to believe in place of the true ones.
@@ -36,22 +44,28 @@ def make_policy(policy: Any, env: Any = None, **options: Any) -> Policy:
         return make_controller(policy, task_of(env), horizon_of(env), **options)
     if options:
         raise InputError(f"only the reference controllers take options, such as {min(options)}")
-    if is_folder(policy):
-        policy = TrainedPolicy.load(policy)
-    elif isinstance(policy, str) and _FACTORY.fullmatch(policy):
-        policy = _from_factory(policy, env)
-    elif isinstance(policy, str | os.PathLike):
-        mistake = unknown("policy", os.fspath(policy), CONTROLLERS)
-        raise InputError(f"{mistake}; or give a trained folder, or module:factory")
+    if isinstance(policy, str | os.PathLike):
+        policy = _open(policy, env)
     if isinstance(policy, TrainedPolicy) and env is not None:
         _check_fits(policy.training.interface, task_of(env), f"trained on {policy.training.env}")
     if isinstance(policy, Controller) and env is not None:
         _check_fits(policy.task.interface, task_of(env), "made")
-    if isinstance(policy, Policy) and not isinstance(policy, type):
-        return policy
-    if callable(policy) and not isinstance(policy, type):
-        return FunctionPolicy(policy)
-    raise InputError(f"a policy must have a predict method or be a function, got {policy!r}")
+    return as_policy(policy, env)
+
+
+as_policy.register(str, make_policy)
+as_policy.register(os.PathLike, make_policy)
+
+
+def _open(name: str | os.PathLike[str], env: Any) -> Any:
+    if is_folder(name):
+        return TrainedPolicy.load(name)
+    if os.path.isfile(name):
+        return load_model(Path(name))
+    if is_factory(name):
+        return _from_factory(str(name), env)
+    mistake = unknown("policy", os.fspath(name), CONTROLLERS)
+    raise InputError(f"{mistake}; or give a trained folder, a model's file, or module:factory")
 
 
 def _check_fits(interface: Mapping[str, Any], task: Task, origin: str) -> None:
@@ -69,12 +83,19 @@ def is_controller(policy: Any) -> bool:
 
 def is_folder(policy: Any) -> bool:
     named = isinstance(policy, str | os.PathLike) and not is_controller(policy)
-    return named and policy != "" and os.path.exists(policy)
+    is_model = named and Path(policy).suffix.lower() in ENDINGS and os.path.isfile(policy)
+    return named and not is_model and policy != "" and os.path.exists(policy)
+
+
+def is_factory(policy: Any) -> bool:
+    return isinstance(policy, str) and _FACTORY.fullmatch(policy) is not None
 
 
 def _from_factory(name: str, env: Any) -> Any:
     try:
         factory = _import(name)
+        if is_torch_module(factory):
+            return factory
         return factory(env) if inspect.signature(factory).parameters else factory()
     except InputError:
         raise
@@ -88,15 +109,7 @@ def _from_factory(name: str, env: Any) -> Any:
 
 def _import(name: str) -> Any:
     module_name, attribute = name.split(":")
-    # As with `python -m`, modules in the working folder are found.
-    sys.path.insert(0, os.getcwd())
-    try:
-        importlib.invalidate_caches()
-        module = importlib.import_module(module_name)
-    except ModuleNotFoundError as error:
-        raise InputError(f"cannot import {name}: {error}. Run from the module's folder") from None
-    finally:
-        sys.path.remove(os.getcwd())
+    module = import_from_here(module_name, name)
     factories = [key for key, value in vars(module).items() if callable(value)]
     if attribute not in factories:
         raise unknown(f"factory in {module_name}", attribute, factories)
@@ -143,13 +156,45 @@ def scenario_for(policies: Iterable[Any], env: Any, settings: Mapping[str, Any] 
     for policy in policies:
         trained = TrainedPolicy.load(Path(policy)) if is_folder(policy) else policy
         if isinstance(trained, TrainedPolicy):
-            if not trained.training.settings_are_complete:
-                raise InputError(
-                    "a policy was trained on an env with a Python object among its settings, "
-                    "which its folder cannot hold: pass that env"
-                )
-            homes.append((trained.training.env, trained.training.settings))
-    if any(home != homes[0] for home in homes):
+            homes.append(trained)
+    if any(not home.training.same_env(homes[0].training) for home in homes):
         raise InputError("the policies were trained on different envs: choose one with --env")
-    env, own = homes[0] if homes else (DEFAULT_ENV, {})
+    env, own = homes[0].home() if homes else (DEFAULT_ENV, {})
     return Scenario.of(env, {**own, **(settings or {})})
+
+
+def wrapped_env_for(policies: Iterable[Any], env: Any, settings: Mapping[str, Any] | None) -> Any:
+    """The env, if it has wrappers. With none given, the one that the models were trained in."""
+    if env is None and not settings:
+        homes = {id(home): home for home in map(wrapped_home, policies) if home is not None}
+        if len(homes) > 1:
+            raise InputError("the models were trained in different envs: evaluate each alone")
+        return next(iter(homes.values()), None)
+    if isinstance(env, str):
+        env = make_env(env, settings)
+    elif settings:
+        return None
+    return env if env is not None and names_in(env, Effect.REWARD) else None
+
+
+def place_policies(
+    named: Mapping[str, Any], scenario: Scenario, options: Mapping[str, Any], wrapped: Any = None
+) -> tuple[dict[str, Any], list[str]]:
+    """Each policy, ready to run on the plain env or `InStack`; and what a reader must know."""
+    own, plain = share_options(named, options), scenario.make_env()
+    stack = wrapped if wrapped is not None and names_in(wrapped) else None
+    placed: dict[str, Any] = {}
+    notes = []
+    for name, given in named.items():
+        env = plain if stack is None or is_controller(given) else stack
+        if is_factory(given) and wrapped is None:  # it may ask for more than the task
+            env = make_env(scenario.env_id, scenario.settings)
+        policy = make_policy(given, env, **own[name])
+        if env is stack and isinstance(policy, TrainedPolicy | TransformedPolicy | TransparentLink):
+            env = plain
+            notes.append(f"{name} is made for the plain env, and runs there.")
+        with blamed_on(name):
+            policy, own_notes = fit_to_env(policy, env)
+        placed[name] = InStack(policy, stack, copies_of) if env is stack else policy
+        notes += [f"{name} {note}" for note in own_notes]
+    return placed, notes

@@ -1,5 +1,6 @@
 """Files that are never half-written, and that say which format and versions made them."""
 
+import contextlib
 import csv
 import dataclasses
 import importlib.metadata
@@ -11,9 +12,9 @@ import platform
 import types
 import typing
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -28,8 +29,8 @@ FORMAT_VERSIONS = {
     "reproduction": 1,
     "analysis": 1,
     "network": 1,
-    "policy": 1,
-    "run": 1,
+    "policy": 2,
+    "run": 2,
     "benchmark": 1,
 }
 
@@ -108,20 +109,37 @@ def check_writable(path: str | os.PathLike[str], suffixes: Iterable[str]) -> Pat
         raise InputError(f"{path} is a folder: name a file")
     if not path.parent.is_dir():
         raise InputError(f"the folder {path.parent} does not exist: create it first")
+    try:
+        with _scratch_for(path) as scratch:
+            scratch.write_bytes(b" ")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}. Name another place") from None
     return path
+
+
+@contextlib.contextmanager
+def _scratch_for(path: Path) -> Iterator[Path]:
+    scratch = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        yield scratch
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def remove_scratch(folder: Path) -> None:
+    """Delete what killed writers left in a folder. No other writer may be at work in it."""
+    for path in folder.glob(f".*.{'[0-9a-f]' * 8}.tmp"):
+        path.unlink()
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
     """Afterwards the file holds all of the new content, or is as it was."""
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
+    with _scratch_for(path) as scratch:
         with scratch.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
         scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def read_bytes(path: Path) -> bytes:
@@ -152,10 +170,17 @@ def read_record(path: Path, kind: str) -> dict[str, Any]:
     return data
 
 
+def added(default: Callable[[], Any]) -> Any:
+    """A dataclass field that older files lack. They open with this default."""
+    return dataclasses.field(default_factory=default, metadata={"added": True})
+
+
 def typed_fields(dataclass: Any, data: Any) -> dict[str, Any]:
     """A dataclass's fields from stored data. One absent or of another type is a ValueError."""
     if not isinstance(data, dict):
         raise ValueError(f"a {dataclass.__name__} is not an object")
+    later = (field for field in dataclasses.fields(dataclass) if field.metadata.get("added"))
+    data = {field.name: cast(Any, field).default_factory() for field in later} | data
     for field in dataclasses.fields(dataclass):
         if field.name not in data:
             raise ValueError(f"{field.name!r} is missing")

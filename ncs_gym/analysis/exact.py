@@ -11,7 +11,8 @@ from ncs_gym.analysis.packet_length import LengthSweep, sweep_lengths
 from ncs_gym.controllers import Controller
 from ncs_gym.evaluation.caveats import broken_assumption, floor_if_it_holds, limit_notes
 from ncs_gym.evaluation.policy_report import notes_with_floor, result_of
-from ncs_gym.evaluation.rollouts import Progress, no_progress, part_of, run_paired, task_for
+from ncs_gym.evaluation.progress import Progress, no_progress, part_of
+from ncs_gym.evaluation.rollouts import run_paired, task_for
 from ncs_gym.evaluation.scenario import Scenario, env_title
 from ncs_gym.evaluation.tables import Table, number
 from ncs_gym.system.task import Task

@@ -19,7 +19,8 @@ from ncs_gym.analysis.packet_length import (
 from ncs_gym.checks import InputError
 from ncs_gym.controllers.vci import VirtualControlInputs
 from ncs_gym.envs.registry import DEFAULT_ENV
-from ncs_gym.evaluation.rollouts import Outcome, Progress, no_progress, run_paired
+from ncs_gym.evaluation.progress import Progress, no_progress
+from ncs_gym.evaluation.rollouts import Outcome, run_paired
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.evaluation.tables import Table, number
 from ncs_gym.system.network import MAX_DELAY, IndependentNetwork

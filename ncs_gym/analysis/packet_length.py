@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from ncs_gym.controllers import Controller
 from ncs_gym.controllers.age_filter import AgeAwareController
-from ncs_gym.evaluation.rollouts import Progress, no_progress, task_for
+from ncs_gym.evaluation.progress import Progress, no_progress
+from ncs_gym.evaluation.rollouts import task_for
 from ncs_gym.system.task import Task
 from ncs_gym.theory import NotStabilisableError, TooLargeError, closed_loop, stationary_age_law
 

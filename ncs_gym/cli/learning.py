@@ -25,6 +25,7 @@ _steps = click.option("--steps", type=int, help="Env steps a run.  [default: the
 @_steps
 @flags.seed("Fixes the whole run.")
 @click.option("--resume", is_flag=True, help="Go on with the run in --out, given the same flags.")
+@click.option("--tensorboard", metavar="DIR", type=Path, help="Also write TensorBoard logs here.")
 @flags.as_json
 @flags.plot("the learning curve")
 def train(out: Path, as_json: bool, plot: Path | None, **arguments: Any) -> None:

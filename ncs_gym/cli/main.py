@@ -1,9 +1,11 @@
 """The command group, and how a run ends."""
 
+import codecs
 import contextlib
 import os
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import click
 from threadpoolctl import threadpool_limits
@@ -12,6 +14,7 @@ from ncs_gym.checks import InputError
 from ncs_gym.cli import learning, reports, show
 
 _MISTAKE, _INTERRUPTED = 2, 130
+_SPELLINGS = {"±": "+/-", "−": "-", "…": "...", "·": "*", "ψ": "psi", "µ": "u"}
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -39,9 +42,10 @@ for _command in (
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    codecs.register_error("ncs-gym", _spelled_out)
     for stream in (sys.stdout, sys.stderr):
-        with contextlib.suppress(AttributeError):  # a terminal may not know "±"
-            stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+        with contextlib.suppress(AttributeError):
+            stream.reconfigure(errors="ncs-gym")  # type: ignore[union-attr]
     try:
         # The matrices are small, so more BLAS threads only wait for each other.
         with threadpool_limits(1, "blas"):
@@ -59,6 +63,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (click.Abort, KeyboardInterrupt):
         click.echo("interrupted", err=True)
         return _INTERRUPTED
+
+
+def _spelled_out(error: Any) -> tuple[str, int]:
+    """For characters that the terminal's code page lacks."""
+    lacking = error.object[error.start : error.end]
+    return "".join(_SPELLINGS.get(c) or ascii(c)[1:-1] for c in lacking), error.end
 
 
 def _refuse(message: str) -> int:

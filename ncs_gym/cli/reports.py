@@ -49,8 +49,9 @@ def evaluate(
 ) -> None:
     """Score policies on the same episodes, against VCI and the floor.
 
-    A POLICY is cs, ol, vci, vci-filter, pc, optimal, optimal-finite, a trained folder, or
-    module:factory, where the factory takes the env and returns a policy.
+    A POLICY is cs, ol, vci, vci-filter, pc, optimal, optimal-finite, a trained folder, a
+    Stable-Baselines3 .zip, a torch module's .pt, or module:factory, where the factory takes the env
+    and returns a policy. Opening a .zip or a .pt can run code from it.
 
     \b
     Example:
@@ -60,9 +61,11 @@ def evaluate(
         keep = per_episode or plot is not None
         report = ncs_gym.evaluate(policies, per_episode=keep, progress=progress, **arguments)
     shown = report if per_episode else report.without_episodes()
-    if out is not None:
-        shown.save(out)
-    emit(shown, as_json, plot, drawn=report)
+    try:
+        if out is not None:
+            shown.save(out)
+    finally:  # a full disk must not cost the result
+        emit(shown, as_json, plot, drawn=report)
 
 
 @click.command()

@@ -1,6 +1,7 @@
 """The reference controllers, one a file. Each sees observations only."""
 
-from ncs_gym.controllers.base import Controller, FunctionPolicy, Policy
+from ncs_gym.controllers.agents import FunctionPolicy
+from ncs_gym.controllers.base import Controller, Policy
 from ncs_gym.controllers.by_name import CONTROLLERS, make_controller
 from ncs_gym.controllers.linear import LinearPolicy
 

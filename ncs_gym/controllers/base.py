@@ -1,13 +1,11 @@
 """The policy protocol, and what all controllers share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
 from ncs_gym.checks import Array, InputError, as_array
-from ncs_gym.system.loop import as_actions
 from ncs_gym.system.task import Task
 from ncs_gym.theory import AgeGains, LinearLaw
 
@@ -26,29 +24,6 @@ class Policy(Protocol):
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
         """Actions for one observation or a batch (on the first axis), and the next state."""
-
-
-class FunctionPolicy:
-    """A plain function from one observation to one action or, if `batched`, batch to batch."""
-
-    def __init__(self, function: Callable[[Array], Any], *, batched: bool = False) -> None:
-        self.function, self.batched = function, batched
-
-    def predict(
-        self,
-        observation: Array,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[Array, None]:
-        rows = np.atleast_2d(observation)
-        if self.batched:
-            actions = np.asarray(self.function(rows))
-        else:
-            # Each is copied at once, as a function may reuse its output array.
-            each = [np.array(self.function(row)) for row in rows]
-            actions = np.array([as_actions(action, each[0].shape) for action in each])
-        return actions[0] if np.ndim(observation) == 1 else actions, None
 
 
 class BatchPolicy(ABC):

@@ -1,13 +1,17 @@
 """What the single and the vector env share."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from gymnasium.spaces import Box
 
-from ncs_gym.checks import Array, require, unknown
+from ncs_gym.checks import Array, keywords_of, require, unknown
+from ncs_gym.envs.fixed_keywords import fixed_keyword, refuse_keywords
+from ncs_gym.system.disturbances import Script, read_script
 from ncs_gym.system.loop import Loop
+from ncs_gym.system.network_settings import as_json_data
 from ncs_gym.system.task import Task, build_task
 
 if TYPE_CHECKING:
@@ -31,24 +35,41 @@ def observation_space(task: Task) -> Box:
 
 
 class LoopFace:
-    """Builds the loop from keywords, and draws it when asked."""
+    """Builds the loop from keywords, keeps them fixed, and draws it when asked.
 
-    builder: Callable[..., Task]
+    A subclass names the `builder` of its task. Without one, the only keyword is a ready `task`.
+    """
+
+    builder: Callable[..., Task] | None = None
     metadata: dict[str, Any]
     render_mode: str | None
 
     def _open(self, batch: int, render_mode: str | None, settings: dict[str, Any]) -> None:
         if render_mode is not None and render_mode not in self.metadata["render_modes"]:
             raise unknown("render_mode", render_mode, self.metadata["render_modes"])
-        self.loop = Loop(build_task(type(self).builder, settings), batch)
+        builder = type(self).builder
+        self.loop = Loop(build_task(builder, settings) if builder else settings["task"], batch)
+        self._keywords = frozenset(keywords_of(self.task.origin[0]) if self.task.origin else ())
         self.metadata = dict(self.metadata)
         self.render_mode = render_mode
         self._renderer: Renderer | None = None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("_keywords", ()):
+            raise fixed_keyword(name, "as an attribute")
+        if name == "spec" and value is not None:  # Minari, for one, saves it as JSON
+            value = dataclasses.replace(value, kwargs=as_json_data(value.kwargs))
+        super().__setattr__(name, value)
 
     @property
     def task(self) -> Task:
         """The plant, network and costs. They are fixed: make a new env to change them."""
         return self.loop.task
+
+    def _script(self, options: Any) -> Script:
+        if isinstance(options, Mapping):
+            refuse_keywords(self._keywords, options, "as a reset option")
+        return read_script(self.task, options)
 
     def _frame(self, episode: int) -> Array:
         if self._renderer is None:

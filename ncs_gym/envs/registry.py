@@ -6,7 +6,18 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
-from ncs_gym.checks import InputError, as_integer, check_names, keywords_of, unknown
+from ncs_gym.checks import (
+    InputError,
+    as_integer,
+    check_names,
+    import_from_here,
+    keywords_of,
+    unknown,
+)
+from ncs_gym.envs.face import LoopFace
+from ncs_gym.envs.single import NetworkedEnv
+from ncs_gym.envs.stack import visit
+from ncs_gym.envs.vector import NetworkedVectorEnv
 from ncs_gym.system.task import EPISODE_STEPS, MAX_EPISODE_STEPS, Task
 
 DEFAULT_ENV = "NetworkedPendulum-v0"
@@ -41,72 +52,58 @@ def register_envs() -> None:
 
 
 def check_env_id(env_id: str) -> str:
-    """The id without its module prefix, if it names one of this package's envs."""
-    ours = [name for name, spec in gym.registry.items() if "ncs_gym." in str(spec.entry_point)]
-    name = str(env_id).removeprefix("ncs_gym:")
-    if name not in ours:
-        raise unknown("env", env_id, ours)
+    """The id without its module prefix, if it names one of our envs or one that a user built."""
+    module, _, name = str(env_id).rpartition(":")
+    if module:
+        import_from_here(module, str(env_id))
+    if name not in gym.registry or str(gym.spec(name).entry_point).startswith("gymnasium."):
+        ours = [key for key, spec in gym.registry.items() if "ncs_gym." in str(spec.entry_point)]
+        raise InputError(f"{unknown('env', env_id, ours)}; or register your own first")
     return name
+
+
+def _creator(entry_point: Any) -> Any:
+    return entry_point if callable(entry_point) else load_env_creator(entry_point)
 
 
 def make_env(env_id: str, settings: Mapping[str, Any] | None = None) -> gym.Env[Any, Any]:
     """`gym.make`, with this package's errors for a wrong id, keyword or episode length."""
     env_id, settings = check_env_id(env_id), dict(settings or {})
-    env_class: Any = load_env_creator(str(gym.spec(env_id).entry_point))
-    check_names("keyword", settings, [*keywords_of(env_class.builder), "max_episode_steps"])
     if settings.get("max_episode_steps") is not None:
         as_integer("max_episode_steps", settings["max_episode_steps"], 1, MAX_EPISODE_STEPS)
-    return gym.make(env_id, **settings)
-
-
-def make_vector_env(
-    env_id: str, num_envs: int, autoreset_mode: str, settings: Mapping[str, Any]
-) -> gym.vector.VectorEnv:
-    return gym.make_vec(check_env_id(env_id), num_envs, autoreset_mode=autoreset_mode, **settings)
-
-
-def first_env(env: Any) -> Any:
-    """Descend through Gymnasium's and Stable-Baselines3's vector containers."""
-    inner = getattr(env, "unwrapped", env)
-    if hasattr(inner, "vector_env"):
-        return inner.vector_env
-    return inner.envs[0] if hasattr(inner, "envs") else env
-
-
-def _attribute(env: Any, name: str) -> Any:
-    env = first_env(env)
-    inner = getattr(env, "unwrapped", env)
-    if hasattr(inner, name):
-        return getattr(inner, name)
-    if isinstance(env, gym.Env) or not hasattr(inner, "get_attr"):
-        return None
-    return inner.get_attr(name)[0]  # the envs live in other processes
+    try:
+        creator = _creator(gym.spec(env_id).entry_point)
+        if creator.__init__ is NetworkedEnv.__init__:
+            check_names("keyword", settings, [*keywords_of(creator.builder), "max_episode_steps"])
+        return gym.make(env_id, **settings)
+    except (TypeError, ImportError, gym.error.Error) as error:
+        raise InputError(f"{env_id} cannot be made: {error}") from error
 
 
 def task_of(env: Any) -> Task:
     """The task of a single, vector or Stable-Baselines3 env, under any wrappers."""
-    task = env if isinstance(env, Task) else _attribute(env, "task")
-    if not isinstance(task, Task):
+    if isinstance(env, Task):
+        return env
+    if not (tasks := visit(env, _task)[0]):
         raise InputError(f"expected an env from gym.make({DEFAULT_ENV!r}) or its kin, got {env!r}")
-    return task
+    return tasks[0]
+
+
+def _task(layer: Any) -> Task | None:
+    return layer.task if isinstance(layer, LoopFace) else None
 
 
 def horizon_of(env: Any) -> int | None:
     """The env's time limit in steps, or None if it has none."""
     if isinstance(env, Task):
         return EPISODE_STEPS
-    env = first_env(env)
-    if isinstance(env, gym.Env):
-        limits = []
-        while isinstance(env, gym.Wrapper):
-            if isinstance(env, gym.wrappers.TimeLimit):
-                limits.append(env._max_episode_steps)
-            env = env.env
-        return min(limits, default=None)
-    inner = env.unwrapped
-    if hasattr(inner, "max_episode_steps"):
-        return inner.max_episode_steps
-    return inner.get_attr("spec")[0].max_episode_steps
+    return min(visit(env, time_limit)[0], default=None)
+
+
+def time_limit(layer: Any) -> int | None:
+    if isinstance(layer, gym.wrappers.TimeLimit):
+        return layer._max_episode_steps
+    return layer.max_episode_steps if isinstance(layer, NetworkedVectorEnv) else None
 
 
 def episode_length(env: Any, purpose: str) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.envs.face import RENDER_FPS, LoopFace, action_space, observation_space
-from ncs_gym.system.disturbances import read_script
+from ncs_gym.envs.fixed_keywords import refuse_keywords, refuse_keywords_on_wrappers
 from ncs_gym.system.linear_task import linear_task
 from ncs_gym.system.loop import as_actions, episode_key
 from ncs_gym.system.pendulum_task import pendulum_task
@@ -19,7 +19,7 @@ _ONLY_EPISODE = np.zeros(1, np.intp)
 
 
 class NetworkedEnv(LoopFace, gym.Env[Array, Array]):
-    """One episode of the loop at a time. A subclass names the `builder` of its task."""
+    """One episode of the loop at a time."""
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": RENDER_FPS}  # noqa: RUF012
 
@@ -34,28 +34,36 @@ class NetworkedEnv(LoopFace, gym.Env[Array, Array]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        script = read_script(self.task, options)
+        script = self._script(options)
+        refuse_keywords_on_wrappers(self._keywords)
         super().reset(seed=seed)
         self.loop.reset(_ONLY_EPISODE, [episode_key(self.np_random)], script)
         self._started = True
         if self.render_mode == "human":
             self.render()
-        return self.loop.observe().ravel(), {}
+        return self.loop.observe().ravel(), self._info(0.0)
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        loop = self.loop
-        costs, applied, crashed = loop.step(as_actions(action, self._action_shape)[:, None])
+        costs, _, crashed = self.loop.step(as_actions(action, self._action_shape)[:, None])
         cost = costs.item()
-        info = {
-            "cost": cost,
-            "applied_input": applied.item() if len(applied) == 1 else applied.flatten(),
-            "age": loop.age.item(),
-        }
         if self.render_mode == "human":
             self.render()
-        return loop.observe().ravel(), -cost, crashed is not None, False, info
+        return self.loop.observe().ravel(), -cost, crashed is not None, False, self._info(cost)
+
+    def _info(self, cost: float) -> dict[str, Any]:
+        """A reset gives the same keys as a step, as recorders stack the two."""
+        applied = self.loop.applied_input
+        return {
+            "cost": cost,
+            "applied_input": applied.item() if len(applied) == 1 else applied.flatten(),
+            "age": self.loop.age.item(),
+        }
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        refuse_keywords(self._keywords, [name], "as an attribute")
+        return super().set_wrapper_attr(name, value, force=force)
 
     def render(self) -> Any:
         if self.render_mode is None:

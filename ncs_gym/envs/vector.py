@@ -11,11 +11,10 @@ from gymnasium.vector.utils import batch_space
 
 from ncs_gym.checks import Array, InputError, as_integer, unknown
 from ncs_gym.envs.face import RENDER_FPS, LoopFace, action_space, observation_space
-from ncs_gym.system.disturbances import NO_SCRIPT, Script, read_script
+from ncs_gym.system.disturbances import NO_SCRIPT, Script
 from ncs_gym.system.linear_task import linear_task
 from ncs_gym.system.loop import as_actions, episode_key
 from ncs_gym.system.pendulum_task import pendulum_task
-from ncs_gym.system.shortcuts import any_true
 from ncs_gym.system.task import EPISODE_STEPS
 
 _NOBODY = np.empty(0, np.intp)
@@ -69,7 +68,7 @@ class NetworkedVectorEnv(LoopFace, VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
-        script = read_script(self.task, options)
+        script = self._script(options)
         envs = self._masked((options or {}).get("reset_mask"))
         seeds = self._seed_list(seed)
         self._generators |= {
@@ -80,31 +79,34 @@ class NetworkedVectorEnv(LoopFace, VectorEnv):
         super().reset(seed=seeds[0])
         self._restart(envs, script)
         self._finished = np.setdiff1d(self._finished, envs)
-        return self.loop.observe().T, {}
+        restarted = np.zeros(self.num_envs, bool)
+        restarted[envs] = True
+        return self.loop.observe().T, _only(self._info(np.zeros(self.num_envs)), restarted)
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         self._check_ready()
         loop, idle = self.loop, self._finished
-        cost, applied, crashed = loop.step(as_actions(actions, self._action_shape).T)
+        cost, _, crashed = loop.step(as_actions(actions, self._action_shape).T)
         terminated = np.zeros(self.num_envs, bool) if crashed is None else crashed
         truncated = loop.has_taken(self.max_episode_steps or _NEVER)
-        applied = (applied[0] if len(applied) == 1 else applied.T).copy()
-        age, stepped = loop.age.copy(), self._everyone
         if len(idle):  # next-step mode: these envs spend this step on their reset
             self._restart(idle)
-            stepped = stepped.copy()
-            for values in (cost, applied, age, terminated, truncated, stepped):
+            for values in (cost, terminated, truncated):
                 values[idle] = 0
-        reward = -cost
-        info = _masked_info({"cost": cost, "applied_input": applied, "age": age}, stepped)
-        ended = terminated | truncated
+        reward, ended, final = -cost, terminated | truncated, {}
         self._finished = ended.nonzero()[0]
         if len(self._finished):
             if self.autoreset_mode is AutoresetMode.SAME_STEP:
-                info = self._restart_at_once(ended, info)
+                final = self._restart_at_once(ended, cost)
             else:
                 loop.release(self._finished)
+        info = _with_masks(self._info(cost), self._everyone) | final
         return loop.observe().T, reward, terminated, truncated, info
+
+    def _info(self, cost: Array) -> dict[str, Any]:
+        applied = self.loop.applied_input
+        applied = (applied[0] if len(applied) == 1 else applied.T).copy()
+        return {"cost": cost, "applied_input": applied, "age": self.loop.age.copy()}
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -125,20 +127,16 @@ class NetworkedVectorEnv(LoopFace, VectorEnv):
         generators = self._generators
         self.loop.reset(envs, [episode_key(generators[env]) for env in envs.tolist()], script)
 
-    def _restart_at_once(self, ended: Array, info: dict[str, Any]) -> dict[str, Any]:
+    def _restart_at_once(self, ended: Array, cost: Array) -> dict[str, Any]:
         """Same-step mode: move the last observation and info aside, and restart."""
         envs, self._finished = self._finished, _NOBODY
         final_obs = np.full(self.num_envs, None, object)
         for env, row in zip(envs.tolist(), self.loop.observe().T[envs], strict=True):
             final_obs[env] = row
-        going_on = {key: values for key, values in info.items() if not key.startswith("_")}
-        final_info = {key: np.zeros_like(values) for key, values in going_on.items()}
-        for key, values in going_on.items():
-            final_info[key][envs] = values[envs]
-            values[envs] = 0
+        final_info = _only(self._info(cost.copy()), ended)
+        cost[envs] = 0
         self._restart(envs)
-        final = {"final_obs": final_obs, "final_info": _masked_info(final_info, ended)}
-        return _masked_info(going_on, ~ended) | _masked_info(final, ended)
+        return _with_masks({"final_obs": final_obs, "final_info": final_info}, ended)
 
     def _masked(self, mask: Any) -> Array:
         if mask is None:
@@ -164,17 +162,23 @@ class NetworkedVectorEnv(LoopFace, VectorEnv):
 
 def of_every_env(info: dict[str, Any], key: str) -> Array:
     """A step's values, also for the envs whose info a same-step reset moved to `final_info`."""
-    # Each env's value stands in one of the two infos, and is 0 in the other.
-    return info.get(key, 0) + info["final_info"][key] if "final_info" in info else info[key]
+    if "final_info" not in info:
+        return info[key]
+    return np.where(info["_final_info"], info["final_info"][key].T, info[key].T).T
 
 
-def _masked_info(values: dict[str, Any], mask: Array) -> dict[str, Any]:
-    """Gymnasium's vector info: each key with its `_key` mask, and no key that no env has."""
-    if not any_true(mask):
-        return {}
+def _with_masks(values: dict[str, Any], mask: Array) -> dict[str, Any]:
+    """Gymnasium's vector info: each key with its `_key` mask."""
     for key in list(values):
         values["_" + key] = mask.copy()
     return values
+
+
+def _only(values: dict[str, Any], mask: Array) -> dict[str, Any]:
+    others = (~mask).nonzero()[0]
+    for array in values.values():
+        array[others] = 0
+    return _with_masks(values, mask)
 
 
 class PendulumVectorEnv(NetworkedVectorEnv):

@@ -1,144 +1,34 @@
 """Scores policies on the same episodes, against VCI and the floor."""
 
 import dataclasses
-import os
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ncs_gym import storage
-from ncs_gym.checks import Array, InputError
+from ncs_gym.checks import InputError, as_integer
 from ncs_gym.controllers import CONTROLLERS, Policy, make_controller
 from ncs_gym.controllers.cs import TransparentLink
 from ncs_gym.evaluation.caveats import floor_if_it_holds, limit_notes
-from ncs_gym.evaluation.policy_report import notes_with_floor, result_of
-from ncs_gym.evaluation.rollouts import Progress, first_episode_seed, no_progress, run_paired
-from ncs_gym.evaluation.scenario import Scenario, env_title
+from ncs_gym.evaluation.in_stack import InStack
+from ncs_gym.evaluation.progress import Progress, no_progress, part_of
+from ncs_gym.evaluation.report import Report, Result
+from ncs_gym.evaluation.rollouts import (
+    MAX_EPISODES,
+    Outcome,
+    blamed_on,
+    first_episode_seed,
+    run_paired,
+)
+from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.evaluation.statistics import paired_ratio, standard_error
-from ncs_gym.evaluation.tables import Table, number, with_error, with_interval
+from ncs_gym.wrappers.survey import names_in
 
 _REFERENCE = "vci (reference)"
 
 
-@dataclass(frozen=True)
-class Result:
-    policy: str
-    mean_cost: float
-    std_error: float | None
-    failure_rate: float
-    saturation_rate: float
-    """The share of episodes in which an applied input reached its limit."""
-    ratio_to_vci: float | None
-    ratio_interval: tuple[float, float] | None
-    """95%, from paired episodes."""
-    ratio_to_floor: float | None
-    costs: Array | None = dataclasses.field(default=None, repr=False)
-    """One for each episode, if asked for."""
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            key: value for key, value in vars(self).items() if key != "costs" or value is not None
-        }
-
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> "Result":
-        fields = storage.typed_fields(cls, {"costs": None, **data})
-        interval, costs = fields["ratio_interval"], fields["costs"]
-        costs = None if costs is None else np.array(costs, np.float64)
-        return cls(**{**fields, "ratio_interval": interval and tuple(interval), "costs": costs})
-
-    def cells(self) -> list[str]:
-        return [
-            with_error(self.mean_cost, self.std_error),
-            f"{self.failure_rate:.2%}",
-            with_interval(self.ratio_to_vci, self.ratio_interval),
-            number(self.ratio_to_floor, 3),
-        ]
-
-
-@dataclass(frozen=True)
-class Report:
-    """Print it for a table; `report["vci"]` is one policy's `Result`."""
-
-    env: str
-    settings: dict[str, Any]
-    max_episode_steps: int
-    options: dict[str, Any]
-    """Those given to the reference controllers."""
-    episodes: int
-    seed: int
-    floor: float | None
-    notes: list[str]
-    results: list[Result]
-    versions: dict[str, str] = dataclasses.field(default_factory=storage.versions)
-    reference_costs: Array | None = dataclasses.field(default=None, repr=False)
-    """VCI's cost in each episode, if those were asked for."""
-
-    def __getitem__(self, policy: str) -> Result:
-        return result_of(policy, self.results)
-
-    def without_episodes(self) -> "Report":
-        results = [dataclasses.replace(result, costs=None) for result in self.results]
-        return dataclasses.replace(self, results=results, reference_costs=None)
-
-    def table(self) -> Table:
-        return Table(
-            f"{env_title(self.env, self.settings)}: "
-            f"{self.episodes:,} paired episodes, seed {self.seed}",
-            ["policy", "cost ± s.e.", "failures", "to VCI [95%]", "to floor"],
-            [[result.policy, *result.cells()] for result in self.results],
-            notes_with_floor(self.floor, self.notes),
-        )
-
-    def __str__(self) -> str:
-        return str(self.table())
-
-    def to_dict(self) -> dict[str, Any]:
-        fields = {**vars(self), "results": [result.to_dict() for result in self.results]}
-        return storage.record("evaluation", **fields)
-
-    def to_csv(self) -> str:
-        """A row for each policy or, with per-episode costs, for each policy and episode."""
-        return storage.to_csv(self._rows())
-
-    def _rows(self) -> Iterator[dict[str, Any]]:
-        run = dataclasses.replace(self, results=[], reference_costs=None).to_dict()
-        del run["results"], run["reference_costs"]
-        for result in self.results:
-            row = result.to_dict()
-            costs = row.pop("costs", None)
-            row["ratio_low"], row["ratio_high"] = row.pop("ratio_interval") or (None, None)
-            if costs is None:
-                yield row | run
-            else:
-                for episode, cost in enumerate(costs.tolist()):
-                    yield {"policy": result.policy, "episode": episode, "cost": cost} | run
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write JSON or CSV, by the file's ending."""
-        path = storage.check_writable(path, [".json", ".csv"])
-        as_csv = path.suffix.lower() == ".csv"
-        storage.write_atomically(path, self.to_csv() if as_csv else storage.to_json(self.to_dict()))
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Report":
-        """Open a report that was saved as JSON."""
-        data = storage.read_record(Path(path), "evaluation")
-        try:
-            fields = storage.typed_fields(cls, data)
-            fields["results"] = [Result.from_dict(result) for result in data["results"]]
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{path} is damaged ({error}): evaluate again") from None
-        if fields["reference_costs"] is not None:
-            fields["reference_costs"] = np.array(fields["reference_costs"])
-        return cls(**fields)
-
-
 def score(
-    policies: Mapping[str, Policy],
+    policies: Mapping[str, Policy | InStack],
     scenario: Scenario,
     episodes: int,
     seed: int,
@@ -160,7 +50,7 @@ def score(
             reference += "'"
         running[reference] = vci
     first_seed = first_episode_seed(seed)
-    outcomes = run_paired(running, task, horizon, episodes, first_seed, batch_size, progress)
+    outcomes = _run(running, scenario, episodes, first_seed, batch_size, progress)
     floor, notes = floor_if_it_holds(task, horizon)
     results = []
     for name, policy in policies.items():
@@ -180,6 +70,9 @@ def score(
         )
         if transparent:
             notes.append(f"{name} runs without the network: it is a yardstick, not a rival.")
+        if isinstance(policy, InStack):
+            inside = ", ".join(names_in(policy.env))
+            notes.append(f"{name} runs inside {inside}; VCI meets the same episodes without.")
     if floor is not None:
         notes += limit_notes({name: outcomes[name] for name in policies})
     return Report(
@@ -191,7 +84,29 @@ def score(
         notes=notes,
         results=results,
         reference_costs=outcomes[reference].costs if per_episode else None,
+        trace_sha256=scenario.digests,
     )
+
+
+def _run(
+    policies: Mapping[str, Policy | InStack],
+    scenario: Scenario,
+    episodes: int,
+    first_seed: int,
+    batch_size: int | None,
+    progress: Progress,
+) -> dict[str, Outcome]:
+    episodes, horizon = as_integer("episodes", episodes, 1, MAX_EPISODES), scenario.horizon
+    stacked = {name: policy for name, policy in policies.items() if isinstance(policy, InStack)}
+    plain = {name: policy for name, policy in policies.items() if not isinstance(policy, InStack)}
+    # Beside a stack, the plain env takes no time to speak of.
+    shown = no_progress if stacked else progress
+    outcomes = run_paired(plain, scenario.task, horizon, episodes, first_seed, batch_size, shown)
+    for index, (name, policy) in enumerate(stacked.items()):
+        with blamed_on(name):
+            part = part_of(progress, index, len(stacked))
+            outcomes[name] = policy.run(horizon, episodes, first_seed, part)
+    return outcomes
 
 
 def score_references(scenario: Scenario, episodes: int, seed: int) -> Report:

@@ -11,14 +11,8 @@ import numpy as np
 from ncs_gym import storage
 from ncs_gym.checks import Array
 from ncs_gym.controllers import make_controller
-from ncs_gym.evaluation.rollouts import (
-    Progress,
-    first_episode_seed,
-    no_progress,
-    part_of,
-    run_paired,
-    task_for,
-)
+from ncs_gym.evaluation.progress import Progress, no_progress, part_of
+from ncs_gym.evaluation.rollouts import first_episode_seed, run_paired, task_for
 from ncs_gym.evaluation.statistics import standard_error
 from ncs_gym.evaluation.tables import Table, number
 from ncs_gym.system.pendulum_task import pendulum_task

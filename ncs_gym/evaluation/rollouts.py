@@ -1,8 +1,9 @@
 """Runs policies on the same episodes."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +12,11 @@ from gymnasium.utils import seeding
 from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.controllers import Policy
 from ncs_gym.controllers.cs import TransparentLink
+from ncs_gym.evaluation.progress import Progress, no_progress
 from ncs_gym.system.loop import Loop, as_actions, episode_key
 from ncs_gym.system.network import transparent_network
+from ncs_gym.system.shortcuts import any_true
+from ncs_gym.system.tally import Tally
 from ncs_gym.system.task import Task
 
 MAX_EPISODES = 10_000_000
@@ -22,18 +26,6 @@ SEED_STRIDE = 2**32
 
 _BATCH_NUMBERS = 2_000_000
 
-Progress = Callable[[int, int], None]
-"""Called with the work done so far, and the work in all."""
-
-
-def no_progress(done: int, total: int) -> None:
-    """The `Progress` that shows nothing."""
-
-
-def part_of(progress: Progress, index: int, parts: int) -> Progress:
-    """The progress of one of several equal parts."""
-    return lambda done, total: progress(index * total + done, parts * total)
-
 
 @dataclass
 class Outcome:
@@ -41,6 +33,14 @@ class Outcome:
     failures: int = 0
     saturations: int = 0
     """Episodes in which an applied input reached its limit."""
+
+    def enter(self, start: int, tally: Tally) -> int:
+        """Take a tally's episodes as those from `start` on. Returns how many had room."""
+        count = min(len(tally.costs), len(self.costs) - start)
+        self.costs[start : start + count] = tally.costs[:count]
+        self.failures += int(tally.ended[:count].sum())
+        self.saturations += int(tally.saturated[:count].sum())
+        return count
 
 
 def task_for(policy: object, task: Task) -> Task:
@@ -58,6 +58,14 @@ def episode_keys(first_seed: int, count: int) -> Array:
 
 def first_episode_seed(seed: int) -> int:
     return as_integer("seed", seed, 0, MAX_SEED) * SEED_STRIDE
+
+
+@contextlib.contextmanager
+def blamed_on(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"policy {name!r}: {error}") from error
 
 
 def run_paired(
@@ -79,35 +87,24 @@ def run_paired(
     for start in range(0, episodes, batch_size):
         keys = episode_keys(first_seed + start, min(batch_size, episodes - start))
         for name, policy in policies.items():
-            try:
-                batch = run_batch(policy, task_for(policy, task), horizon, keys)
-            except InputError as error:
-                raise InputError(f"policy {name!r}: {error}") from error
-            outcomes[name].costs[start : start + len(keys)] = batch.costs
-            outcomes[name].failures += batch.failures
-            outcomes[name].saturations += batch.saturations
-            done += len(keys)
+            with blamed_on(name):
+                tally = run_batch(policy, task_for(policy, task), horizon, keys)
+            done += outcomes[name].enter(start, tally)
             progress(done, episodes * len(policies))
     return outcomes
 
 
-def run_batch(policy: Policy, task: Task, horizon: int, keys: Array) -> Outcome:
-    batch = len(keys)
+def run_batch(policy: Policy, task: Task, horizon: int, keys: Array) -> Tally:
+    batch, state = len(keys), None
     loop = Loop(task, batch)
+    loop.tally = tally = Tally(batch, horizon)
     loop.reset(np.arange(batch), keys)
-    costs, alive = np.zeros(batch), np.ones(batch, bool)
-    peaks, state = np.zeros((task.inputs, batch)), None
-    for step in range(horizon):
-        starts = np.full(batch, step == 0)
+    starts = np.ones(batch, bool)
+    while any_true(tally.counting):
         actions, state = policy.predict(loop.observe().T, state, starts, deterministic=True)
-        cost, applied, crashed = loop.step(as_actions(actions, (batch, task.packet_size)).T)
-        costs += cost * alive
-        np.maximum(peaks, np.abs(applied) * alive, out=peaks)
+        crashed = loop.step(as_actions(actions, (batch, task.packet_size)).T)[2]
+        starts = np.zeros(batch, bool)
         if crashed is not None:
-            alive &= ~crashed
-            if not alive.any():
-                break
             # A crashed episode idles on, uncounted. Putting it at rest keeps its numbers finite.
             loop.state[:, crashed] = 0
-    saturated = (peaks >= task.max_input[:, None]).any(axis=0)
-    return Outcome(costs, batch - int(alive.sum()), int(saturated.sum()))
+    return tally

@@ -7,23 +7,29 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 
 from ncs_gym.checks import InputError
-from ncs_gym.envs.registry import check_env_id, episode_length, make_env, make_vector_env, task_of
+from ncs_gym.envs.face import LoopFace
+from ncs_gym.envs.registry import episode_length, make_env, task_of, time_limit
+from ncs_gym.envs.single import NetworkedEnv
+from ncs_gym.envs.stack import visit
+from ncs_gym.envs.vector import NetworkedVectorEnv
 from ncs_gym.storage import plain
-from ncs_gym.system.network_settings import read_measured
-from ncs_gym.system.task import EPISODE_STEPS, Task
+from ncs_gym.system.task import Task
+from ncs_gym.wrappers.survey import Effect, names_in
 
-_NEUTRAL_WRAPPERS = (
-    "PassiveEnvChecker", "OrderEnforcing", "TimeLimit", "Monitor", "RecordEpisodeStatistics",
-)  # fmt: skip
+_NO_ID = "unregistered"
 _NOT_OF_THE_TASK = (
     "render_mode",
     "num_envs",
     "vectorization_mode",
     "vector_kwargs",
     "autoreset_mode",
+    "wrappers",
+    "max_episode_steps",
 )
 
 
@@ -37,28 +43,56 @@ class Scenario:
 
     @classmethod
     def of(cls, env: Any, settings: Mapping[str, Any] | None = None) -> "Scenario":
-        """From an id, or from an env that `gym.make` or `gym.make_vec` made."""
-        settings = dict(settings or {})
-        if not isinstance(env, str):
-            env, settings = _id_and_settings(env, settings)
-        made = make_env(env, settings)
-        return cls(
-            check_env_id(env), settings, task_of(made), episode_length(made, "an evaluation")
-        )
+        """From an id, or a plain env that `gym.make` or `gym.make_vec` made."""
+        made = make_env(env, settings) if isinstance(env, str) else env
+        scenario = cls.under(made)
+        if wrappers := names_in(made, Effect.REWARD):
+            raise InputError(
+                f"this needs the plain env, but this one has {', '.join(wrappers)} around it. "
+                "Only evaluate takes any wrappers, and then no settings"
+            )
+        if isinstance(env, str):
+            return dataclasses.replace(scenario, settings=dict(settings or {}))
+        if not settings:
+            return scenario
+        own = {key: scenario.task.measured.get(key, was) for key, was in scenario.settings.items()}
+        return cls.of(scenario.env_id, own | dict(settings))
+
+    @classmethod
+    def under(cls, env: Any) -> "Scenario":
+        """That of the plain env beneath any wrappers."""
+        task, horizon = task_of(env), episode_length(env, "an evaluation")
+        (spec, *_), *others = specs = visit(env, _spec)
+        if spec.id == _NO_ID:
+            raise InputError("env must be an id, or an env from gym.make or gym.make_vec")
+        limits = {min(own, default=None) for own in visit(env, time_limit)}
+        if others and (len(limits) > 1 or len({_identity(own[0]) for own in specs}) > 1):
+            raise InputError(
+                "the envs of this batch have different keywords, so no one plain env stands for "
+                "them: make a batch of one kind, with the same wrappers, for each score"
+            )
+        registered = gym.registry.get(spec.id, EnvSpec(spec.id))
+        settings = {
+            key: value
+            for key, value in spec.kwargs.items()
+            if key not in _NOT_OF_THE_TASK
+            and not (key in registered.kwargs and plain(value) == plain(registered.kwargs[key]))
+        }
+        if horizon != registered.max_episode_steps:
+            settings["max_episode_steps"] = horizon
+        return cls(spec.id, settings, task, horizon)
 
     def make_env(self) -> gym.Env[Any, Any]:
-        return make_env(self.env_id, self.settings)
+        """From the task itself, so it needs no registered id and no file."""
+        return gym.wrappers.TimeLimit(NetworkedEnv(task=self.task), self.horizon)
 
     def make_vector_env(self, num_envs: int, autoreset_mode: str) -> gym.vector.VectorEnv:
-        return make_vector_env(self.env_id, num_envs, autoreset_mode, self.settings)
+        return NetworkedVectorEnv(num_envs, self.horizon, autoreset_mode, task=self.task)
 
-    def portable(self) -> "Scenario":
-        """The same, with any measured network read in, so that another machine needs no file."""
-        network = self.settings.get("network")
-        if not (isinstance(network, Mapping) and "trace" in network):
-            return self
-        network = {**network, "trace": read_measured(network)[0]}
-        return dataclasses.replace(self, settings={**self.settings, "network": network})
+    @property
+    def digests(self) -> dict[str, str]:
+        """The checksum of each measured network, by its keyword."""
+        return {name: trace.sha256 for name, trace in self.task.traces.items()}
 
     def describe(self) -> dict[str, Any]:
         """The fields that a stored result needs to be run again."""
@@ -70,24 +104,15 @@ def env_title(env_id: str, settings: Mapping[str, Any]) -> str:
     return f"{env_id} with {textwrap.shorten(changes, 120)}" if changes else env_id
 
 
-def _id_and_settings(env: Any, changes: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    if not isinstance(env, gym.Env | gym.vector.VectorEnv) or env.unwrapped.spec is None:
-        raise InputError(f"env must be an id, or an env from gym.make or gym.make_vec; got {env!r}")
-    layer: Any = env
-    while layer is not env.unwrapped:
-        if type(layer).__name__ not in _NEUTRAL_WRAPPERS:
-            raise InputError(
-                f"policies are scored on the plain env, but this one has {type(layer).__name__} "
-                "around it: pass the plain env, and see ncs_gym.wrappers.for_plain_env"
-            )
-        layer = layer.env
-    spec = env.unwrapped.spec
-    registered = {"max_episode_steps": EPISODE_STEPS, **gym.spec(check_env_id(spec.id)).kwargs}
-    given = {**spec.kwargs, "max_episode_steps": episode_length(env, "an evaluation")}
-    own = {
-        key: value
-        for key, value in given.items()
-        if key not in _NOT_OF_THE_TASK
-        and not (key in registered and plain(value) == plain(registered[key]))
-    }
-    return spec.id, own | changes
+def _spec(layer: Any) -> EnvSpec | None:
+    """Without the entry point, which another process may be unable to send."""
+    if not isinstance(layer, LoopFace):
+        return None
+    spec = getattr(layer, "spec", None) or EnvSpec(_NO_ID)
+    return EnvSpec(spec.id, kwargs=spec.kwargs)
+
+
+def _identity(spec: EnvSpec) -> str:
+    """Equal for equal keywords. Python objects among them count by their content."""
+    own = {key: value for key, value in spec.kwargs.items() if key not in _NOT_OF_THE_TASK}
+    return json.dumps([spec.id, own], sort_keys=True, default=lambda v: cloudpickle.dumps(v).hex())

@@ -11,6 +11,9 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
+# Only a line under the header, in ASCII: legacy code pages have no box-drawing characters.
+_RULE = box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)
+
 
 def number(value: float | None, digits: int = 2) -> str:
     if value is None or math.isnan(value):
@@ -43,16 +46,20 @@ class Table:
     notes: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
-        table = RichTable(
-            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1)
-        )
+        table = RichTable(box=_RULE, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
         for column, name in enumerate(self.header):
             table.add_column(Text(name), justify="right" if column else "left")
         for row in self.rows:
             table.add_row(*(Text(printable(cell)) for cell in row))
         text = io.StringIO()
         # Wide enough that no number is ever cut.
-        console = Console(file=text, width=1000, color_system=None, force_jupyter=False)
+        console = Console(
+            file=text,
+            width=100_000,
+            force_terminal=False,
+            force_jupyter=False,
+            legacy_windows=False,
+        )
         console.print(Text(printable(self.title), end="\n\n"))
         console.print(table)
         console.width = 100

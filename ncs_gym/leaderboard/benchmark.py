@@ -1,6 +1,5 @@
 """Trains and scores tasks × recipes × seeds."""
 
-import tempfile
 import threading
 from collections.abc import Sequence
 from concurrent.futures import as_completed
@@ -9,15 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from ncs_gym import storage
-from ncs_gym.checks import InputError, as_integer
-from ncs_gym.evaluation.harness import Report, score, score_references
-from ncs_gym.evaluation.rollouts import MAX_EPISODES, MAX_SEED, Progress, no_progress
+from ncs_gym.checks import as_integer
+from ncs_gym.evaluation.harness import score, score_references
+from ncs_gym.evaluation.progress import Progress, no_progress
+from ncs_gym.evaluation.report import Report
+from ncs_gym.evaluation.rollouts import MAX_EPISODES, MAX_SEED
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.evaluation.tables import printable
 from ncs_gym.leaderboard.page import write_leaderboard
 from ncs_gym.leaderboard.results import ResultsFolder, RunResult, selected_run
 from ncs_gym.leaderboard.workers import open_workers
-from ncs_gym.learning.plan import Plan, exclusive
+from ncs_gym.learning.plan import Plan, check_same_env, exclusive, mismatch
 from ncs_gym.learning.trained import TrainedPolicy
 
 MAX_SEEDS = 1000
@@ -63,8 +64,8 @@ class Summary:
 def run_job(job: Job) -> tuple[TrainedPolicy, RunResult]:
     from ncs_gym.learning.training import one_thread, run_training
 
-    with _ONE_AT_A_TIME, one_thread(), tempfile.TemporaryDirectory() as scratch:
-        policy, name = run_training(job.plan, scratch), job.plan.recipe.name
+    with _ONE_AT_A_TIME, one_thread():
+        policy, name = run_training(job.plan, None), job.plan.recipe.name
         result = score({name: policy}, job.plan.scenario, job.episodes, job.seed)[name]
     return policy, RunResult(policy.training, job.episodes, job.seed, result)
 
@@ -84,6 +85,9 @@ def run_benchmark(
     summary = Summary(folder.leaderboard)
     scenarios = {plan.scenario.env_id: plan.scenario for plan in plans}
     with exclusive(out):
+        folder.remove_scratch()
+        for scenario in scenarios.values():
+            _check_comparable(scenario, folder, episodes, seed)
         waiting = []
         for job in {job.place: job for job in (Job(p, episodes, seed) for p in plans)}.values():
             if _finished(job, folder):
@@ -123,21 +127,30 @@ def _finished(job: Job, folder: ResultsFolder) -> bool:
     return path.exists()
 
 
+def _check_comparable(scenario: Scenario, folder: ResultsFolder, episodes: int, seed: int) -> None:
+    """All that a board shows for one env was scored on the same episodes of the same network."""
+    env = scenario.env_id
+    stored: dict[Path, Report | RunResult] = {
+        folder.result(env, recipe, run.training.seed): run
+        for recipe, runs in folder.runs(env).items()
+        for run in runs
+    }
+    if folder.references(env).exists():
+        stored[folder.references(env)] = Report.load(folder.references(env))
+    for path, scored in stored.items():
+        check_same_env(scenario, scored if isinstance(scored, Report) else scored.training, path)
+        if scored.episodes != episodes:
+            raise mismatch(path, "number of episodes", scored.episodes, episodes)
+        if scored.seed != seed:
+            raise mismatch(path, "evaluation seed", scored.seed, seed)
+
+
 def _store_references(scenario: Scenario, folder: ResultsFolder, episodes: int, seed: int) -> None:
     path = folder.references(scenario.env_id)
     if not path.exists():
         report = score_references(scenario, episodes, seed)
         path.parent.mkdir(parents=True, exist_ok=True)
         storage.write_record(path, report.to_dict())
-    stored = Report.load(path)
-    for key, value in storage.plain(
-        scenario.describe() | {"episodes": episodes, "seed": seed}
-    ).items():
-        if getattr(stored, key) != value:
-            raise InputError(
-                f"{path} was scored with {key} = {getattr(stored, key)}, not {value}: "
-                "give the same arguments, or name another folder"
-            )
 
 
 def _store_selected(env: str, folder: ResultsFolder) -> None:

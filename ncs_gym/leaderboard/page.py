@@ -5,8 +5,9 @@ import shlex
 import statistics
 
 from ncs_gym import storage
+from ncs_gym.checks import InputError
 from ncs_gym.envs.registry import SUITE
-from ncs_gym.evaluation.harness import Report, Result
+from ncs_gym.evaluation.report import Report, Result
 from ncs_gym.evaluation.tables import Table, number
 from ncs_gym.leaderboard.results import ResultsFolder, RunResult, selected_run
 from ncs_gym.learning.recipes import RECIPES, Recipe
@@ -28,6 +29,7 @@ def leaderboard(folder: ResultsFolder) -> str:
     order = {env: place for place, env in enumerate(SUITE)}
     for env in sorted(folder.envs(), key=lambda env: order.get(env, len(order))):
         references, runs = Report.load(folder.references(env)), folder.runs(env)
+        _check_same_episodes(references, runs)
         table = references.table()
         for seeds in runs.values():
             best = selected_run(seeds)
@@ -40,6 +42,15 @@ def leaderboard(folder: ResultsFolder) -> str:
 
 def write_leaderboard(folder: ResultsFolder) -> None:
     storage.write_atomically(folder.leaderboard, leaderboard(folder))
+
+
+def _check_same_episodes(references: Report, runs: dict[str, list[RunResult]]) -> None:
+    for recipe, seeds in runs.items():
+        if any((run.episodes, run.seed) != (references.episodes, references.seed) for run in seeds):
+            raise InputError(
+                f"{recipe} on {references.env} was scored on other episodes than its references: "
+                "delete references.json there, and run the benchmark with the runs' arguments"
+            )
 
 
 def _label(training: Training) -> str:
@@ -79,7 +90,9 @@ def _commands(runs: dict[str, list[RunResult]]) -> str:
 
 def _command(training: Training) -> str:
     name = training.recipe["name"]
-    if name not in RECIPES:
+    if name not in RECIPES or storage.plain(RECIPES[name].describe()) | {"steps": 0} != (
+        training.recipe | {"steps": 0}
+    ):
         return f"# {name}: a custom Recipe, stored in its results"
     words = ["ncs-gym", "train", "--env", training.env, "--recipe", name]
     for key, value in training.settings.items():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ncs_gym import storage
 from ncs_gym.checks import InputError
-from ncs_gym.evaluation.harness import Result
+from ncs_gym.evaluation.report import Result
 from ncs_gym.learning.trained import Training
 
 
@@ -42,20 +42,25 @@ class ResultsFolder:
     root: Path
 
     def references(self, env: str) -> Path:
-        return self.root / "results" / env / "references.json"
+        return self.root / "results" / _folder_name(env) / "references.json"
 
     def result(self, env: str, recipe: str, seed: int) -> Path:
-        return self.root / "results" / env / recipe / f"seed-{seed}.json"
+        return self.root / "results" / _folder_name(env) / recipe / f"seed-{seed}.json"
 
     def run(self, env: str, recipe: str, seed: int) -> Path:
-        return self.root / "runs" / env / recipe / f"seed-{seed}"
+        return self.root / "runs" / _folder_name(env) / recipe / f"seed-{seed}"
 
     def selected(self, env: str, recipe: str) -> Path:
-        return self.root / "trained" / env / recipe
+        return self.root / "trained" / _folder_name(env) / recipe
 
     @property
     def leaderboard(self) -> Path:
         return self.root / "LEADERBOARD.md"
+
+    def remove_scratch(self) -> None:
+        for part in ("results", "runs", "trained"):
+            for folder in (self.root / part).glob("**/"):
+                storage.remove_scratch(folder)
 
     def envs(self) -> list[str]:
         return sorted(path.parent.name for path in self.root.glob("results/*/references.json"))
@@ -63,12 +68,17 @@ class ResultsFolder:
     def runs(self, env: str) -> dict[str, list[RunResult]]:
         """Each recipe's stored runs, by training seed."""
         by_recipe: dict[str, list[RunResult]] = {}
-        for path in sorted((self.root / "results" / env).glob("*/seed-*.json")):
+        for path in sorted((self.root / "results" / _folder_name(env)).glob("*/seed-*.json")):
             by_recipe.setdefault(path.parent.name, []).append(RunResult.load(path))
         return {
             recipe: sorted(runs, key=lambda run: run.training.seed)
             for recipe, runs in by_recipe.items()
         }
+
+
+def _folder_name(env: str) -> str:
+    """An id may have a namespace."""
+    return env.replace("/", "+")
 
 
 def selected_run(runs: list[RunResult]) -> RunResult:

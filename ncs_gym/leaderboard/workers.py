@@ -5,6 +5,8 @@ import logging
 import os
 import signal
 import socket
+import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -13,6 +15,7 @@ from ncs_gym.checks import InputError, as_integer, require
 
 MAX_JOBS = 256
 _CONNECT_SECONDS = 10
+_WATCH_SECONDS = 0.5
 
 Submit = Callable[[Callable[[Any], Any], Any], "Future[Any]"]
 
@@ -52,12 +55,12 @@ def _local(jobs: int) -> Iterator[Submit]:
         try:
             pool = idle.pop()
         except IndexError:
-            ignore_ctrl_c = (signal.SIGINT, signal.SIG_IGN)
-            pool = loky.ProcessPoolExecutor(1, initializer=signal.signal, initargs=ignore_ctrl_c)
+            pool = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
             pools.append(pool)
-        result = pool.submit(function, argument).result()
-        idle.append(pool)
-        return result
+        future = pool.submit(function, argument)
+        if not isinstance(future.exception(), loky.BrokenProcessPool):
+            idle.append(pool)
+        return future.result()
 
     slots = ThreadPoolExecutor(jobs)
     try:
@@ -68,6 +71,19 @@ def _local(jobs: int) -> Iterator[Submit]:
             pool.shutdown(kill_workers=True)
 
 
+def _serve(parent: int) -> None:
+    """A worker leaves Ctrl-C to its parent, and ends with it, even if that is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_WATCH_SECONDS)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":  # only there does an orphan get a new parent
+        threading.Thread(target=watch, daemon=True).start()
+
+
 @contextlib.contextmanager
 def _dask(address: str) -> Iterator[Submit]:
     from distributed import Client
@@ -76,19 +92,40 @@ def _dask(address: str) -> Iterator[Submit]:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address} ({error}): start one") from None
-    with client:
-        yield client.get_executor(pure=False).submit
+
+    def run(function: Callable[[Any], Any], argument: Any) -> Any:
+        remote = None
+        try:
+            remote = client.submit(function, argument, pure=False)
+            return remote.result()
+        except Exception:
+            if remote is not None and remote.status == "error":
+                raise  # the job's own error
+            raise ConnectionError(
+                f"the Dask scheduler at {address} was lost: start it, and run again"
+            ) from None
+
+    # Dask's own executor never finishes a future once its scheduler is gone.
+    waiters = ThreadPoolExecutor(MAX_JOBS)
+    try:
+        yield lambda function, argument: waiters.submit(run, function, argument)
+    finally:
+        waiters.shutdown(wait=False, cancel_futures=True)
+        with contextlib.suppress(OSError, TimeoutError):
+            client.close()
 
 
 @contextlib.contextmanager
 def _ray(address: str) -> Iterator[Submit]:
     import ray
 
+    borrowed = ray.is_initialized()  # the caller's own connection, which stays open
     host, _, port = address.removeprefix("ray://").rpartition(":")
     try:
-        if port.isdecimal():  # Ray itself would retry a dead address for many minutes
-            socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
-        ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
+        if not borrowed:
+            if port.isdecimal():  # Ray itself would retry a dead address for many minutes
+                socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
+            ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
     except (OSError, ValueError, OverflowError) as error:
         raise InputError(f"no Ray cluster answers at {address} ({error}): start one") from None
     running = []  # Ray drops a result once its reference is gone
@@ -100,4 +137,5 @@ def _ray(address: str) -> Iterator[Submit]:
     try:
         yield submit
     finally:
-        ray.shutdown()
+        if not borrowed:
+            ray.shutdown()

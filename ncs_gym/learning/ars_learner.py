@@ -43,6 +43,8 @@ class ArsLearner(ARS):
         single = recipe.wrap(scenario.make_env())
         super().__init__("LinearPolicy", single, seed=seed, device="cpu", **parameters)
         self.set_logger(Logger(None, []))
+        if recipe.parameters.get("policy_kwargs"):
+            raise InputError("ARS trains a plain linear gain here: leave policy_kwargs out")
         if recipe.envs % self.pop_size:
             raise InputError(f"ARS needs envs to be a multiple of 2·n_delta = {self.pop_size}")
         self._scenario, self._transforms = scenario, transforms_of(single)
@@ -56,7 +58,9 @@ class ArsLearner(ARS):
         self._gain = np.zeros((single.action_space.shape[0], features))
         self._moments = np.zeros((features, features))
 
-    def _decaying(self, first: float, budget: int) -> Callable[[float], float]:
+    def _decaying(self, first: Any, budget: int) -> Callable[[float], float]:
+        if callable(first):
+            return lambda _: first(max(1 - self.steps / budget, 0))
         return lambda _: first * _FINAL_SHARE ** (self.steps / budget)
 
     def learn_until(
@@ -69,6 +73,7 @@ class ArsLearner(ARS):
             self.weights = torch.zeros(self.n_params)
             self._do_one_update(CallbackList([]), None)
             self._gain = self._gains(self.weights)[0]
+            self.logger.dump(self.steps)
             on_step(self.steps)
 
     def _whiten(self) -> Array:
@@ -122,5 +127,10 @@ class ArsLearner(ARS):
         return {"steps": self.steps, "gain": gain, "moments": moments}
 
     def restore(self, checkpoint: dict[str, Any]) -> None:
+        if (checkpoint["gain"].shape, checkpoint["moments"].shape) != (
+            self._gain.shape,
+            self._moments.shape,
+        ):
+            raise ValueError("the arrays have other shapes")
         self.steps = checkpoint["steps"]
         self._gain, self._moments = checkpoint["gain"].numpy(), checkpoint["moments"].numpy()

@@ -15,6 +15,9 @@ class Learner(Protocol):
     ) -> None:
         """Go on with fresh episodes. The result depends only on `checkpoint()` and the seeds."""
 
+    def set_logger(self, logger: Any) -> None:
+        """A Stable-Baselines3 `Logger`, for the algorithm's own figures."""
+
     def actor(self) -> Actor:
         """The deterministic policy as it stands."""
 

@@ -1,5 +1,6 @@
 """Training recipes, as data."""
 
+import dataclasses
 import re
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from ncs_gym.checks import InputError, check_names, unknown
 from ncs_gym.wrappers.by_name import WRAPPERS
 
+SCHEDULES = ("learning_rate", "delta_std", "clip_range", "clip_range_vf")
 ALGORITHMS = ("PPO", "SAC", "ARS")
 
 
@@ -20,7 +22,8 @@ class Recipe:
     wrappers: dict[str, dict[str, Any]] = field(default_factory=dict)
     """Names in `ncs_gym.wrappers` with their keywords, innermost first."""
     parameters: dict[str, Any] = field(default_factory=dict)
-    """The algorithm's keywords. The learning rate falls during the run."""
+    """The algorithm's keywords. A learning rate falls during the run, unless it is a function
+    of the share of the run that remains."""
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"\w[\w.+-]*", self.name):
@@ -30,6 +33,14 @@ class Recipe:
             )
         check_names("algorithm", [self.algorithm], ALGORITHMS)
         check_names("wrapper", self.wrappers, WRAPPERS)
+
+    def describe(self) -> dict[str, Any]:
+        """As it is stored. A schedule counts by its values, which outlive the process."""
+        fields = dataclasses.asdict(self)
+        for name, value in self.parameters.items():
+            if name in SCHEDULES and callable(value):
+                fields["parameters"][name] = [float(value(1 - step / 20)) for step in range(21)]
+        return fields
 
     def wrap(self, env: Any, *, shaped: bool = True) -> Any:
         for name, keywords in self.wrappers.items():

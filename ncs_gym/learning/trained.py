@@ -9,6 +9,7 @@ import hashlib
 import os
 import re
 import zipfile
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,11 +22,14 @@ from ncs_gym.controllers import LinearPolicy
 from ncs_gym.controllers.base import check_observation
 from ncs_gym.learning.actor import Actor
 from ncs_gym.learning.curve import CurvePoint, LearningCurve
+from ncs_gym.system.network_settings import is_measured
 from ncs_gym.system.task import Task
+from ncs_gym.traces import Trace
+from ncs_gym.traces.archive import pack_traces, unpack_traces
 
 MANIFEST = "policy.json"
-_ENDINGS = {"weights": ".npz", "checkpoint": ".pt"}
-_PART_NAME = re.compile(r"(weights|checkpoint)-[0-9a-f]{12}\.(npz|pt)")
+_ENDINGS = {"weights": ".npz", "checkpoint": ".pt", "traces": ".npz"}
+PART_NAME = re.compile(r"(weights|checkpoint|traces)-[0-9a-f]{12}\.(npz|pt)")
 _PROBE = 2.0**-12  # an observation too small to be clipped
 
 
@@ -43,6 +47,14 @@ class Training(LearningCurve):
     seconds: float
     """Of CPU time."""
     versions: dict[str, str]
+    trace_sha256: dict[str, str] = storage.added(dict)
+    """Of each measured network, by its keyword. Format 1 knew only their paths."""
+
+    def same_env(self, other: "Training") -> bool:
+        if self.trace_sha256 and other.trace_sha256:
+            same = without_paths(self.settings) == without_paths(other.settings)
+            return same and (self.env, self.trace_sha256) == (other.env, other.trace_sha256)
+        return (self.env, self.settings) == (other.env, other.settings)
 
     @property
     def finished(self) -> bool:
@@ -66,6 +78,21 @@ class TrainedPolicy:
 
     actor: Actor
     training: Training
+    traces: dict[str, Trace] = dataclasses.field(default_factory=dict, repr=False)
+    """The measured networks that it was trained on, by their keywords."""
+
+    def home(self) -> tuple[str, dict[str, Any]]:
+        """The id and the settings of the env that it was trained on."""
+        if not self.training.settings_are_complete:
+            raise InputError(
+                "a policy was trained on an env with a Python object among its settings, "
+                "which its folder cannot hold: pass that env"
+            )
+        settings = dict(self.training.settings)
+        for name, trace in self.traces.items():
+            settings[name] = {**settings[name], "trace": trace}
+        # A module before the colon would be imported, and a folder runs no code.
+        return self.training.env.rpartition(":")[2], settings
 
     def predict(
         self,
@@ -90,6 +117,7 @@ class TrainedPolicy:
 
     def save(self, folder: Path, checkpoint: bytes | None = None) -> None:
         contents = {"weights": self.actor.to_bytes(), "checkpoint": checkpoint}
+        contents["traces"] = pack_traces(self.traces) if self.traces else None
         digests = {role: _digest(content) for role, content in contents.items() if content}
         folder.mkdir(parents=True, exist_ok=True)
         for role, digest in digests.items():
@@ -98,7 +126,7 @@ class TrainedPolicy:
         storage.write_record(folder / MANIFEST, manifest)
         current = {_path(folder, role, digest) for role, digest in digests.items()}
         for path in folder.iterdir():
-            if _PART_NAME.fullmatch(path.name) and path not in current:
+            if PART_NAME.fullmatch(path.name) and path not in current:
                 path.unlink()
 
     @classmethod
@@ -107,10 +135,30 @@ class TrainedPolicy:
         folder = Path(folder)
         manifest = _manifest(folder)
         weights = _read_part(folder, manifest, "weights")
+        traces = _read_part(folder, manifest, "traces") if manifest.get("trace_sha256") else b""
         try:
-            return cls(Actor.from_bytes(weights), Training.from_dict(manifest))
-        except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
-            raise _damaged(folder, f"{MANIFEST} or the weights are incomplete: {error}") from None
+            training = Training.from_dict(manifest)
+            paths = {name: training.settings[name]["trace"] for name in training.trace_sha256}
+            policy = cls(Actor.from_bytes(weights), training, unpack_traces(traces, paths))
+            policy._check_shapes()
+        except (LookupError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
+            raise damaged(folder, f"{MANIFEST} and the weights do not fit: {error}") from None
+        return policy
+
+    def _check_shapes(self) -> None:
+        interface = self.training.interface
+        wanted = (2, interface["sequence_length"] * len(interface["max_input"]))
+        actions = self.predict(np.zeros((2, self.training.observation_size), np.float32))[0]
+        if actions.shape != wanted or not np.isfinite(actions).all():
+            raise ValueError(f"they give no finite actions of {wanted[1]} numbers")
+
+
+def without_paths(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A measured network is known by its content, wherever its file lies."""
+    return {
+        name: {**value, "trace": None} if is_measured(value) else value
+        for name, value in settings.items()
+    }
 
 
 def read_checkpoint(folder: Path) -> bytes:
@@ -121,13 +169,13 @@ def _read_part(folder: Path, manifest: dict[str, Any], role: str) -> bytes:
     digests = manifest.get("sha256")
     digest = digests.get(role) if isinstance(digests, dict) else None
     if not (isinstance(digest, str) and digest.isalnum()):
-        raise _damaged(folder, f"{MANIFEST} names no {role}")
+        raise damaged(folder, f"{MANIFEST} names no {role}")
     path = _path(folder, role, digest)
     if not path.is_file():
-        raise _damaged(folder, f"{path.name} is missing")
+        raise damaged(folder, f"{path.name} is missing")
     content = storage.read_bytes(path)
     if _digest(content) != digest:
-        raise _damaged(folder, f"{path.name} does not match its checksum")
+        raise damaged(folder, f"{path.name} does not match its checksum")
     return content
 
 
@@ -148,5 +196,5 @@ def _path(folder: Path, role: str, digest: str) -> Path:
     return folder / f"{role}-{digest[:12]}{_ENDINGS[role]}"
 
 
-def _damaged(folder: Path, cause: str) -> InputError:
+def damaged(folder: Path, cause: str) -> InputError:
     return InputError(f"{folder} is damaged ({cause}): restore it, or train anew")

@@ -14,43 +14,64 @@ from threadpoolctl import threadpool_limits
 
 from ncs_gym import storage
 from ncs_gym.checks import InputError
-from ncs_gym.controllers import Policy, make_controller
 from ncs_gym.evaluation.caveats import floor_if_it_holds
-from ncs_gym.evaluation.rollouts import Progress, no_progress, run_paired
-from ncs_gym.evaluation.scenario import Scenario
+from ncs_gym.evaluation.progress import Progress, no_progress
 from ncs_gym.learning.ars_learner import ArsLearner
-from ncs_gym.learning.curve import CurvePoint
 from ncs_gym.learning.gradient_learner import GradientLearner
 from ncs_gym.learning.learner import Learner
-from ncs_gym.learning.plan import Plan, exclusive
-from ncs_gym.learning.trained import MANIFEST, TrainedPolicy, Training, read_checkpoint
+from ncs_gym.learning.logs import log_latest, open_log
+from ncs_gym.learning.plan import (
+    TRAINING_SEEDS,
+    Plan,
+    exclusive,
+    selection_point,
+    vci_selection_cost,
+)
+from ncs_gym.learning.trained import (
+    MANIFEST,
+    PART_NAME,
+    TrainedPolicy,
+    Training,
+    damaged,
+    read_checkpoint,
+)
 
 _ROUNDS = 20
-SELECTION_EPISODES = 1000
-# Evaluation uses env seeds below 2**60, so these three ranges never meet.
-FIRST_SELECTION_SEED = 2**61
-TRAINING_SEEDS = (2**62, 2**63 - 2**40)
 
 
 def run_training(
-    plan: Plan, out: str | os.PathLike[str], resume: bool = False, progress: Progress = no_progress
+    plan: Plan,
+    folder: Path | None,
+    resume: bool = False,
+    progress: Progress = no_progress,
+    tensorboard: str | os.PathLike[str] | None = None,
 ) -> TrainedPolicy:
-    folder = Path(out)
-    with one_thread():
-        kind = ArsLearner if plan.recipe.algorithm == "ARS" else GradientLearner
-        learner: Learner = kind(plan.recipe, plan.scenario, plan.budget, plan.seed)
-        with exclusive(folder):
-            trained = _earlier_run(plan, folder, resume)
-            if trained is None:
-                trained = _untrained(plan, learner)
-                trained.save(folder, _checkpoint(learner))
-            elif not trained.training.finished:
-                content = io.BytesIO(read_checkpoint(folder))
-                learner.restore(torch.load(content, weights_only=True))
-            while not trained.training.finished:
-                trained = _next_round(plan, learner, trained, progress)
-                trained.save(folder, None if trained.training.finished else _checkpoint(learner))
-    return trained
+    """Without a `folder`, nothing is saved."""
+    with contextlib.ExitStack() as held:
+        held.enter_context(one_thread())
+        learner = _learner(plan)
+        trained = _untrained(plan, learner)
+        if folder is not None:
+            held.enter_context(exclusive(folder))
+            trained = _earlier_run(plan, folder, resume, learner) or trained
+        logger = held.enter_context(open_log(plan, tensorboard))
+        learner.set_logger(logger)
+        while True:
+            finished = trained.training.finished
+            if folder is not None:
+                trained.save(folder, None if finished else _checkpoint(learner))
+            log_latest(logger, trained.training)
+            if finished:
+                return trained
+            trained = _next_round(plan, learner, trained, progress)
+
+
+def _learner(plan: Plan) -> Learner:
+    kind = ArsLearner if plan.recipe.algorithm == "ARS" else GradientLearner
+    try:
+        return kind(plan.recipe, plan.scenario, plan.budget, plan.seed)
+    except (TypeError, AssertionError) as error:
+        raise InputError(f"the parameters of {plan.recipe.name} do not fit: {error}") from error
 
 
 @contextlib.contextmanager
@@ -65,9 +86,11 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _earlier_run(plan: Plan, folder: Path, resume: bool) -> TrainedPolicy | None:
+def _earlier_run(plan: Plan, folder: Path, resume: bool, learner: Learner) -> TrainedPolicy | None:
     if not (folder / MANIFEST).exists():
-        if any(not path.name.startswith(".") for path in folder.iterdir()):
+        # Parts without a manifest are what a first save left when it was cut short.
+        names = (path.name for path in folder.iterdir())
+        if not all(name.startswith(".") or PART_NAME.fullmatch(name) for name in names):
             raise InputError(f"{folder} holds other files: name a new or empty folder")
         return None
     if not resume:
@@ -76,18 +99,15 @@ def _earlier_run(plan: Plan, folder: Path, resume: bool) -> TrainedPolicy | None
         )
     trained = TrainedPolicy.load(folder)
     plan.check_same(trained.training, folder)
-    return trained
-
-
-def _selection_point(policy: Policy, scenario: Scenario, steps: int) -> CurvePoint:
-    (outcome,) = run_paired(
-        {"trained": policy},
-        scenario.task,
-        scenario.horizon,
-        SELECTION_EPISODES,
-        FIRST_SELECTION_SEED,
-    ).values()
-    return CurvePoint(steps, float(outcome.costs.mean()), outcome.failures / SELECTION_EPISODES)
+    if not trained.training.finished:
+        content = io.BytesIO(read_checkpoint(folder))
+        try:
+            learner.restore(torch.load(content, weights_only=True))
+        except Exception as error:  # torch and the learners raise many kinds
+            cause = f"the checkpoint does not fit this run: {type(error).__name__}"
+            raise damaged(folder, cause) from error
+    training = dataclasses.replace(trained.training, trace_sha256=plan.scenario.digests)
+    return TrainedPolicy(trained.actor, training, plan.scenario.task.traces)
 
 
 def _untrained(plan: Plan, learner: Learner) -> TrainedPolicy:
@@ -98,13 +118,14 @@ def _untrained(plan: Plan, learner: Learner) -> TrainedPolicy:
         interface=task.interface,
         observation_size=task.observation_size,
         settings_are_complete=storage.survives_json(scenario.settings),
-        vci_cost=_selection_point(make_controller("vci", task, horizon), scenario, 0).cost,
+        vci_cost=vci_selection_cost(scenario),
         floor=floor_if_it_holds(task, horizon)[0],
         versions=storage.versions("stable-baselines3", "sb3-contrib", "torch"),
-        curve=[_selection_point(actor, scenario, 0)],
+        curve=[selection_point(actor, scenario, 0)],
         seconds=0.0,
+        trace_sha256=scenario.digests,
     )
-    return TrainedPolicy(actor, training)
+    return TrainedPolicy(actor, training, task.traces)
 
 
 def _next_round(
@@ -121,10 +142,10 @@ def _next_round(
         lambda steps: progress(min(steps, plan.budget), plan.budget),
     )
     actor = learner.actor()
-    point = _selection_point(actor, plan.scenario, learner.steps)
+    point = selection_point(actor, plan.scenario, learner.steps)
     seconds = before.training.seconds + time.process_time() - began
     training = dataclasses.replace(before.training, curve=[*curve, point], seconds=seconds)
-    return TrainedPolicy(actor if training.best is point else before.actor, training)
+    return TrainedPolicy(actor if training.best is point else before.actor, training, before.traces)
 
 
 def _checkpoint(learner: Learner) -> bytes:

@@ -1,5 +1,6 @@
 """The native vector env as a Stable-Baselines3 `VecEnv`."""
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,13 +11,11 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.envs.registry import task_of
 from ncs_gym.envs.vector import of_every_env
-from ncs_gym.system.disturbances import read_script
 
 
 class NativeVecEnv(VecEnv):
-    """Equals `DummyVecEnv` of the single env. `vector_env` may carry this package's wrappers."""
+    """Equals `DummyVecEnv` of the single env in a `Monitor`. `vector_env` may carry wrappers."""
 
     def __init__(self, vector_env: VectorEnv) -> None:
         if vector_env.metadata.get("autoreset_mode") is not AutoresetMode.SAME_STEP:
@@ -28,12 +27,14 @@ class NativeVecEnv(VecEnv):
             vector_env.num_envs, vector_env.single_observation_space, vector_env.single_action_space
         )
         self.metadata = dict(vector_env.metadata)
+        self._began = time.time()
+        self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, np.int64)
 
     def reset(self) -> Array:
         seeds: Any = self._seeds
         if any(self._options):
             for options in self._options:  # so that a mistake resets none
-                read_script(task_of(self.vector_env), options)
+                self.vector_env.unwrapped._script(options)  # type: ignore[attr-defined]
             for env, options in enumerate(self._options):
                 mask = np.arange(self.num_envs) == env
                 observations, _ = self.vector_env.reset(
@@ -41,6 +42,7 @@ class NativeVecEnv(VecEnv):
                 )
         else:
             observations, _ = self.vector_env.reset(seed=seeds)
+        self._returns[:], self._lengths[:] = 0, 0
         self._reset_seeds()
         self._reset_options()
         return np.ascontiguousarray(observations)
@@ -57,10 +59,17 @@ class NativeVecEnv(VecEnv):
             {"cost": cost, "applied_input": applied, "age": age, "TimeLimit.truncated": False}
             for cost, applied, age in zip(costs.tolist(), inputs, ages.tolist(), strict=True)
         ]
+        self._returns += rewards
+        self._lengths += 1
         if "final_obs" in info:
+            seconds = round(time.time() - self._began, 6)
             for env in dones.nonzero()[0].tolist():
                 infos[env]["TimeLimit.truncated"] = not terminated[env]
                 infos[env]["terminal_observation"] = info["final_obs"][env]
+                # Stable-Baselines3 logs ep_rew_mean and ep_len_mean from this.
+                total, length = self._returns.item(env), self._lengths.item(env)
+                infos[env]["episode"] = {"r": total, "l": length, "t": seconds}
+            self._returns[dones], self._lengths[dones] = 0, 0
         return np.ascontiguousarray(observations), rewards.astype(np.float32), dones, infos
 
     def close(self) -> None:
@@ -78,7 +87,8 @@ class NativeVecEnv(VecEnv):
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         raise AttributeError(
-            f"cannot set {attr_name!r}: the envs share one fixed task. Make a new VecEnv instead"
+            f"cannot set {attr_name!r}: the envs share one fixed task. Make a new VecEnv with "
+            "that keyword, and hand it to model.set_env"
         )
 
     def env_method(

@@ -12,8 +12,8 @@ from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatt
 from ncs_gym.analysis.exact import Analysis
 from ncs_gym.analysis.network_report import NetworkReport
 from ncs_gym.checks import InputError
-from ncs_gym.evaluation.harness import Report
 from ncs_gym.evaluation.paper import POLICIES, PROTOCOLS, Reproduction
+from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.statistics import mean_interval
 from ncs_gym.evaluation.tables import with_interval
 from ncs_gym.learning.curve import LearningCurve

@@ -15,6 +15,7 @@ from ncs_gym.system.shortcuts import (
     any_true,
     for_each_episode,
 )
+from ncs_gym.system.tally import Tally
 from ncs_gym.system.task import Task
 
 MAX_BATCH = 1_000_000
@@ -82,6 +83,8 @@ class Loop(HoldsViews):
         self._noise = self._ages = self._acting_cells = np.empty(0)
         self._used = self._drawn = 0
         self._block_length = self._longest_block
+        self.tally: Tally | None = None
+        """Set one before a reset to have that episode counted."""
 
     def _make_views(self) -> None:
         self.state, self.applied_input = np.split(self._state_and_input, [self._n])
@@ -101,8 +104,12 @@ class Loop(HoldsViews):
         self._drop_block()
         # One restart is usually followed by more, and each would waste a long block.
         self._block_length = self._longest_block if everyone else 1
-        states = self._disturbances.start(episodes, np.asarray(keys, np.uint64), script)
+        keys = np.asarray(keys, np.uint64)
+        states = self._disturbances.start(episodes, keys, script)
+        if self.tally is not None:
+            self.tally.restart(episodes, keys, any(part is not None for part in script))
         self.state[:, episodes] = states
+        self.applied_input[:, episodes] = 0
         self.age = self.age.copy()
         self.age[episodes] = self.task.first_age
         self._started_at[episodes] = self._clock
@@ -127,17 +134,20 @@ class Loop(HoldsViews):
         crashed = self._move()
         if crashed is not None:
             cost[crashed] += self.task.crash_cost
+        if self.tally is not None:
+            at_limit = np.logical_or.reduce(abs(self.applied_input) >= self._max_input)
+            self.tally.add(cost, at_limit, crashed)
         return cost, self.applied_input, crashed
 
     def _act(self) -> None:
         """u(k) is the entry for step k of the newest packet that has arrived."""
         self.age = self._ages[self._used]
         acting = self._actuator.ring.take(self._acting_cells[self._used])
-        np.multiply(acting.astype(_FLOAT64), self._max_input, out=self.applied_input)
+        np.multiply(acting.astype(_FLOAT64), self._max_input, self.applied_input)
 
     def _move(self) -> Array | None:
         """x(k+1) = plant(x(k), u(k)) + w(k). Returns which episodes crashed, or None."""
-        np.add(self.task.plant.step(self._state_and_input), self._noise[self._used], out=self.state)
+        np.add(self.task.plant.step(self._state_and_input), self._noise[self._used], self.state)
         self._used += 1
         self._clock += 1
         beyond = abs(self.state) > self._state_limit

@@ -3,6 +3,7 @@
 import math
 import reprlib
 from collections.abc import Mapping
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -41,11 +42,10 @@ def make_network(setting: Any, dt: float | None = None) -> Network:
     """The model for a name, list, `scipy.stats` law, dict or `Network`. A trace needs `dt`."""
     if isinstance(setting, Network):
         return CheckedNetwork(setting)
-    if isinstance(setting, Mapping):
-        if "trace" in setting:
-            return _measured(setting, dt)
-        if "transitions" in setting or "states" in setting:
-            return _markov(setting)
+    if is_measured(setting):
+        return _measured(setting, dt)
+    if isinstance(setting, Mapping) and ("transitions" in setting or "states" in setting):
+        return _markov(setting)
     return IndependentNetwork(_lossy_law(setting))
 
 
@@ -104,6 +104,29 @@ def _markov(setting: Mapping[str, Any]) -> MarkovNetwork:
     rows = as_array("transitions", setting["transitions"], (count, count))
     transitions = [as_probabilities(f"row {i} of transitions", row) for i, row in enumerate(rows)]
     return MarkovNetwork(np.array(transitions), [_lossy_law(state) for state in setting["states"]])
+
+
+def as_json_data(setting: Any) -> Any:
+    """The same setting with lists for arrays and `scipy.stats` laws, as Gymnasium's specs need."""
+    if isinstance(setting, np.ndarray | np.generic):
+        return setting.tolist()
+    if isinstance(setting, PurePath):
+        return str(setting)
+    if type(setting) is dict:
+        return {key: as_json_data(value) for key, value in setting.items()}
+    if type(setting) in (list, tuple):
+        return type(setting)(map(as_json_data, setting))
+    if hasattr(setting, "pmf") and abs((law := _scipy_law(setting)).sum() - 1) < 1e-12:
+        return law.tolist()
+    return setting
+
+
+def is_measured(setting: Any) -> bool:
+    return isinstance(setting, Mapping) and "trace" in setting
+
+
+def with_trace_read(setting: Any) -> Any:
+    return {**setting, "trace": read_measured(setting)[0]} if is_measured(setting) else setting
 
 
 def read_measured(setting: Mapping[str, Any]) -> tuple[Trace, bool]:

@@ -10,16 +10,19 @@ import numpy as np
 from ncs_gym.checks import (
     Array,
     InputError,
+    UnknownKeywordError,
     as_flag,
     as_integer,
     as_number,
     as_psd_matrix,
     as_vector,
-    check_names,
     keywords_of,
+    unknown,
 )
 from ncs_gym.system.network import Network
+from ncs_gym.system.network_settings import is_measured, with_trace_read
 from ncs_gym.system.plant import Plant, feedback_plan, lqr
+from ncs_gym.traces import Trace
 
 EPISODE_STEPS = 150
 MAX_EPISODE_STEPS = 1_000_000
@@ -143,6 +146,16 @@ class Task:
             actions[:, -1] = np.tile(self.default_action, steps)
         return actions
 
+    @property
+    def measured(self) -> dict[str, Mapping[str, Any]]:
+        """The keywords that name a measured network, each with its `Trace` in place of the path."""
+        settings = self.origin[1] if self.origin else {}
+        return {name: value for name, value in settings.items() if is_measured(value)}
+
+    @property
+    def traces(self) -> dict[str, Trace]:
+        return {name: setting["trace"] for name, setting in self.measured.items()}
+
     def with_settings(self, changes: Mapping[str, Any]) -> "Task":
         """The task that the same env gives with some keywords changed."""
         if self.origin is None:
@@ -154,9 +167,15 @@ class Task:
 
 
 def build_task(builder: Callable[..., Task], settings: Mapping[str, Any]) -> Task:
-    check_names("keyword", settings, keywords_of(builder))
+    for name in settings:
+        if name not in (known := keywords_of(builder)):
+            raise UnknownKeywordError(
+                f"{unknown('keyword', name, known)} (unexpected keyword argument {name!r})"
+            )
+    # A file is read once, so that the task stays the same whatever becomes of the file.
+    settings = {name: with_trace_read(value) for name, value in settings.items()}
     task = builder(**settings)
-    task.origin = builder, dict(settings)
+    task.origin = builder, settings
     return task
 
 

@@ -1,5 +1,6 @@
 """A measured network, and its translation into whole steps."""
 
+import hashlib
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,6 +29,12 @@ class Trace:
     def __fspath__(self) -> str:
         """A trace that has been read can stand wherever its path can."""
         return self.path
+
+    @property
+    def sha256(self) -> str:
+        """Of the measurements, however and wherever they were saved."""
+        content = np.stack([np.nan_to_num(self.latencies_ms, nan=LOST), self._weights])
+        return hashlib.sha256(bytes([self.ordered]) + content.astype("<f8").tobytes()).hexdigest()
 
     @property
     def ordered(self) -> bool:

@@ -19,7 +19,7 @@ def expected_inputs(env: Any) -> Any:
     if task.acknowledge:
         matrix = np.pad(matrix, ((0, 1), (0, 1)))
         matrix[-1, -1], offset = 1.0, np.append(offset, 0.0)
-    return transformed(env, AffineObservation(matrix, offset))
+    return transformed(env, AffineObservation(matrix, offset), "expected_inputs", {})
 
 
 @dataclass(frozen=True)

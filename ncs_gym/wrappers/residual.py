@@ -22,7 +22,8 @@ def residual(env: Any, controller: str = "vci", scale: float = 0.25) -> Any:
             f"residual needs a controller without memory (vci, ol, cs), not {controller}"
         )
     gain = np.pad(base.gain, ((0, 0), (0, int(task.acknowledge))))
-    return transformed(env, Residual(gain, base.offset, np.array(as_number("scale", scale))))
+    transform = Residual(gain, base.offset, np.array(as_number("scale", scale)))
+    return transformed(env, transform, "residual", {"controller": controller, "scale": scale})
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,8 @@ def shaped_reward(env: Any, scale: float = 1.0) -> Any:
     `info["cost"]` stays the true cost.
     """
     scale = as_number("scale", scale, positive=True)
-    return transformed(env, ShapedReward(plain_task(env, "shaped_reward"), scale))
+    transform = ShapedReward(plain_task(env, "shaped_reward"), scale)
+    return transformed(env, transform, "shaped_reward", {"scale": scale})
 
 
 class ShapedReward(Transform):

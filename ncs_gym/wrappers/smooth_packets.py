@@ -19,7 +19,8 @@ def smooth_packets(env: Any, knots: int = 4) -> Any:
     knots = min(as_integer("knots", knots, 1, 1000), S)
     places = np.linspace(0, S - 1, knots)
     hats = np.array([np.interp(np.arange(S), places, hat) for hat in np.eye(knots)])
-    return transformed(env, PacketBasis(np.kron(hats.T, np.eye(task.inputs))), knots * task.inputs)
+    basis = PacketBasis(np.kron(hats.T, np.eye(task.inputs)))
+    return transformed(env, basis, "smooth_packets", {"knots": knots}, knots * task.inputs)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from ncs_gym.wrappers.transformed_env import transformed
 
 def time_aware(env: Any) -> Any:
     """Observe [o, t³·o, t], where t is the elapsed share of the episode."""
-    return transformed(env, TimeFeatures(np.array(episode_length(env, "time_aware"))))
+    horizon = np.array(episode_length(env, "time_aware"))
+    return transformed(env, TimeFeatures(horizon), "time_aware", {})
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,10 @@ from ncs_gym.checks import Array
 class Transform:
     """Changes nothing. `inner` is always the observation of the env that is wrapped."""
 
+    def changes(self, what: str) -> bool:
+        """Whether it changes the "observation", the "action" or the "reward"."""
+        return getattr(type(self), what) is not getattr(Transform, what)
+
     def observation(self, inner: Array, steps: Array) -> Array:
         return inner
 

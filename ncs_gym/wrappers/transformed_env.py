@@ -1,9 +1,11 @@
 """Puts a `Transform` around a single or a vector env."""
 
+import dataclasses
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import WrapperSpec
 from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
@@ -12,6 +14,7 @@ from ncs_gym.checks import Array, InputError
 from ncs_gym.envs.registry import task_of
 from ncs_gym.envs.vector import of_every_env
 from ncs_gym.system.loop import as_actions
+from ncs_gym.system.network_settings import as_json_data
 from ncs_gym.system.task import Task
 from ncs_gym.wrappers.transform import Transform
 
@@ -22,28 +25,57 @@ def spaces_of(env: Any) -> tuple[Any, Any]:
     return env.observation_space, env.action_space
 
 
-def transformed(env: Any, transform: Transform, action_size: int | None = None) -> Any:
+def transformed(
+    env: Any,
+    transform: Transform,
+    name: str,
+    keywords: dict[str, Any],
+    action_size: int | None = None,
+) -> Any:
+    """`name` and `keywords` are the call in `ncs_gym.wrappers` that makes this wrapper again."""
     if not isinstance(env, gym.Env | VectorEnv):
         raise InputError("wrap the Gymnasium env, before it becomes a Stable-Baselines3 VecEnv")
     observation_space, action_space = spaces_of(env)
-    if type(transform).observation is not Transform.observation:
+    if transform.changes("observation"):
         shape = transform.observation(np.zeros((1, *observation_space.shape)), np.zeros(1)).shape
         largest = np.finfo(np.float32).max
         observation_space = Box(-largest, largest, shape[1:], np.float32)
     if action_size is not None:
         action_space = Box(-1.0, 1.0, (action_size,), np.float32)
-    wrapper = TransformedVectorEnv if isinstance(env, VectorEnv) else TransformedEnv
-    return wrapper(env, transform, observation_space, action_space)
+    if isinstance(env, VectorEnv):
+        return TransformedVectorEnv(env, name, transform, observation_space, action_space)
+    return TransformedEnv(env, name, keywords, transform, observation_space, action_space)
 
 
-class TransformedEnv(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
+class NamedWrapper(gym.Wrapper[Any, Any, Any, Any]):
+    """Its spec names the public function that made it, so the spec survives JSON."""
+
+    def __init__(self, env: Any, name: str, keywords: dict[str, Any]) -> None:
+        super().__init__(env)
+        self.name = name
+        self._call = WrapperSpec(name, f"ncs_gym.wrappers:{name}", as_json_data(keywords))
+
+    @property
+    def spec(self) -> Any:  # type: ignore[override]
+        if (inner := self.env.spec) is None:
+            return None
+        wrappers = (*inner.additional_wrappers, self._call)
+        return dataclasses.replace(inner, additional_wrappers=wrappers)
+
+
+class TransformedEnv(NamedWrapper):
     """A `Transform` around a single env."""
 
-    def __init__(self, env: Any, transform: Transform, observations: Box, actions: Box) -> None:
-        gym.utils.RecordConstructorArgs.__init__(
-            self, transform=transform, observations=observations, actions=actions
-        )
-        super().__init__(env)
+    def __init__(
+        self,
+        env: Any,
+        name: str,
+        keywords: dict[str, Any],
+        transform: Transform,
+        observations: Box,
+        actions: Box,
+    ) -> None:
+        super().__init__(env, name, keywords)
         self.transform = transform
         self.observation_space, self.action_space = observations, actions
         self._action_shape = actions.shape
@@ -77,9 +109,11 @@ class TransformedEnv(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCo
 class TransformedVectorEnv(VectorWrapper):
     """A `Transform` around a vector env, in any autoreset mode."""
 
-    def __init__(self, env: Any, transform: Transform, observations: Box, actions: Box) -> None:
+    def __init__(
+        self, env: Any, name: str, transform: Transform, observations: Box, actions: Box
+    ) -> None:
         super().__init__(env)
-        self.transform = transform
+        self.name, self.transform = name, transform
         self.single_observation_space, self.single_action_space = observations, actions
         self.observation_space = batch_space(observations, self.num_envs)
         self.action_space = batch_space(actions, self.num_envs)
@@ -108,7 +142,7 @@ class TransformedVectorEnv(VectorWrapper):
         inner, rewards, terminated, truncated, info = self.env.step(actions)
         self._steps += 1
         self._steps[self._idle] = 0
-        if not self._idle.all():
+        if self.transform.changes("reward"):
             applied = of_every_env(info, "applied_input").reshape(self.num_envs, -1)
             rewards = self.transform.reward(rewards, before, applied, terminated)
             rewards[self._idle] = 0

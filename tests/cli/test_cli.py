@@ -1,10 +1,12 @@
 import csv
 import importlib.util
 import json
+import os
 import re
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -160,3 +162,42 @@ def test_ctrl_c_ends_without_a_traceback(tmp_path):
     process.send_signal(signal.SIGINT)
     assert process.stderr.read().strip() == "interrupted"
     assert process.wait() == 130
+
+
+@pytest.mark.parametrize(
+    "terminal",
+    [
+        {"PYTHONIOENCODING": "cp1252"},
+        {"PYTHONIOENCODING": "ascii"},
+        {"TERM": "dumb", "FORCE_COLOR": "1"},
+    ],
+)
+def test_tables_are_whole_on_any_terminal(terminal):
+    name = "a_long_name_" * 8
+    code = (
+        "import sys, ncs_gym.cli, ncs_gym.controllers as c\n"
+        f"c.CONTROLLERS[{name!r}] = c.CONTROLLERS['ol']\n"
+        f"ncs_gym.cli.main(['evaluate', {name!r}, '--episodes', '2'])"
+    )
+    out = subprocess.check_output([sys.executable, "-c", code], env=os.environ | terminal)
+    assert name.encode() in out
+    assert b"?" not in out
+    assert b"-" * 100 in out
+
+
+def test_an_unwritable_out_is_refused_before_the_work(cli, monkeypatch):
+    def denied(*_):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(Path, "write_bytes", denied)
+    monkeypatch.setattr("ncs_gym.evaluate", pytest.fail)
+    assert "cannot write r.json: Permission denied" in cli("evaluate", "vci", "--out", "r.json")[2]
+
+
+def test_a_result_that_cannot_be_saved_is_still_printed(cli, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    status, out, err = cli("evaluate", "vci", "--episodes", 2, "--out", "r.json")
+    assert (status, "paired episodes" in out, "No space" in err) == (2, True, True)

@@ -2,10 +2,17 @@ import dataclasses
 import json
 import os
 import pickle
+import shutil
+import signal
+import subprocess
+import sys
+from unittest import mock
 
+import gymnasium as gym
 import pytest
 
 import ncs_gym
+from ncs_gym.envs.single import PendulumEnv
 
 pytest.importorskip("sb3_contrib")
 
@@ -98,3 +105,80 @@ def test_a_bad_cluster_names_the_form(cli):
     status, _, err = cli("benchmark", "--out", "board", "--cluster", "slurm")
     assert status == 2
     assert "dask:ADDRESS or ray:ADDRESS" in err
+
+
+def test_a_board_without_its_references_still_knows_its_episodes(local, tmp_path):
+    board = shutil.copytree(local, tmp_path / "board")
+    references = board / "results" / SHORT / "references.json"
+    references.unlink()
+    with pytest.raises(ncs_gym.InputError, match=r"number of episodes \(50, not 80\)"):
+        run(board, [dataclasses.replace(ARS, name="another")], episodes=80)
+    assert not references.exists()
+    scratch = references.with_name(".references.json.0123abcd.tmp")
+    scratch.touch()
+    run(board)
+    assert (board / "LEADERBOARD.md").read_text() == (local / "LEADERBOARD.md").read_text()
+    assert not scratch.exists()
+
+
+def test_a_board_takes_an_own_id_and_holds_one_network(tmp_path):
+    class Local(PendulumEnv):
+        pass
+
+    def again():
+        return ncs_gym.benchmark(tmp_path / "board", "lab/Own-v0", ARS, 1, episodes=5, jobs=1)
+
+    trace = tmp_path / "trace.csv"
+    trace.write_text("rtt_ms\n20\n40\n")
+    gym.register("lab/Own-v0", Local, max_episode_steps=9, kwargs={"network": {"trace": trace}})
+    try:
+        assert (len(again().trained), len(again().skipped)) == (1, 1)
+        assert "ars-residual" in (tmp_path / "board/LEADERBOARD.md").read_text()
+        trace.write_text("rtt_ms\n20\n90\n")
+        with pytest.raises(ncs_gym.InputError, match="another measured network"):
+            again()
+    finally:
+        del gym.registry["lab/Own-v0"]
+
+
+def test_a_failed_job_leaves_its_worker_to_the_next():
+    with open_workers(None, 1) as submit:
+        first = submit(lambda _: os.getpid(), 0).result()
+        assert isinstance(submit(int, "no number").exception(), ValueError)
+        assert submit(lambda _: os.getpid(), 0).result() == first
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs POSIX signals")
+@pytest.mark.parametrize("blow", ["SIGTERM", "SIGKILL"])
+def test_workers_end_with_their_parent(blow):
+    code = (
+        "import os, time\nfrom ncs_gym.leaderboard.workers import open_workers\n"
+        "def job(_):\n    print('busy', flush=True)\n    time.sleep(60)\n"
+        "with open_workers(None, 1) as submit:\n    submit(job, 0).result()\n"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    parent = subprocess.Popen([sys.executable, "-c", code], **pipes)
+    assert parent.stdout.readline() == b"busy\n"
+    parent.send_signal(getattr(signal, blow))
+    # The pipe closes only once the worker, which shares it, has ended.
+    assert parent.communicate(timeout=30)[0] == b""
+
+
+def test_a_lost_dask_scheduler_is_a_failed_job_with_a_cause():
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None)
+    with open_workers(f"dask:{cluster.scheduler_address}", None) as submit:
+        waiting = submit(abs, -1)
+        cluster.close()
+        assert "scheduler" in str(waiting.exception(timeout=60))
+        assert "was lost" in str(submit(abs, -1).exception(timeout=60))
+
+
+@pytest.mark.parametrize("connected", [False, True])
+def test_a_callers_ray_connection_is_used_and_left_open(monkeypatch, connected):
+    ray = mock.Mock(is_initialized=lambda: connected, __spec__=mock.Mock())
+    monkeypatch.setitem(sys.modules, "ray", ray)
+    with open_workers("ray:auto", None) as submit:
+        submit(abs, -1)
+    ray.remote.assert_called_once_with(abs)
+    assert ray.init.call_count == ray.shutdown.call_count == (not connected)

@@ -50,7 +50,7 @@ def test_the_adapter_equals_dummy_vec_env():
     settings["max_episode_steps"] = crash_step
     native, dummy = (
         ncs_gym.make_sb3_env(ENV, 3, **settings),
-        DummyVecEnv([lambda: make(**settings)] * 3),
+        DummyVecEnv([lambda: Monitor(make(**settings))] * 3),
     )
     assert_array_equal(native.reset(), dummy.reset())
     actions, endings = np.repeat([[0.0], [0.3], [1.0]], 11, axis=1).astype(np.float32), set()
@@ -61,7 +61,9 @@ def test_the_adapter_equals_dummy_vec_env():
             assert_allclose(one, other, rtol=1e-6)
         for env, (one, other) in enumerate(zip(ours[3], theirs[3], strict=True)):
             assert one.keys() == other.keys()
-            for key in other:
+            for key in "rl" if "episode" in other else "":
+                assert one["episode"][key] == pytest.approx(other["episode"][key], rel=1e-6)
+            for key in other.keys() - {"episode"}:
                 assert_allclose(one[key], other[key], rtol=1e-6)
             if ours[2][env] and step <= crash_step:
                 endings.add((env, step == crash_step, one["TimeLimit.truncated"]))

@@ -3,7 +3,6 @@ import hashlib
 import io
 import json
 import os
-import pickle
 import subprocess
 import sys
 
@@ -19,10 +18,11 @@ from ncs_gym import storage, wrappers
 pytest.importorskip("sb3_contrib")
 
 import torch
+from stable_baselines3.common.torch_layers import FlattenExtractor
 
 from ncs_gym.evaluation.rollouts import MAX_EPISODES, MAX_SEED, first_episode_seed
 from ncs_gym.evaluation.scenario import Scenario
-from ncs_gym.learning import training
+from ncs_gym.learning import plan
 from ncs_gym.learning.gradient_learner import GradientLearner
 from ncs_gym.learning.plan import exclusive
 
@@ -137,10 +137,8 @@ def test_nothing_is_overwritten(tmp_path):
 
 def test_training_selection_and_evaluation_share_no_seed():
     last_evaluated = first_episode_seed(MAX_SEED) + MAX_EPISODES
-    last_selected = training.FIRST_SELECTION_SEED + training.SELECTION_EPISODES
-    assert (
-        last_evaluated < training.FIRST_SELECTION_SEED < last_selected < training.TRAINING_SEEDS[0]
-    )
+    last_selected = plan.FIRST_SELECTION_SEED + plan.SELECTION_EPISODES
+    assert last_evaluated < plan.FIRST_SELECTION_SEED < last_selected < plan.TRAINING_SEEDS[0]
 
 
 def test_a_folder_knows_its_env_or_says_that_it_does_not(tmp_path):
@@ -172,7 +170,7 @@ def test_the_folder_keeps_the_best_policy_and_not_the_last(tmp_path):
     kept = ncs_gym.make_policy(tmp_path)
     costs = [point.cost for point in kept.training.curve]
     assert min(costs) < 0.9 * costs[-1]
-    again = training._selection_point(kept, Scenario.of(SHORT, BRIEF), 0)
+    again = plan.selection_point(kept, Scenario.of(SHORT, BRIEF), 0)
     assert again.cost == pytest.approx(min(costs))
 
 
@@ -206,10 +204,147 @@ def test_no_part_of_a_folder_can_run_code(tmp_path, monkeypatch):
     checkpoint, archive = io.BytesIO(), io.BytesIO()
     torch.save({"steps": marker}, checkpoint)
     replace_part(folder, "checkpoint", ".pt", checkpoint.getvalue())
-    with pytest.raises(pickle.UnpicklingError):
+    with pytest.raises(ncs_gym.InputError, match="damaged"):
         ncs_gym.train(resume=True, **arguments)
     np.savez(archive, **{"0.layer.weight": np.array([marker])})
     replace_part(folder, "weights", ".npz", archive.getvalue())
     with pytest.raises(ncs_gym.InputError, match="damaged"):
         ncs_gym.make_policy(folder)
     assert not marker.path.exists()
+
+
+def with_parameters(name, **more):
+    return dataclasses.replace(small(name), parameters=small(name).parameters | more)
+
+
+def test_a_squashed_gsde_policy_is_exported_as_it_acts():
+    recipe = with_parameters("ppo", use_sde=True, policy_kwargs={"squash_output": True})
+    learner = GradientLearner(recipe, Scenario.of(SHORT), 1000, seed=0)
+    learner._model.policy.action_net.weight.data *= 200
+    observations = rollout(make(SHORT)).observations
+    expected = wrappers.for_plain_env(learner._model, learner._env).predict(observations)[0]
+    assert np.abs(expected).max() > 0.3
+    assert_allclose(learner.actor().predict(observations)[0], expected, atol=1e-5)
+    learner._model.policy.action_net.register_forward_hook(lambda *call: 2 * call[-1])
+    with pytest.raises(ncs_gym.InputError, match="differ from the model's"):
+        learner.actor()
+
+
+class Doubling(FlattenExtractor):
+    def forward(self, observations):
+        return 2 * observations
+
+
+@pytest.mark.parametrize(
+    ("recipe", "message"),
+    [
+        (with_parameters("ppo", policy_kwargs={"features_extractor_class": Doubling}), "Doubling"),
+        (with_parameters("sac", policy_kwargs={"activation_fn": torch.nn.ELU}), "ELU"),
+        (with_parameters("ars", policy_kwargs={"with_bias": True}), "policy_kwargs"),
+        (with_parameters("ppo", no_such_keyword=1), "no_such_keyword"),
+    ],
+)
+def test_what_cannot_be_exported_is_refused_before_training(tmp_path, recipe, message):
+    with pytest.raises(ncs_gym.InputError, match=message):
+        ncs_gym.train(recipe, tmp_path / "run", SHORT, settings=BRIEF)
+    assert not list(tmp_path.iterdir())
+
+
+def halfway(done, total):
+    if done > total / 2:
+        raise KeyboardInterrupt
+
+
+def stopped(recipe, out, **settings):
+    with pytest.raises(KeyboardInterrupt):
+        ncs_gym.train(recipe, out, SHORT, settings=BRIEF | settings, progress=halfway)
+
+
+@pytest.mark.parametrize("name", ["ppo", "ars"])
+def test_a_schedule_runs_once_over_the_whole_run_and_resumes(tmp_path, name):
+    asked = []
+    stopped(with_parameters(name, learning_rate=lambda left: 1e-3 * left), tmp_path)
+    with pytest.raises(ncs_gym.InputError, match="another recipe"):
+        other = with_parameters(name, learning_rate=lambda left: 2e-3 * left)
+        ncs_gym.train(other, tmp_path, SHORT, settings=BRIEF, resume=True)
+    same = with_parameters(name, learning_rate=lambda left: asked.append(left) or 1e-3 * left)
+    started = []
+    ncs_gym.train(
+        same,
+        tmp_path,
+        SHORT,
+        settings=BRIEF,
+        resume=True,
+        progress=lambda *_: started or started.append(len(asked)),
+    )
+    later = asked[started[0] :]
+    assert later == sorted(later, reverse=True)
+    assert later[0] < 0.5
+
+
+def test_tensorboard_gets_the_curve_and_the_algorithms_own_figures(tmp_path):
+    reader = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
+    logged = with_parameters("ppo", tensorboard_log=str(tmp_path / "by-recipe"))
+    for root, recipe, more in (
+        ("by-recipe", logged, {}),
+        ("by-call", small("ppo"), {"tensorboard": tmp_path / "by-call"}),
+    ):
+        settings = {"max_episode_steps": 4}
+        run = ncs_gym.train(recipe, tmp_path / f"{root}-run", SHORT, settings=settings, **more)
+        log = reader.EventAccumulator(str(tmp_path / root / SHORT / "ppo/seed-0")).Reload()
+        logged_costs = [event.value for event in log.Scalars("selection/cost")]
+        assert_allclose(logged_costs, [point.cost for point in run.training.curve], rtol=1e-6)
+        assert {"rollout/ep_rew_mean", "train/value_loss"} <= set(log.Tags()["scalars"])
+
+
+def as_format_1(folder):
+    manifest = json.loads((folder / "policy.json").read_text())
+    del manifest["trace_sha256"], manifest["sha256"]["traces"]
+    next(folder.glob("traces-*")).unlink()
+    (folder / "policy.json").write_text(json.dumps(manifest | {"format_version": 1}))
+
+
+@pytest.mark.parametrize("age", [lambda folder: None, as_format_1], ids=["new", "format 1"])
+def test_a_run_knows_its_trace_by_content_and_carries_it(tmp_path, age):
+    trace, moved, folder = tmp_path / "trace.csv", tmp_path / "moved.csv", tmp_path / "run"
+    trace.write_text("rtt_ms\n20\n40\n-1\n60\n")
+    moved.write_text("seq;RTT (ms)\n1;20\n2;40\n4;60\n")
+    stopped(small("ars"), folder, network={"trace": trace})
+    age(folder)
+    vci_cost = ncs_gym.evaluate([folder, "vci"], episodes=5)["vci"].mean_cost
+
+    def resume(path):
+        settings = BRIEF | {"network": {"trace": path}}
+        return ncs_gym.train(small("ars"), folder, SHORT, settings=settings, resume=True)
+
+    trace.write_text("rtt_ms\n20\n40\n-1\n20\n")
+    with pytest.raises(ncs_gym.InputError, match="another measured network"):
+        resume(trace)
+    assert resume(moved).training.finished
+    trace.unlink()
+    moved.unlink()
+    assert ncs_gym.evaluate([folder, "vci"], episodes=5)["vci"].mean_cost == vci_cost
+
+
+def test_what_a_kill_during_the_first_save_leaves_is_cleared(tmp_path):
+    (tmp_path / "weights-0123456789ab.npz").write_bytes(b"PK")
+    (tmp_path / ".policy.json.0123abcd.tmp").write_text("{")
+    (tmp_path / ".notes.tmp").write_text("the user's own")
+    ncs_gym.train(small("ars"), tmp_path, SHORT, settings=BRIEF, resume=True)
+    names = sorted(path.name.split("-")[0] for path in tmp_path.iterdir() if path.name != ".lock")
+    assert names == [".notes.tmp", "policy.json", "weights"]
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (4, 14)])
+def test_weights_of_the_wrong_shape_are_called_damaged(tmp_path, shape):
+    stopped(small("ars"), tmp_path)
+    checkpoint, archive = io.BytesIO(), io.BytesIO()
+    torch.save({"steps": 1, "gain": torch.zeros(shape), "moments": torch.eye(8)}, checkpoint)
+    replace_part(tmp_path, "checkpoint", ".pt", checkpoint.getvalue())
+    with pytest.raises(ncs_gym.InputError, match="checkpoint does not fit"):
+        ncs_gym.train(small("ars"), tmp_path, SHORT, settings=BRIEF, resume=True)
+    layer = {"weight": np.zeros(shape), "bias": np.zeros(shape[0]), "activation": "identity"}
+    np.savez(archive, **{f"0.layer.{key}": value for key, value in layer.items()})
+    replace_part(tmp_path, "weights", ".npz", archive.getvalue())
+    with pytest.raises(ncs_gym.InputError, match="weights do not fit"):
+        ncs_gym.make_policy(tmp_path)

@@ -54,7 +54,7 @@ def edit(folder, **changes):
         (lambda folder: edit(folder, curve=[]), "damaged"),
         (lambda folder: edit(folder, settings=None), "damaged"),
         (lambda folder: edit(folder, sha256={"weights": "../other"}), "names no weights"),
-        (lambda folder: edit(folder, format_version=2), "upgrade ncs-gym"),
+        (lambda folder: edit(folder, format_version=99), "upgrade ncs-gym"),
     ],
 )
 def test_a_damaged_folder_names_its_cause(tmp_path, damage, message):

@@ -103,7 +103,7 @@ def breaks(released, current):
                 yield f"{name} lost its parameter {key}"
             elif position not in (None, current[name][key][0]):
                 yield f"{name} moved its parameter {key}"
-            elif default not in ("required", current[name][key][1]):
+            elif default not in ("required", "other", current[name][key][1]):
                 yield f"{name} changed the default of {key}"
         for key, (_, default) in current[name].items():
             if key not in old and default == "required":

@@ -73,8 +73,8 @@ def test_a_wrong_order_names_its_cause():
         wrappers.residual(wrappers.expected_inputs(make()))
     with pytest.raises(ncs_gym.InputError, match="without memory"):
         wrappers.residual(make(), "pc")
-    with pytest.raises(ncs_gym.InputError, match="scored on the plain env"):
-        ncs_gym.evaluate("vci", gym.wrappers.NormalizeObservation(make()))
+    with pytest.raises(ncs_gym.InputError, match="needs the plain env"):
+        ncs_gym.analyze("vci", gym.wrappers.NormalizeObservation(make()))
 
 
 @pytest.mark.parametrize("batch", [False, True])

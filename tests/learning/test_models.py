@@ -1,0 +1,146 @@
+"""Models of Stable-Baselines3 and torch, in their wrappers and from their files."""
+
+import json
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import make
+from numpy.testing import assert_allclose, assert_array_equal
+
+import ncs_gym
+from ncs_gym import wrappers
+from ncs_gym.learning.env_copies import copies_of
+
+pytest.importorskip("sb3_contrib")
+
+import torch
+from sb3_contrib import ARS, RecurrentPPO
+from stable_baselines3 import PPO, SAC, TD3
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize
+
+ENV = "ncs_gym:NetworkedPendulum-v0"
+VCI = ncs_gym.make_policy("vci", make())
+
+
+def costs(agent, env=None):
+    return ncs_gym.evaluate({"agent": agent}, env, 3, per_episode=True)["agent"].costs
+
+
+def trained(env, algorithm=PPO, **keywords):
+    return algorithm("MlpPolicy", env, seed=0, device="cpu", **keywords).learn(64)
+
+
+def test_vci_in_disguise_scores_one_under_sb3s_wrappers():
+    normaliser = VecNormalize(make_vec_env(ENV, 2), clip_obs=1e6)
+    env = VecFrameStack(normaliser, 3)
+    env.reset()
+    for _ in range(20):
+        env.step(np.random.default_rng(0).uniform(-1, 1, (2, 11)))
+    before = normaliser.obs_rms.copy()
+
+    def agent(frames):
+        return VCI.predict(normaliser.unnormalize_obs(frames[-59:]))[0]
+
+    assert_allclose(costs(agent, env), costs("vci"), rtol=1e-4)
+    assert ncs_gym.evaluate(agent, env, 17).results[0].ratio_to_vci == pytest.approx(1, abs=1e-4)
+    assert len(copies_of(env, 2)) == 2
+    assert_array_equal(normaliser.obs_rms.mean, before.mean)
+    assert normaliser.training
+
+
+def test_a_zero_residual_in_subprocesses_is_vci():
+    env = make_vec_env(ENV, 2, wrapper_class=wrappers.residual, vec_env_cls=SubprocVecEnv)
+    assert_allclose(costs(lambda _: np.zeros(11), env), costs("vci"), rtol=1e-5)
+    carried = wrappers.for_plain_env(lambda _: np.zeros(11), env)
+    assert_allclose(costs(carried), costs("vci"), rtol=1e-5)
+    assert [type(copy).__name__ for copy in copies_of(env, 1)] == ["DummyVecEnv"]
+    env.close()
+    with pytest.raises(ncs_gym.InputError, match="is closed"):
+        costs(lambda _: np.zeros(11), env)
+
+
+@pytest.fixture(scope="module")
+def normalised():
+    env = VecNormalize(make_vec_env(ENV, 2))
+    model = trained(env, n_steps=32)
+
+    def by_hand(observation):
+        return model.predict(env.normalize_obs(observation), deterministic=True)[0]
+
+    return model, env, costs(by_hand)
+
+
+def test_a_model_is_scored_through_its_own_normaliser(normalised):
+    model, env, expected = normalised
+    unchanged = gym.wrappers.TransformObservation(make(), lambda o: o, None)
+    for place in (None, ENV, env, unchanged):
+        assert_allclose(costs(model, place), expected, rtol=1e-4)
+    assert_allclose(costs(wrappers.for_plain_env(model, make())), expected, rtol=1e-4)
+    with pytest.raises(ncs_gym.InputError, match="other statistics"):
+        costs(model, VecNormalize(make_vec_env(ENV)))
+
+
+def test_a_zip_that_has_lost_its_normaliser_is_refused_without_it(normalised, tmp_path):
+    model, env, expected = normalised
+    model.save(tmp_path / "model.zip")
+    assert_allclose(costs(tmp_path / "model.zip", env), expected, rtol=1e-4)
+    for saved in (tmp_path / "model.zip", PPO.load(tmp_path / "model.zip")):
+        with pytest.raises(ncs_gym.InputError, match="trained under VecNormalize"):
+            costs(saved)
+
+
+def test_a_model_outside_its_wrappers_says_so():
+    env = gym.wrappers.DelayObservation(make(), 2)
+    model = trained(env, n_steps=64)
+    assert_array_equal(costs(model), costs(model, env))
+    assert "trained inside DelayObservation" in ncs_gym.evaluate(model, ENV, 1).notes[-1]
+    with pytest.raises(ncs_gym.InputError, match="Pass the env that it was trained in"):
+        costs(trained(VecFrameStack(make_vec_env(ENV), 2), n_steps=64), ENV)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: PPO("MlpPolicy", make(), use_sde=True, policy_kwargs={"squash_output": True}),
+        lambda: SAC("MlpPolicy", make(), buffer_size=10),
+        lambda: TD3("MlpPolicy", make(), buffer_size=10),
+        lambda: ARS("MlpPolicy", make(), zero_policy=False),
+        lambda: RecurrentPPO("MlpLstmPolicy", make(), policy_kwargs={"lstm_hidden_size": 4}),
+    ],
+    ids=["ppo", "sac", "td3", "ars", "recurrent"],
+)
+def test_a_zip_scores_as_its_model(build, cli):
+    model = build()
+    model.save("model.zip")
+    out = cli("evaluate", "model.zip", "--episodes", 3, "--per-episode", "--json")[1]
+    assert_allclose(json.loads(out)["results"][0]["costs"], costs(model), rtol=1e-6)
+
+
+def test_a_torch_module_is_scored_in_eval_mode(cli, tmp_path):
+    module = torch.nn.Sequential(torch.nn.Dropout(), torch.nn.Linear(59, 11, bias=False)).double()
+    module[1].weight.data = torch.tensor(VCI.gain)
+    assert_allclose(costs(module), costs("vci"), rtol=1e-5)
+    assert module[0].training
+    torch.save(module, "whole.pt")
+    results = json.loads(cli("evaluate", "whole.pt", "--episodes", 3, "--json")[1])["results"]
+    assert results[0]["ratio_to_vci"] == pytest.approx(1)
+    torch.save(module.state_dict(), "weights.pt")
+    assert "not a whole module" in cli("evaluate", "weights.pt")[2]
+    (tmp_path / "other.zip").write_text("no archive")
+    assert "model.save()" in cli("evaluate", "other.zip")[2]
+    with pytest.raises(ncs_gym.InputError, match="fails on a batch"):
+        costs(torch.nn.Linear(4, 11))
+
+
+def test_sb3_logs_episode_returns_unasked():
+    env = ncs_gym.make_sb3_env(ENV, 2, max_episode_steps=10)
+    assert [info["l"] for info in trained(env, n_steps=32).ep_info_buffer] == [10] * 6
+
+
+def test_a_keyword_set_on_sb3s_outermost_wrapper_is_refused_at_the_next_reset():
+    env = make_vec_env(ENV, 2)
+    env.set_attr("network", "B")
+    with pytest.raises(ncs_gym.InputError, match=r"gym.make\(id, network="):
+        env.reset()
