@@ -72,3 +72,27 @@ def linear_settings(draw):
         "warm_start": draw(st.booleans()),
         "max_episode_steps": 12,
     }
+
+
+def exact(policies, env=None, options=None, **env_settings):
+    return ncs_gym.analyze(
+        policies, env, settings=env_settings, options=options, packet_lengths=False
+    )
+
+
+def outages(begin, end):
+    return {"transitions": [[1 - begin, begin], [end, 1 - end]], "states": ["A", {"loss": 1.0}]}
+
+
+CONGESTED = {
+    "transitions": [[0.97, 0.03], [0.05, 0.95]],
+    "states": [[0, 0.6, 0.3, 0.1], [0] * 8 + [0.2] * 5],
+}
+BALL_BEAM = {"A": np.diag([1.0, 7, 1], 1), "B": [0, 0, 0, 1], "continuous": True, "dt": 0.02}
+MAGLEV = {
+    "A": [[0, 1, 0], [980, 0, -2.8], [0, 0, -100]],
+    "B": [0, 0, 100],
+    "continuous": True,
+    "dt": 0.001,
+}
+SLOW_LAG = {"A": -0.01, "B": 0.01, "continuous": True, "dt": 0.01}

@@ -7,18 +7,29 @@ from dataclasses import dataclass
 from typing import Any
 
 from ncs_gym import storage
+from ncs_gym.analysis.advice import advise
+from ncs_gym.analysis.figures import Figures, bearable_loss, figures_of, is_hopeless, loss_note
 from ncs_gym.analysis.packet_length import LengthSweep, sweep_lengths
 from ncs_gym.controllers import Controller
-from ncs_gym.evaluation.caveats import broken_assumption, floor_if_it_holds, limit_notes
+from ncs_gym.evaluation.caveats import (
+    POOR_GUIDE,
+    floor_if_it_holds,
+    limit_notes,
+    weight_notes,
+)
 from ncs_gym.evaluation.policy_report import notes_with_floor, result_of
 from ncs_gym.evaluation.progress import Progress, no_progress, part_of
 from ncs_gym.evaluation.rollouts import run_paired, task_for
 from ncs_gym.evaluation.scenario import Scenario, env_title
 from ncs_gym.evaluation.tables import Table, number
+from ncs_gym.system.network import IndependentNetwork
 from ncs_gym.system.task import Task
-from ncs_gym.theory import NotStabilisableError, closed_loop
+from ncs_gym.theory import NotStabilisableError, UndecidedError, age_law
+from ncs_gym.theory.moments import STABLE_BELOW
+from ncs_gym.theory.true_age import outage_persistence
 
 _CHECK_STEPS = 75_000  # simulated, to see whether limits and crashes matter
+_INDEPENDENT = "delays were independent"
 
 Design = Controller | Callable[[Task], Controller]
 """A fixed controller, or a way to design one for any packet length."""
@@ -34,6 +45,24 @@ class ExactResult:
     spectral_radius: float | None
     stable: bool | None
     packet_length: LengthSweep | None = None
+    stand_in: str | None = None
+    """What the figures assume that is not so, such as "delays were independent"."""
+    verdict: str = "-"
+    """As the table gives it. It is "stable" or "unstable" alone only where that is certain."""
+
+    def cells(self) -> list[str]:
+        def marked(cell: str) -> str:
+            return f"{cell} (stand-in)" if self.stand_in and cell != "-" else cell
+
+        stable_from, recommended = _length_cells(self.packet_length)
+        return [
+            marked(number(self.spectral_radius, 5)),
+            self.verdict,
+            marked(number(self.expected_cost, 3)),
+            marked(number(self.long_run_cost, 4)),
+            marked(stable_from),
+            recommended,
+        ]
 
 
 @dataclass(frozen=True)
@@ -46,10 +75,14 @@ class Analysis:
     options: dict[str, Any]
     sequence_length: int
     exact: bool
-    """False if the figures are only those of the linear model with independent delays."""
+    """False if the figures are only those of a stand-in model for some policy."""
     floor: float | None
     notes: list[str]
     results: list[ExactResult]
+    bearable_loss: float | None = None
+    """The independent loss beyond which nothing holds the plant."""
+    empty_share: float | None = None
+    """Of the steps, in which the buffer is empty."""
 
     def __getitem__(self, policy: str) -> ExactResult:
         return result_of(policy, self.results)
@@ -59,21 +92,11 @@ class Analysis:
         return storage.record("analysis", **{**vars(self), "results": results})
 
     def table(self) -> Table:
-        rows = [
-            [
-                result.policy,
-                number(result.spectral_radius, 5),
-                {True: "stable", False: "unstable", None: "-"}[result.stable],
-                number(result.expected_cost, 3),
-                number(result.long_run_cost, 4),
-                *_length_cells(result.packet_length),
-            ]
-            for result in self.results
-        ]
+        rows = [[result.policy, *result.cells()] for result in self.results]
         header = ["policy", "radius", "mean square", "episode cost", "long-run cost a step"]
         return Table(
             f"{env_title(self.env, self.settings)}: packets of S = {self.sequence_length} entries",
-            [*header, "stable from", "within 1% from"],
+            [*header, "stable from", "recommended"],
             rows,
             notes_with_floor(self.floor, self.notes),
         )
@@ -102,46 +125,90 @@ def analyze_designs(
     progress: Progress = no_progress,
 ) -> Analysis:
     task, horizon = scenario.task, scenario.horizon
-    results, controllers, notes = [], {}, []
-    for name, design in designs.items():
+    results, controllers, notes = [], {}, _network_notes(task)
+    for index, (name, design) in enumerate(designs.items()):
         try:
             controllers[name] = design if isinstance(design, Controller) else design(task)
+            figures = figures_of(controllers[name], task, horizon)
         except NotStabilisableError as error:
-            results.append(ExactResult(name, math.inf, math.inf, None, False))
-            notes.append(f"{name}: {error}.")
-        else:
-            results.append(_exact_result(name, controllers[name], scenario))
-    floor, floor_notes = floor_if_it_holds(task, horizon)
-    for index, (name, design) in enumerate(designs.items()):
+            # Only controllers that design for independent delays and a known age refuse so.
+            assumed = None if isinstance(task.network, IndependentNetwork) else _INDEPENDENT
+            figures = Figures(math.inf, math.inf, None, False, assumed)
+            notes.append(f"{name}: {f'if {assumed}, ' if assumed else ''}{error}.")
+        except UndecidedError as error:
+            figures = Figures(math.nan, undecided=str(error))
+        if figures.undecided:
+            notes.append(f"{name} is undecided: {figures.undecided}.")
+        sweep, own_task = None, task_for(controllers.get(name), task)
         if packet_lengths and not isinstance(design, Controller):
-            sweep = sweep_lengths(design, task, horizon, part_of(progress, index, len(designs)))
-            results[index] = dataclasses.replace(results[index], packet_length=sweep)
-            if not sweep.complete:
-                notes.append(
-                    f"{name}: lengths were tried up to the limit of {len(sweep.points)}, "
-                    "and longer packets may do better."
-                )
-    if reason := broken_assumption(task):
+            part = part_of(progress, index, len(designs))
+            sweep, remarks = _checked_sweep(design, own_task, horizon, figures, part)
+            notes += [f"{name}: {remark}" for remark in remarks]
+        verdict = _verdict(figures, is_hopeless(own_task))
+        results.append(ExactResult(name, *figures[:4], sweep, figures.stand_in, verdict))
+    for assumed in dict.fromkeys(result.stand_in for result in results if result.stand_in):
         notes.append(
-            f"The theory does not apply, as {reason}. These figures are for the linear model with "
-            "independent delays of the same law; evaluate gives the true costs."
+            f"A stand-in figure is what would hold if {assumed}. The theory does not apply as it "
+            "is: evaluate gives the true costs."
         )
+    floor, floor_notes = floor_if_it_holds(task, horizon)
     episodes = min(500, max(_CHECK_STEPS // horizon, 20))
-    notes += floor_notes + limit_notes(run_paired(controllers, task, horizon, episodes, 0))
+    outcomes = run_paired(controllers, task, horizon, episodes, 0)
     return Analysis(
         **scenario.describe(),
         options=dict(options or {}),
         sequence_length=task.sequence_length,
-        exact=reason is None,
+        exact=not any(result.stand_in for result in results),
         floor=floor,
-        notes=notes,
+        notes=notes + floor_notes + weight_notes(task) + limit_notes(outcomes, POOR_GUIDE),
         results=results,
+        bearable_loss=bearable_loss(task),
+        empty_share=float(age_law(task.network, task.sequence_length)[-1]),
     )
 
 
-def _exact_result(name: str, controller: Controller, scenario: Scenario) -> ExactResult:
-    loop = closed_loop(task_for(controller, scenario.task), controller.law)
-    cost = loop.episode_cost(scenario.horizon)
-    if loop.time_varying:
-        return ExactResult(name, cost, None, None, None)
-    return ExactResult(name, cost, loop.long_run_cost(), loop.spectral_radius, loop.stable)
+def _network_notes(task: Task) -> list[str]:
+    S = task.sequence_length
+    notes = [
+        f"The buffer is empty in {age_law(task.network, S)[-1]:.2%} of steps. {loss_note(task)}"
+    ]
+    if is_hopeless(task):
+        notes.append(
+            "No controller can stabilise this loop: an outage goes on with probability "
+            f"{outage_persistence(task.network, S):.4f} a step, and the plant allows "
+            f"{bearable_loss(task):.4f}."
+        )
+    return notes
+
+
+def _verdict(figures: Figures, hopeless: bool) -> str:
+    if figures.stable is None:
+        return "undecided" if figures.undecided else "-"
+    word = "stable" if figures.stable else "unstable"
+    if hopeless:
+        return word
+    if abs((figures.spectral_radius or 0) - 1) <= 1 - STABLE_BELOW:
+        word = "marginal"
+    return f"{word} if {figures.stand_in}" if figures.stand_in else word
+
+
+def _checked_sweep(
+    design: Callable[[Task], Controller],
+    task: Task,
+    horizon: int,
+    figures: Figures,
+    progress: Progress,
+) -> tuple[LengthSweep, list[str]]:
+    sweep, remarks = sweep_lengths(design, task, horizon, progress), []
+    if not sweep.complete:
+        remarks.append(
+            f"the theory tried lengths up to the limit of {len(sweep.points)}, "
+            "and longer packets may do better."
+        )
+    timed = all(point.stable is None for point in sweep.points)  # made for one episode alone
+    if timed or (sweep.shortest_near_best is None and not figures.stand_in):
+        return sweep, remarks
+    advice = advise(design, task, horizon, sweep, exact=not figures.stand_in)
+    if advice.length is None:
+        remarks.append(f"no length is recommended. {advice.reason}")
+    return dataclasses.replace(sweep, shortest_near_best=advice.length), remarks

@@ -9,29 +9,26 @@ from typing import Any
 import numpy as np
 
 from ncs_gym import storage
+from ncs_gym.analysis.advice import advise
+from ncs_gym.analysis.figures import bearable_loss, loss_note, stand_in
 from ncs_gym.analysis.packet_length import (
-    NEAR_BEST,
     LengthSweep,
-    longest_swept,
     sweep_lengths,
-    with_length,
 )
 from ncs_gym.checks import InputError
+from ncs_gym.controllers import CONTROLLERS
 from ncs_gym.controllers.vci import VirtualControlInputs
 from ncs_gym.envs.registry import DEFAULT_ENV
 from ncs_gym.evaluation.progress import Progress, no_progress
-from ncs_gym.evaluation.rollouts import Outcome, run_paired
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.evaluation.tables import Table, number
 from ncs_gym.system.network import MAX_DELAY, IndependentNetwork
 from ncs_gym.system.network_settings import read_measured
-from ncs_gym.system.plant import spectral_radius
 from ncs_gym.system.task import Task
+from ncs_gym.theory import age_law
 from ncs_gym.theory.riccati import outages_defeat_control
 from ncs_gym.traces import Trace
 
-_CHECK_EPISODES = 1000
-_EXTRA_ENTRIES = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24)
 _FEW_PACKETS = 1000
 _LISTED_DELAYS = 20
 
@@ -55,9 +52,15 @@ class NetworkReport:
     packet_length: LengthSweep | None
     """For VCI, with independent delays. None if no controller can hold the plant."""
     recommended_length: int | None
-    """For VCI, on the network as measured. None if no length holds the plant."""
+    """For the `controller`, on the network as measured. None if no length holds the plant."""
     notes: list[str]
     answer: str
+    controller: str = "vci"
+    """The one that suits the network."""
+    bearable_loss: float | None = None
+    """The independent loss beyond which nothing holds the plant."""
+    empty_share: float | None = None
+    """Of the steps, in which the buffer is empty at the recommended length."""
 
     def to_dict(self) -> dict[str, Any]:
         sweep = self.packet_length and dataclasses.asdict(self.packet_length)
@@ -96,15 +99,16 @@ def analyze_network(
     task = scenario.task
     arrival = float(task.network.delay_law.sum())
     loss, sweep, length = 0.0 if arrival > 1 - 1e-12 else 1 - arrival, None, None
+    controller = "vci" if isinstance(task.network, IndependentNetwork) else "vci-markov"
     if outages_defeat_control(task, loss):
-        most = 1 / spectral_radius(task.plant.A) ** 2
         answer = (
             f"No controller can hold this plant on this network, whatever the packet length: "
-            f"{loss:.1%} of packets are lost, and the plant needs a loss below {most:.1%}."
+            f"{loss:.1%} of packets are lost, and the plant needs a loss below "
+            f"{bearable_loss(task):.1%}."
         )
     else:
         sweep = sweep_lengths(VirtualControlInputs, task, scenario.horizon, progress)
-        length, answer = _answer(sweep, scenario)
+        length, answer = _answer(controller, sweep, task, scenario.horizon)
     return NetworkReport(
         **scenario.describe(),
         read_as=trace.source,
@@ -118,8 +122,11 @@ def analyze_network(
         loss=loss,
         packet_length=sweep,
         recommended_length=length,
-        notes=trace.notes + _conversion_notes(trace, task, one_way, loss),
+        notes=trace.notes + _conversion_notes(trace, task, one_way, loss) + [loss_note(task)],
         answer=answer,
+        controller=controller,
+        bearable_loss=bearable_loss(task),
+        empty_share=length and float(age_law(task.network, length)[-1]),
     )
 
 
@@ -148,47 +155,20 @@ def _conversion_notes(trace: Trace, task: Task, one_way: bool, loss: float) -> l
     return notes
 
 
-def _answer(sweep: LengthSweep, scenario: Scenario) -> tuple[int | None, str]:
-    tried, advice = len(sweep.points), "A longer dt makes each entry cover more time."
-    if (enough := sweep.shortest_near_best) is None:
-        return None, (
-            f"VCI cannot hold this plant on this network with any packet length up to {tried}. "
-            f"{advice}"
-        )
-    outcomes = _simulate_from(enough, scenario)
-    costs = {length: float(outcome.costs.mean()) for length, outcome in outcomes.items()}
-    length = min(
-        length for length, cost in costs.items() if cost <= NEAR_BEST * min(costs.values())
+def _answer(name: str, sweep: LengthSweep, task: Task, horizon: int) -> tuple[int | None, str]:
+    if sweep.shortest_stable is None:
+        theory = f"would be stable with no length up to {len(sweep.points)}"
+    else:
+        theory = f"would be stable from a length of {sweep.shortest_stable}"
+    theory = f"With independent delays and no limits, VCI {theory}."
+    length, trial, reason = advise(
+        CONTROLLERS[name], task, horizon, sweep, stand_in(task, False) is None
     )
-    crashes = outcomes[length].failures
-    theory = (
-        f"With independent delays, VCI would be stable from a length of {sweep.shortest_stable}, "
-        f"and within 1% of its best cost ({number(sweep.best_cost)}) from {enough}. "
+    if length is None or trial is None:
+        return None, f"{theory} On the measured network, {name} gets no packet length. {reason}"
+    return length, (
+        f"{theory} On the measured network, {name} comes within 1% of its best cost with a length "
+        f"of {length}: {number(trial.long_run_cost, 4)} a step in the long run. Then {trial}, and "
+        f"the buffer is empty in {age_law(task.network, length)[-1]:.2%} of steps. "
+        f"Use a packet length of {length}."
     )
-    simulated = (
-        f"Simulated on the measured network with a length of {length}, it costs "
-        f"{number(costs[length])} and crashes in {crashes:,} of {_CHECK_EPISODES:,} episodes."
-    )
-    if crashes > _CHECK_EPISODES / 2:
-        return None, f"{theory}{simulated} No packet length tried holds the plant. {advice}"
-    return length, f"{theory}{simulated} Use a packet length of {length}."
-
-
-def _simulate_from(shortest: int, scenario: Scenario) -> dict[int, Outcome]:
-    """Real delays come in runs, which need longer packets than independent ones of the same law."""
-    outcomes: dict[int, Outcome] = {}
-    independent = isinstance(scenario.task.network, IndependentNetwork)
-    for length in (shortest + more for more in ((0,) if independent else _EXTRA_ENTRIES)):
-        if length > longest_swept(scenario.task):
-            break
-        task = with_length(scenario.task, length)
-        vci = {"vci": VirtualControlInputs(task)}
-        outcomes[length] = run_paired(vci, task, scenario.horizon, _CHECK_EPISODES, 0)["vci"]
-        latest = [outcome.costs.mean() for outcome in outcomes.values()][-3:]
-        if (
-            len(latest) == 3
-            and not outcomes[length].failures
-            and np.ptp(latest) <= 1e-3 * latest[0]
-        ):
-            break
-    return outcomes

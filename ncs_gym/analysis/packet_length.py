@@ -5,12 +5,19 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from ncs_gym.analysis.figures import figures_of
 from ncs_gym.controllers import Controller
 from ncs_gym.controllers.age_filter import AgeAwareController
 from ncs_gym.evaluation.progress import Progress, no_progress
-from ncs_gym.evaluation.rollouts import task_for
+from ncs_gym.system.network import IndependentNetwork
 from ncs_gym.system.task import Task
-from ncs_gym.theory import NotStabilisableError, TooLargeError, closed_loop, stationary_age_law
+from ncs_gym.theory import (
+    NotStabilisableError,
+    TooLargeError,
+    UndecidedError,
+    age_law,
+)
+from ncs_gym.theory.true_age import is_markov
 
 LONGEST_SWEPT = 64
 NEAR_BEST = 1.01
@@ -24,17 +31,20 @@ class LengthPoint:
     expected_cost: float
     spectral_radius: float | None
     stable: bool | None
+    long_run_cost: float | None = None
 
 
 @dataclass(frozen=True)
 class LengthSweep:
     shortest_stable: int | None
     shortest_near_best: int | None
-    """The shortest stable packet whose episode cost is within 1% of the best at any length."""
+    """The shortest stable packet within 1% of the best, over an episode and in the long run."""
     best_cost: float | None
     complete: bool
     """False if the sweep met its size limit while longer packets could still help."""
     points: list[LengthPoint]
+    limit: int | None = None
+    """The longest packet that the controller can be designed for, if the sweep met that."""
 
 
 def longest_swept(task: Task) -> int:
@@ -46,25 +56,37 @@ def sweep_lengths(
 ) -> LengthSweep:
     """Design the controller anew for S = 1, 2, … until longer packets change nothing."""
     points: list[LengthPoint] = []
-    complete, flat = False, _FLAT
-    for length in range(1, longest_swept(task) + 1):
+    complete, flat, limit = False, _FLAT, None
+    for length in range(1, (longest_swept(task) if task.network.delay_law.any() else 1) + 1):
+        if points and not task.network.delay_law[:length].any():  # still, no packet is in time
+            points.append(dataclasses.replace(points[-1], sequence_length=length))
+            continue
         sized = with_length(task, length)
         try:
             controller = design(sized)
             points.append(_point(controller, sized, horizon))
             flat = _FLAT_FOR_AGE_GAINS if isinstance(controller, AgeAwareController) else _FLAT
         except NotStabilisableError:
-            points.append(LengthPoint(length, math.inf, None, False))
+            points.append(LengthPoint(length, math.inf, None, False, math.inf))
+        except UndecidedError:
+            points.append(LengthPoint(length, math.nan, None, None))
         except TooLargeError:
+            limit = length - 1
             break
         progress(length, LONGEST_SWEPT)
         if complete := _levelled_off(points, sized, flat):
             break
-    usable = [point for point in points if point.stable is not False]
+    usable = [point for point in points if point.stable is not False and point.expected_cost >= 0]
     best = min((point.expected_cost for point in usable), default=None)
-    near = (p.sequence_length for p in usable if p.expected_cost <= NEAR_BEST * (best or 0))
+    lasting = _near_best([p for p in usable if p.long_run_cost is not None], "long_run_cost")
+    near = (point.sequence_length for point in _near_best(lasting or usable, "expected_cost"))
     stable = (point.sequence_length for point in points if point.stable)
-    return LengthSweep(next(stable, None), next(near, None), best, complete, points)
+    return LengthSweep(next(stable, None), next(near, None), best, complete, points, limit)
+
+
+def _near_best(points: list[LengthPoint], cost: str) -> list[LengthPoint]:
+    best = min((getattr(point, cost) for point in points), default=0)
+    return [point for point in points if getattr(point, cost) <= NEAR_BEST * best]
 
 
 def with_length(task: Task, length: int) -> Task:
@@ -73,21 +95,24 @@ def with_length(task: Task, length: int) -> Task:
 
 
 def _point(controller: Controller, task: Task, horizon: int) -> LengthPoint:
-    loop = closed_loop(task_for(controller, task), controller.law)
-    verdict = (None, None) if loop.time_varying else (loop.spectral_radius, loop.stable)
-    return LengthPoint(task.sequence_length, loop.episode_cost(horizon), *verdict)
+    cost, long_run, radius, stable, _, undecided = figures_of(controller, task, horizon)
+    return LengthPoint(
+        task.sequence_length, math.nan if undecided else cost, radius, stable, long_run
+    )
 
 
 def _levelled_off(points: list[LengthPoint], task: Task, flat: float) -> bool:
     law = task.network.delay_law
     if not law.any():
         return True
-    if len(points) < 3 or stationary_age_law(law, task.sequence_length)[-1] > 1e-3:
+    model = task.network if is_markov(task.network) else IndependentNetwork(law)
+    if len(points) < 3 or age_law(model, task.sequence_length)[-1] > 1e-3:
         return False
     last = points[-1]
     return all(
         point.stable == last.stable
         and math.isclose(point.expected_cost, last.expected_cost, rel_tol=flat)
+        and math.isclose(point.long_run_cost or 0, last.long_run_cost or 0, rel_tol=flat)
         and math.isclose(point.spectral_radius or 0, last.spectral_radius or 0, rel_tol=10 * flat)
         for point in points[-3:-1]
     )

@@ -14,9 +14,9 @@ _PRIOR_FLOOR = 1e-12  # lets the evidence overrule a wrong network model
 class AgeFilter:
     """P(age(k−1) | x(0) … x(k)). The step from x(k−1) to x(k) shows which input acted."""
 
-    def __init__(self, task: Task) -> None:
-        self._task = task
-        self._transitions = age_transitions(task.network.delay_law, task.sequence_length)
+    def __init__(self, task: Task, chain: Array | None = None) -> None:
+        independent = age_transitions(task.network.delay_law, task.sequence_length)
+        self._task, self._transitions = task, independent if chain is None else chain
         variances, self._axes = np.linalg.eigh(task.noise_cov)
         self._variances = variances.clip(0)[:, None, None]
         self._rounding = np.finfo(np.float32).eps * (1 + np.linalg.norm(task.plant.A, np.inf))
@@ -54,9 +54,9 @@ class AgeAwareController(Controller):
     The belief is `state[0]`, of shape (batch, S + 1).
     """
 
-    def __init__(self, task: Task, gains: AgeGains) -> None:
+    def __init__(self, task: Task, gains: AgeGains, chain: Array | None = None) -> None:
         super().__init__(task)
-        self._gains, self._filter = gains, AgeFilter(task)
+        self._gains, self._filter = gains, AgeFilter(task, chain)
 
     @property
     def law(self) -> AgeGains:

@@ -8,9 +8,11 @@ from ncs_gym.controllers.base import Controller
 from ncs_gym.controllers.cs import TransparentLink
 from ncs_gym.controllers.ol import OpenLoop
 from ncs_gym.controllers.optimal import Optimal, OptimalFinite
+from ncs_gym.controllers.optimal_markov import MarkovOptimal
 from ncs_gym.controllers.pc import PredictionConsistent
 from ncs_gym.controllers.vci import VirtualControlInputs
 from ncs_gym.controllers.vci_filter import FilteredVirtualControlInputs
+from ncs_gym.controllers.vci_markov import MarkovVirtualControlInputs
 from ncs_gym.system.task import Task
 
 CONTROLLERS: dict[str, type[Controller]] = {
@@ -18,9 +20,11 @@ CONTROLLERS: dict[str, type[Controller]] = {
     "ol": OpenLoop,
     "vci": VirtualControlInputs,
     "vci-filter": FilteredVirtualControlInputs,
+    "vci-markov": MarkovVirtualControlInputs,
     "pc": PredictionConsistent,
     "optimal": Optimal,
     "optimal-finite": OptimalFinite,
+    "optimal-markov": MarkovOptimal,
 }
 
 

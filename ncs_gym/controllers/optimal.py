@@ -4,7 +4,8 @@ from ncs_gym.checks import Array
 from ncs_gym.controllers.age_filter import AgeAwareController
 from ncs_gym.system.task import EPISODE_STEPS, Task
 from ncs_gym.theory.end_guard import EndGuard
-from ncs_gym.theory.riccati import finite_horizon_solution, stationary_gains
+from ncs_gym.theory.riccati import finite_horizon_solution
+from ncs_gym.theory.stationary import stationary_gains
 
 
 class Optimal(AgeAwareController):

@@ -8,6 +8,7 @@ from ncs_gym.controllers.age_filter import AgeAwareController
 from ncs_gym.controllers.vci import predict_through_expected_inputs
 from ncs_gym.system.task import Task
 from ncs_gym.theory import AgeGains, TooLargeError
+from ncs_gym.theory.age import late_probabilities, pending_weights
 from ncs_gym.theory.expected_inputs import expected_inputs
 
 MAX_PACKET_NUMBERS = 64
@@ -22,8 +23,7 @@ class FilteredVirtualControlInputs(AgeAwareController):
                 f"vci-filter's limit is {MAX_PACKET_NUMBERS} numbers a packet, and this env has "
                 f"{task.packet_size}: use a shorter sequence_length, or vci"
             )
-        packet = predict_through_expected_inputs(task, gain)[0]
-        ages = np.eye(task.sequence_length + 1)
-        super().__init__(
-            task, AgeGains(np.array([[packet @ expected_inputs(task, a) for a in ages]]))
-        )
+        law, S = task.network.delay_law, task.sequence_length
+        packet = predict_through_expected_inputs(task, gain, late_probabilities(law, S))[0]
+        by_age = [packet @ expected_inputs(task, weights) for weights in pending_weights(law, S)]
+        super().__init__(task, AgeGains(np.array([by_age])))

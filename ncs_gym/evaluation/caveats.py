@@ -5,12 +5,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from ncs_gym.evaluation.rollouts import Outcome
+from ncs_gym.system.balance import correlations
 from ncs_gym.system.network import IndependentNetwork
 from ncs_gym.system.plant import LinearPlant
 from ncs_gym.system.task import Task
 from ncs_gym.theory import NotStabilisableError, TooLargeError, cost_floor
+from ncs_gym.theory.stationary import unweighed_pole
 
 _NOTABLE_CRASHES, _NOTABLE_SATURATION = 0.001, 0.01  # shares of the episodes
+POOR_GUIDE = "The exact theory ignores crashes and the input limit, so it is a poor guide here."
 
 
 def broken_assumption(task: Task) -> str | None:
@@ -45,14 +48,27 @@ def floor_if_it_holds(task: Task, horizon: int) -> tuple[float | None, list[str]
 
 def age_is_visible(task: Task) -> bool:
     """Whether every input leaves a trace in some direction that gets no noise."""
-    variances, axes = np.linalg.eigh(task.noise_cov)
-    quiet = axes[:, variances <= 1e-12 * variances.max()]
-    inputs = task.plant.B / max(np.abs(task.plant.B).max(), 1e-300)
+    # In units of each state's noise or, where there is none, of the inputs' effect on it.
+    noisy, effects = task.noise_cov.diagonal() > 0, np.abs(task.plant.B).max(axis=1, keepdims=True)
+    sizes, unit_form = correlations(task.noise_cov)
+    inputs = task.plant.B / np.where(noisy[:, None], sizes[:, None], np.where(effects, effects, 1))
+    inputs[noisy] /= np.abs(inputs[noisy]).max(initial=1e-300)
+    variances, axes = np.linalg.eigh(unit_form)
+    quiet = axes[:, variances <= 1e-12]
     seen = np.linalg.matrix_rank(quiet.T @ inputs, tol=1e-6) if quiet.size else 0
     return task.acknowledge or bool(seen == task.inputs)
 
 
-def limit_notes(outcomes: Mapping[str, Outcome]) -> list[str]:
+def weight_notes(task: Task) -> list[str]:
+    if (pole := unweighed_pole(task)) is None:
+        return []
+    return [
+        f"Q does not see the unstable mode with eigenvalue {pole:.4g}. It costs nothing, so the "
+        "optimal controllers and the floor let it go: give Q a weight on it."
+    ]
+
+
+def limit_notes(outcomes: Mapping[str, Outcome], consequence: str) -> list[str]:
     notes = []
     for name, outcome in outcomes.items():
         episodes, events = len(outcome.costs), []
@@ -61,8 +77,5 @@ def limit_notes(outcomes: Mapping[str, Outcome]) -> list[str]:
         if outcome.saturations > _NOTABLE_SATURATION * episodes:
             events.append(f"reaches the input limit in {outcome.saturations:,}")
         if events:
-            notes.append(
-                f"{name} {' and '.join(events)} of {episodes:,} episodes. The exact theory ignores "
-                "crashes and the input limit, so it is a poor guide here."
-            )
-    return notes
+            notes.append(f"{name} {' and '.join(events)} of {episodes:,} episodes.")
+    return [" ".join([*notes, consequence])] if notes else []

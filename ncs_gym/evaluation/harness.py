@@ -9,7 +9,7 @@ import numpy as np
 from ncs_gym.checks import InputError, as_integer
 from ncs_gym.controllers import CONTROLLERS, Policy, make_controller
 from ncs_gym.controllers.cs import TransparentLink
-from ncs_gym.evaluation.caveats import floor_if_it_holds, limit_notes
+from ncs_gym.evaluation.caveats import POOR_GUIDE, floor_if_it_holds, limit_notes, weight_notes
 from ncs_gym.evaluation.in_stack import InStack
 from ncs_gym.evaluation.progress import Progress, no_progress, part_of
 from ncs_gym.evaluation.report import Report, Result
@@ -73,8 +73,9 @@ def score(
         if isinstance(policy, InStack):
             inside = ", ".join(names_in(policy.env))
             notes.append(f"{name} runs inside {inside}; VCI meets the same episodes without.")
-    if floor is not None:
-        notes += limit_notes({name: outcomes[name] for name in policies})
+    unforeseen = "No reference controller plans for crashes or the input limit."
+    own = {name: outcomes[name] for name in policies}
+    notes += limit_notes(own, unforeseen if floor is None else POOR_GUIDE) + weight_notes(task)
     return Report(
         **scenario.describe(),
         options=dict(options or {}),

@@ -12,6 +12,7 @@ from gymnasium.utils import seeding
 from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.controllers import Policy
 from ncs_gym.controllers.cs import TransparentLink
+from ncs_gym.controllers.vci import RecursiveVci
 from ncs_gym.evaluation.progress import Progress, no_progress
 from ncs_gym.system.loop import Loop, as_actions, episode_key
 from ncs_gym.system.network import transparent_network
@@ -88,23 +89,34 @@ def run_paired(
         keys = episode_keys(first_seed + start, min(batch_size, episodes - start))
         for name, policy in policies.items():
             with blamed_on(name):
-                tally = run_batch(policy, task_for(policy, task), horizon, keys)
+                tally = Rollout(policy, task_for(policy, task), horizon, keys).advance(horizon)
             done += outcomes[name].enter(start, tally)
             progress(done, episodes * len(policies))
     return outcomes
 
 
-def run_batch(policy: Policy, task: Task, horizon: int, keys: Array) -> Tally:
-    batch, state = len(keys), None
-    loop = Loop(task, batch)
-    loop.tally = tally = Tally(batch, horizon)
-    loop.reset(np.arange(batch), keys)
-    starts = np.ones(batch, bool)
-    while any_true(tally.counting):
-        actions, state = policy.predict(loop.observe().T, state, starts, deterministic=True)
-        crashed = loop.step(as_actions(actions, (batch, task.packet_size)).T)[2]
-        starts = np.zeros(batch, bool)
-        if crashed is not None:
-            # A crashed episode idles on, uncounted. Putting it at rest keeps its numbers finite.
-            loop.state[:, crashed] = 0
-    return tally
+class Rollout:
+    """A batch of episodes under one policy, counted in `tally`."""
+
+    def __init__(self, policy: Policy, task: Task, horizon: int, keys: Array) -> None:
+        self._policy, self._state = policy, None
+        self._loop = Loop(task, len(keys))
+        self._loop.tally = self.tally = Tally(len(keys), horizon)
+        self._loop.reset(np.arange(len(keys)), keys)
+        self._starts = np.ones(len(keys), bool)
+
+    def advance(self, steps: int) -> Tally:
+        loop, policy = self._loop, self._policy
+        for _ in range(steps):
+            if not any_true(self.tally.counting):
+                break
+            seen = loop.state if isinstance(policy, RecursiveVci) else loop.observe()
+            actions, self._state = policy.predict(
+                seen.T, self._state, self._starts, deterministic=True
+            )
+            crashed = loop.step(as_actions(actions, (loop.batch, loop.task.packet_size)).T)[2]
+            self._starts = np.zeros(loop.batch, bool)
+            if crashed is not None:
+                # A crashed episode idles on, uncounted. Putting it at rest keeps it finite.
+                loop.state[:, crashed] = 0
+        return self.tally

@@ -136,7 +136,7 @@ def _delay_law(report: NetworkReport) -> Figure:
     )
     tail.xaxis.set_major_locator(MaxNLocator(integer=True))
     if length := report.recommended_length:
-        label = f"reach of the {length} entries that VCI needs"
+        label = f"reach of the {length} entries that {report.controller} needs"
         shares.legend(handles=[shares.axvline(length - 0.5, label=label, **MARK)])
         tail.axvline(length - 0.5, **MARK)
     return figure

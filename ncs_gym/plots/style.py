@@ -16,6 +16,8 @@ _CONTROLLER_COLOURS = {
     "ol": "#E69F00",
     "vci": "#0072B2",
     "vci-filter": "#56B4E9",
+    "vci-markov": "#332288",
+    "optimal-markov": "#117733",
     "pc": "#D55E00",
     "optimal": "#009E73",
     "optimal-finite": "#CC79A7",

@@ -7,6 +7,7 @@ import numpy as np
 
 from ncs_gym.checks import Array, InputError, as_array, nearest
 from ncs_gym.system import streams
+from ncs_gym.system.balance import correlations
 from ncs_gym.system.network import LOST, IndependentNetwork, as_delays
 from ncs_gym.system.task import Task
 
@@ -42,6 +43,22 @@ def read_script(task: Task, options: Mapping[str, Any] | None) -> Script:
     )
 
 
+def noise_root(covariance: Array) -> Array:
+    """F with F Fᵀ = covariance, with a column for each state that gets noise."""
+
+    def symmetric_root(matrix: Array) -> Array:
+        """It is unique, so a seed gives the same noise on every machine."""
+        values, vectors = np.linalg.eigh(matrix)
+        return ((vectors * np.sqrt(values.clip(0))) @ vectors.T)[:, noisy]
+
+    noisy = covariance.diagonal() > 0
+    root, (sizes, unit_form) = symmetric_root(covariance), correlations(covariance)
+    misses = (root @ root.T - covariance) / np.outer(sizes, sizes)
+    if np.abs(misses[noisy][:, noisy]).max(initial=0) > 1e-6:  # very unlike units
+        return sizes[:, None] * symmetric_root(unit_form)
+    return root
+
+
 class Disturbances:
     """Draws delays and noise for a batch, a block of steps at a time.
 
@@ -51,10 +68,7 @@ class Disturbances:
     def __init__(self, task: Task, batch: int, longest_block: int) -> None:
         self._task = task
         self._history = task.sequence_length
-        values, vectors = np.linalg.eigh(task.noise_cov)
-        # The symmetric root is unique, so a seed gives the same noise on every machine.
-        root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
-        root = root[:, np.diag(task.noise_cov) > 0]
+        root = noise_root(task.noise_cov)
         self._noise_root = np.pad(root, ((0, 0), (0, root.shape[1] % 2)))
         pairs = self._noise_root.shape[1] // 2
         self._step_offsets = streams.offsets(streams.DELAY, streams.NOISE + pairs, longest_block)

@@ -69,7 +69,8 @@ class MarkovNetwork:
                 "some state must be reachable from all the others"
             )
         shares = np.where(shares > 1e-14, shares, 0.0)
-        self.delay_law = shares @ outcomes[:, :-1]
+        self.transitions, self.laws, self.shares = transitions, outcomes[:, :-1], shares
+        self.delay_law = shares @ self.laws
         self._first_state = InverseCdf(shares[None])
         # One uniform picks the pair (delay, next state).
         self._draw = InverseCdf((outcomes[:, :, None] * transitions[:, None]).reshape(states, -1))
@@ -88,14 +89,14 @@ class ReplayNetwork:
     """Plays recorded delays in order, one a step, from a random offset, wrapping at the end."""
 
     def __init__(self, delays: Array) -> None:
-        self._delays = delays.astype(np.int16)
+        self.delays = delays.astype(np.int16)
         self.delay_law = np.bincount(delays[delays != LOST], minlength=1) / len(delays)
 
     def start(self, uniforms: Array) -> Array:
-        return (uniforms * len(self._delays)).astype(np.intp)
+        return (uniforms * len(self.delays)).astype(np.intp)
 
     def step(self, state: Array, uniforms: Array) -> tuple[Array, Array]:
-        return self._delays.take(state, mode="wrap"), state + 1
+        return self.delays.take(state, mode="wrap"), state + 1
 
 
 class CheckedNetwork:

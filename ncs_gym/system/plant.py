@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from ncs_gym.checks import Array, InputError
+from ncs_gym.system.balance import balanced_units, reach_of_inputs
 
 
 class Plant(Protocol):
@@ -40,28 +41,54 @@ def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
-def check_stabilisable(A: Array, B: Array) -> None:
-    """The Hautus test: the input must reach every mode on or outside the unit circle."""
-    inputs = B / np.maximum(np.linalg.norm(B, axis=0), np.finfo(float).tiny)
+def unreached_pole(A: Array, B: Array) -> complex | None:
+    """An eigenvalue on or outside the unit circle whose mode B does not reach (Hautus's test).
+
+    With (Aᵀ, Cᵀ), it is one whose mode C does not see.
+    """
+    reach = reach_of_inputs(A, B)
+    reach[reach == 0] = 1e-30 * reach[reach > 0].min(initial=1.0)
     for pole in np.linalg.eigvals(A):
-        pencil = np.hstack([A - pole * np.eye(len(A)), inputs])
-        if abs(pole) >= 1 - 1e-12 and np.linalg.matrix_rank(pencil, tol=1e-11) < len(A):
-            raise InputError(
-                f"(A, B) is not stabilisable: no input reaches the mode with eigenvalue "
-                f"{np.real_if_close(pole):.4g}. Check B, or leave that mode out of the model"
-            )
+        # A mode counts as reached if it is so in the given units, or in those of the inputs' reach.
+        if abs(pole) >= 1 - 1e-12 and not any(
+            _reaches(A * units / units[:, None], B / units[:, None], pole)
+            for units in (np.ones(len(A)), reach)
+        ):
+            return np.real_if_close(pole).item()
+    return None
+
+
+def _reaches(A: Array, B: Array, pole: complex) -> bool:
+    inputs = B / np.maximum(np.linalg.norm(B, axis=0), np.finfo(float).tiny)
+    pencil = np.hstack([A - pole * np.eye(len(A)), inputs])
+    return bool(np.linalg.matrix_rank(pencil, tol=1e-11 + 1e-15 * np.abs(A).max()) == len(A))
+
+
+def check_stabilisable(A: Array, B: Array) -> None:
+    if (pole := unreached_pole(A, B)) is not None:
+        raise InputError(
+            f"(A, B) is not stabilisable: no input reaches the mode with eigenvalue "
+            f"{pole:.4g}. Check B, or leave that mode out of the model"
+        )
 
 
 def lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
     """K and P such that u = −K x minimises Σ xᵀQx + uᵀRu, and xᵀPx is that minimum."""
+    x, u = balanced_units(A, B, Q, R)
+    A, B, Q, R = A * x / x[:, None], B * u / x[:, None], Q * np.outer(x, x), R * np.outer(u, u)
     try:
         P = scipy.linalg.solve_discrete_are(A, B, Q, R)
+        K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        if not np.abs(Q + A.T @ P @ (A - B @ K) - P).max() <= 1e-6 * np.abs(P).max() + 1e-15:
+            raise ValueError("the solution misses its equation")
     except (np.linalg.LinAlgError, ValueError) as error:
         raise InputError(
             "the LQR problem has no stabilising solution: (A, B) must be stabilisable, "
             "and Q must weigh every mode on the unit circle"
         ) from error
-    return np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A), P
+    # Around a loop of many delays, rounding noise in place of a 0 would make a sizeable pole.
+    K[np.abs(K) < 1e-15 * np.abs(A).max()] = 0.0
+    return K * u[:, None] / x, P / np.outer(x, x)
 
 
 def feedback_plan(A: Array, B: Array, K: Array, steps: int) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ncs_gym.checks import Array
+from ncs_gym.system.balance import correlations
 
 
 def any_true(flags: Array) -> bool:
@@ -29,8 +30,9 @@ class SumOfSquares:
     def __init__(self, form: Array) -> None:
         self._weights, self._axes = form.diagonal().copy(), None
         if not np.array_equal(form, np.diag(self._weights)):
-            weights, axes = np.linalg.eigh(form)
-            self._weights, self._axes = weights.clip(0), axes.T.copy()
+            sizes, unit_form = correlations(form)
+            weights, axes = np.linalg.eigh(unit_form)
+            self._weights, self._axes = weights.clip(0), axes.T * sizes
 
     def of(self, columns: Array) -> Array:
         turned = columns if self._axes is None else self._axes.dot(columns)

@@ -19,6 +19,7 @@ from ncs_gym.checks import (
     keywords_of,
     unknown,
 )
+from ncs_gym.system.balance import Units, balanced_units
 from ncs_gym.system.network import Network
 from ncs_gym.system.network_settings import is_measured, with_trace_read
 from ncs_gym.system.plant import Plant, feedback_plan, lqr
@@ -126,6 +127,10 @@ class Task:
     def lqr_gain(self) -> Array:
         """K = dlqr(A, B, Q, R), for u = −K x."""
         return lqr(self.plant.A, self.plant.B, self.Q, self.R)[0]
+
+    @cached_property
+    def units(self) -> Units:
+        return balanced_units(self.plant.A, self.plant.B, self.Q, self.R)
 
     @property
     def default_action(self) -> Array:

@@ -1,4 +1,4 @@
-"""Exact answers for a linear plant and independent delays. docs/analysis.md has the equations.
+"""Exact answers for a linear plant. docs/analysis.md has the equations.
 
 Functions that take a `Task` (`env.unwrapped.task`) work in the env's own units: ψ is the
 observation, and a packet U is the action.
@@ -12,9 +12,10 @@ from ncs_gym.theory.riccati import (
     NotStabilisableError,
     cost_floor,
     finite_horizon_gains,
-    stationary_gains,
 )
-from ncs_gym.theory.stability import mean_square_radius
+from ncs_gym.theory.stability import UndecidedError, mean_square_radius
+from ncs_gym.theory.stationary import stationary_gains
+from ncs_gym.theory.true_age import age_chain, age_law
 
 __all__ = [
     "AgeGains",
@@ -23,6 +24,9 @@ __all__ = [
     "LinearLaw",
     "NotStabilisableError",
     "TooLargeError",
+    "UndecidedError",
+    "age_chain",
+    "age_law",
     "age_transitions",
     "closed_loop",
     "cost_floor",

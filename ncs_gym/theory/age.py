@@ -46,10 +46,22 @@ def stationary_age_law(delay_law: Any, sequence_length: int) -> Array:
     return np.append(np.cumsum(exactly), 1.0) * np.append(1.0, np.cumprod(late))
 
 
-def pending_weights(delay_law: Any, sequence_length: int) -> Array:
+def stationary_weights(hazards: Array) -> Array:
     """The chance that each input in η(k) acts, if no packet from step k on arrives.
 
-    One row for each previous age: (S + 1, S(S − 1)/2). For each coming step, what is missing to 1
+    `hazards` are P(age > i | age ≥ i). This is the weighting α[m:] / Σα[m:], in a form that has no
+    0/0 where an age is impossible.
+    """
+    sent_ago, ahead = pending_layout(len(hazards))
+    passed_over = np.ones((len(hazards), len(hazards)))
+    passed_over[sent_ago, ahead] = hazards[sent_ago + ahead]
+    return np.cumprod(passed_over, axis=0)[sent_ago - 1, ahead] * (1 - hazards[sent_ago + ahead])
+
+
+def pending_weights(delay_law: Any, sequence_length: int) -> Array:
+    """`stationary_weights` for each known previous age: (S + 1, S(S − 1)/2).
+
+    For each coming step, what is missing to 1
     is the chance of the default input.
     """
     S = sequence_length

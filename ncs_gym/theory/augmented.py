@@ -69,13 +69,18 @@ class AugmentedModel:
 class AgeModel:
     """`AugmentedModel` with its costs, as sparse maps for the recursions over the age.
 
-    It works on v = [ψ, 1, U]; the constant carries the default input.
+    It works on v = [ψ, 1, U]; the constant carries the default input. The age follows `chain`, by
+    default that of independent delays.
     """
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, chain: Array | None = None) -> None:
         model, n = AugmentedModel.of(task), task.states
         self.size = size = task.augmented_size + 1
-        self.transitions = age_transitions(task.network.delay_law, task.sequence_length)
+        if chain is None:
+            chain = age_transitions(task.network.delay_law, task.sequence_length)
+        self.transitions = chain
+        self.shares = np.linalg.matrix_power((chain + np.eye(len(chain))) / 2, 2**20)[-1]
+        """Of the ages, in the long run."""
         shape = (len(model.A), size, size + task.packet_size)
         self.steps = steps = np.zeros(shape)
         """T[θ], which takes v to the next [ψ, 1]."""
@@ -91,6 +96,11 @@ class AgeModel:
         self.costs[:, :n, :n] += task.dt * task.Q
         self._forward = scipy.sparse.block_diag([scipy.sparse.csr_array(T) for T in steps], "csr")
         self._backward = self._forward.T.tocsr()
+
+    def mean_step(self, gains: Array) -> Array:
+        """The step on [ψ, 1] under these gains, averaged over the ages."""
+        by_previous = np.tensordot(self.shares[:, None] * self.transitions, self.steps, 1)
+        return (by_previous[:, :, : self.size] + by_previous[:, :, self.size :] @ gains).sum(axis=0)
 
     def push(self, moments: Array) -> Array:
         """T[θ] M[θ] T[θ]ᵀ."""

@@ -75,3 +75,13 @@ class AgeGains:
 
     def at(self, step: int) -> Array:
         return self.tables[self.table_index(step)]
+
+
+def loop_units(task: Task, mean_step: Array) -> Array:
+    """Balanced units for a loop's state [x, actions…, 1], given its mean step.
+
+    The constant's makes the default input as large as the other numbers.
+    """
+    actions = np.resize(task.units.inputs / task.max_input, len(mean_step) - task.states - 1)
+    units = np.concatenate([task.units.states, actions])
+    return np.append(units, 1 / (np.abs(mean_step[:-1, -1] / units).max() or 1.0))

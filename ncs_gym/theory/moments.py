@@ -1,6 +1,6 @@
 """Expected costs without sampling, by recursions on second moments.
 
-They describe the linear model with independent delays, and ignore input limits and crashes.
+They describe the linear model, and ignore input limits and crashes.
 """
 
 import math
@@ -8,17 +8,23 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.linalg import gmres
 
 from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.system.task import EPISODE_STEPS, MAX_EPISODE_STEPS, Task
-from ncs_gym.theory.age import late_probabilities, stationary_age_law
-from ncs_gym.theory.augmented import AgeModel, TooLargeError
-from ncs_gym.theory.laws import AgeGains, LinearLaw, check_loop_size, first_augmented_state
-from ncs_gym.theory.stability import as_operator, krylov_plan, moment_map_radius, repeated
+from ncs_gym.theory.augmented import AgeModel, TooLargeError, check_model_size
+from ncs_gym.theory.laws import (
+    AgeGains,
+    LinearLaw,
+    check_loop_size,
+    first_augmented_state,
+    loop_units,
+)
+from ncs_gym.theory.stability import MomentMap, UndecidedError
+from ncs_gym.theory.true_age import age_chain, age_law, markov_chain
 
 MAX_EXACT_STEPS = 10_000
 STABLE_BELOW = 1 - 1e-7  # a radius closer to 1 cannot be told from 1
+_PROVEN_ABOVE = 0.99  # repeated poles blur a radius, so one this close to 1 needs a proof
 
 
 def check_horizon(steps: int) -> int:
@@ -46,6 +52,10 @@ class ClosedLoop(ABC):
     def _advance(self, moments: Array, step: int) -> tuple[Array, float]:
         """The next moments without noise, and this step's expected cost."""
 
+    @abstractmethod
+    def _mean_step(self) -> Array:
+        """The step on [x, …, 1], averaged over the modes."""
+
     def _add_noise(self, moments: Array) -> Array:
         n = self._task.states
         moments[:, :n, :n] += moments[:, -1:, -1:] * self._task.noise_cov
@@ -62,57 +72,49 @@ class ClosedLoop(ABC):
         return total if math.isfinite(total) else math.inf
 
     @cached_property
-    def spectral_radius(self) -> float:
-        """The factor by which second moments grow a step in the long run, without noise."""
+    def _balanced(self) -> tuple[MomentMap, Array]:
+        """The step without noise in balanced units, and the unit of each moment."""
         if self.time_varying:
             raise InputError("gains that change with time have no radius and no long-run cost")
-        modes, size, _ = self._start.shape
+        mean = self._mean_step()
+        units = loop_units(self._task, mean)
+        squares = np.outer(units, units)
 
         def step(moments: Array) -> Array:
-            padded = np.zeros(self._start.shape)
-            padded[:, :-1, :-1] = moments
-            return self._advance(padded, 0)[0][:, :-1, :-1]
+            return self._advance(moments * squares, 0)[0] / squares
 
-        return moment_map_radius(step, np.tile(np.eye(size - 1), (modes, 1, 1)))
+        mean = mean * units / units[:, None]
+        return MomentMap(step, mean, self._mode_law, constant=True), squares
 
-    @property
+    @cached_property
+    def spectral_radius(self) -> float:
+        """The factor by which second moments grow a step in the long run, without noise."""
+        return self._balanced[0].homogeneous().radius()
+
+    @cached_property
     def stable(self) -> bool:
         """Whether the loop is mean-square stable."""
+        close = _PROVEN_ABOVE < self.spectral_radius < STABLE_BELOW
+        if close and not self._balanced[0].homogeneous().contracts():
+            raise UndecidedError("the radius is close to 1, and no proof of stability was found")
         return self.spectral_radius < STABLE_BELOW
 
     def long_run_cost(self) -> float:
         """The expected cost a step once the start is forgotten; infinite if unstable."""
         if not self.stable:
             return math.inf
-        constant = np.zeros(self._start.shape)
+        (step, squares), constant = self._balanced, np.zeros(self._start.shape)
         constant[:, -1, -1] = self._mode_law
-
-        def step(moments: Array) -> Array:
-            moments = self._advance(moments, 0)[0]
-            moments[:, -1, -1] = 0.0
-            return moments
-
         source = self._add_noise(self._advance(constant, 0)[0])
         source[:, -1, -1] = 0.0
-        vectors, stride = krylov_plan(source.size, 100)
-        # X = T X + W implies X = Tᵏ X + (W + T W + … + Tᵏ⁻¹ W).
-        gathered = repeated(lambda moments: step(moments) + source, stride - 1, source)
-        operator = as_operator(lambda X: X - repeated(step, stride, X), source.shape)
-        settled, failed = gmres(
-            operator,
-            gathered.ravel(),
-            rtol=1e-9,
-            restart=vectors,
-            maxiter=20_000 // (vectors * stride),
-        )
-        return math.nan if failed else self._advance(settled.reshape(source.shape) + constant, 0)[1]
+        return max(self._advance(step.solve(source / squares) * squares + constant, 0)[1], 0.0)
 
 
 class _BufferLoop(ClosedLoop):
     """The loop on z = [x, b, memory, 1], where b is what will act if nothing newer arrives.
 
-    A packet with delay d overwrites b from entry d on. That choice is independent from step to
-    step, so one small matrix serves where the model on ψ needs S + 1 large ones.
+    A packet with delay d overwrites b from entry d on. That choice depends only on the network's
+    state, so one small matrix for each state serves where the model on ψ needs S + 1 large ones.
     """
 
     def __init__(self, task: Task, law: LinearLaw) -> None:
@@ -123,43 +125,51 @@ class _BufferLoop(ClosedLoop):
         x, b, one = identity[:n], identity[n : n + buffered], identity[-1]
         seen = np.vstack([x, identity[n + buffered :]])
         kept = np.vstack([b, np.outer(task.default_action, one)])
-        late = np.repeat(late_probabilities(task.network.delay_law, task.sequence_length), m)
+        self._transitions, self._mode_law, late = markov_chain(task.network, task.sequence_length)
+        late = np.repeat(late, m, axis=1)[:, :, None]
         # The overwritten buffer is kept + in_time ∘ change, with in_time[i] = (d ≤ i).
         self._change = law.gain @ seen - kept
-        mean = kept + (1 - late)[:, None] * self._change
-        self._in_time_covariance = np.minimum.outer(late, late) * (1 - np.maximum.outer(late, late))
+        across = late.swapaxes(1, 2)
+        self._in_time_covariance = np.minimum(late, across) * (1 - np.maximum(late, across))
         self._spread = np.zeros((len(identity), task.packet_size))
         self._spread[:n, :m] = task.plant.B * task.max_input
         self._spread[n : n + buffered, m:] = np.eye(buffered)
-        self._mean_step = np.vstack([task.plant.A @ x, 0 * b, law.update @ seen, one])
-        self._mean_step += self._spread @ mean
+        self._mean_steps = np.vstack([task.plant.A @ x, 0 * b, law.update @ seen, one])
+        self._mean_steps = self._mean_steps + self._spread @ (kept + (1 - late) * self._change)
         R = task.R * np.outer(task.max_input, task.max_input)
         sent, held = (law.gain @ seen)[:m], kept[:m]
-        inputs = (1 - late[0]) * sent.T @ R @ sent + late[0] * held.T @ R @ held
+        inputs = (1 - late[:, :1]) * (sent.T @ R @ sent) + late[:, :1] * (held.T @ R @ held)
         self._costs = task.dt * (x.T @ task.Q @ x + inputs)
         first = np.eye(n + 1)
         plan = task.first_actions(task.sequence_length - 1)
-        self._start = start_moments(task, np.vstack([first[:n], plan, law.start, first[n]]))[None]
-        self._task, self._mode_law = task, np.ones(1)
+        start = start_moments(task, np.vstack([first[:n], plan, law.start, first[n]]))
+        self._task, self._start = task, self._mode_law[:, None, None] * start
+
+    def _mean_step(self) -> Array:
+        return np.tensordot(self._mode_law, self._mean_steps, 1)
 
     def _advance(self, moments: Array, step: int) -> tuple[Array, float]:
-        X = moments[0]
-        scatter = self._in_time_covariance * (self._change @ X @ self._change.T)
-        following = (
-            self._mean_step @ X @ self._mean_step.T + self._spread @ scatter @ self._spread.T
-        )
-        return following[None], float(np.vdot(self._costs, X))
+        scatter = self._in_time_covariance * (self._change @ moments @ self._change.T)
+        following = self._mean_steps @ moments @ self._mean_steps.swapaxes(1, 2)
+        following += self._spread @ scatter @ self._spread.T
+        mixed = self._transitions.T @ following.reshape(len(moments), -1)
+        return mixed.reshape(moments.shape), float(np.vdot(self._costs, moments))
 
 
 class _AgeLoop(ClosedLoop):
     """The loop on [ψ, 1], with X[i] = E[z zᵀ; the previous age is i]."""
 
     def __init__(self, task: Task, gains: AgeGains) -> None:
-        self._task, self._gains, self._model = task, gains, AgeModel(task)
+        check_model_size(task.states, task.inputs, task.sequence_length)
+        self._task, self._gains = task, gains
+        self._model = AgeModel(task, age_chain(task.network, task.sequence_length))
         self.time_varying = gains.horizon is not None
-        self._mode_law = stationary_age_law(task.network.delay_law, task.sequence_length)
+        self._mode_law = age_law(task.network, task.sequence_length)
         self._start = np.zeros((len(self._mode_law), self._model.size, self._model.size))
         self._start[task.first_age] = start_moments(task, first_augmented_state(task))
+
+    def _mean_step(self) -> Array:
+        return self._model.mean_step(self._gains.at(0))
 
     def _advance(self, moments: Array, step: int) -> tuple[Array, float]:
         gains = self._gains.at(step)
@@ -173,5 +183,10 @@ class _AgeLoop(ClosedLoop):
 
 
 def closed_loop(task: Task, law: LinearLaw | AgeGains) -> ClosedLoop:
-    """The task's linear model under a controller's `law`."""
+    """The task's linear model under a controller's `law`.
+
+    A `LinearLaw` is costed exactly on independent and Markov networks, and as if delays were
+    independent on any other. `AgeGains` are costed as if the age were a Markov chain, which it is
+    with independent delays.
+    """
     return _AgeLoop(task, law) if isinstance(law, AgeGains) else _BufferLoop(task, law)

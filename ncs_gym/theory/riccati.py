@@ -12,16 +12,12 @@ import numpy as np
 from ncs_gym.checks import Array, InputError
 from ncs_gym.system.plant import spectral_radius
 from ncs_gym.system.task import EPISODE_STEPS, Task
-from ncs_gym.theory.age import late_probabilities
 from ncs_gym.theory.augmented import AgeModel, TooLargeError
 from ncs_gym.theory.laws import AgeGains, first_augmented_state
 from ncs_gym.theory.moments import check_horizon, start_moments
 
-_MAX_ITERATIONS = 20_000
-_MAX_WORK = 4e9  # iterations × numbers in the value matrices
 _MAX_GAIN_NUMBERS = 50_000_000
 _SETTLED = 1e-11
-_DIVERGED = 1e18
 
 
 class NotStabilisableError(InputError):
@@ -43,20 +39,26 @@ class BackwardStep(NamedTuple):
     """The inverse curvature: leaving the optimal U by δ costs δᵀ compliance⁻¹ δ."""
 
 
-def _backward_steps(task: Task) -> Iterator[BackwardStep]:
-    """The solutions for 1, 2, … remaining steps."""
-    model, n = AgeModel(task), task.states
+def backward_step(model: AgeModel, values: Array, costs: Array | float) -> BackwardStep:
+    """The optimum with one more step to go, at these costs of the step."""
     size = model.size
-    values = np.zeros((len(model.transitions), size, size))
+    joint = np.tensordot(model.transitions, model.pull(values) + costs, 1)
+    compliance = _invert_scaled(joint[:, size:, size:])
+    gains = -compliance @ joint[:, size:, :size]
+    values = joint[:, :size, :size] + joint[:, :size, size:] @ gains
+    return BackwardStep(gains, (values + values.swapaxes(1, 2)) / 2, compliance)
+
+
+def backward_steps(task: Task, chain: Array | None = None) -> Iterator[BackwardStep]:
+    """The solutions for 1, 2, … remaining steps."""
+    model, n = AgeModel(task, chain), task.states
+    values = np.zeros((len(model.transitions), model.size, model.size))
     while True:
         values = values.copy()
         values[:, -1, -1] += np.tensordot(values[:, :n, :n], task.noise_cov, 2)
-        joint = np.tensordot(model.transitions, model.pull(values) + model.costs, 1)
-        compliance = _invert_scaled(joint[:, size:, size:])
-        gains = -compliance @ joint[:, size:, :size]
-        values = joint[:, :size, :size] + joint[:, :size, size:] @ gains
-        values = (values + values.swapaxes(1, 2)) / 2
-        yield BackwardStep(gains, values, compliance)
+        step = backward_step(model, values, model.costs)
+        values = step.values
+        yield step
 
 
 def _invert_scaled(hessians: Array) -> Array:
@@ -70,42 +72,24 @@ def _invert_scaled(hessians: Array) -> Array:
     return scale * np.linalg.inv(scaled) * scale.swapaxes(1, 2)
 
 
-def _settled(values: Array, before: Array) -> bool:
+def settled(values: Array, before: Array) -> bool:
+    """Each entry counts against its own row and column, so units do not matter."""
+    sizes = np.sqrt(np.abs(np.diagonal(values, axis1=1, axis2=2)).max(axis=0))
     # The constant's own entry gathers the noise's cost, and grows for ever.
-    change = np.abs(values[:, :-1] - before[:, :-1]).max()
-    return bool(change <= _SETTLED * np.abs(values[:, :-1]).max())
+    change = np.abs(values[:, :-1] - before[:, :-1]).max(axis=0)
+    return bool((change <= _SETTLED * np.outer(sizes[:-1], sizes)).all())
 
 
-def stationary_gains(task: Task) -> AgeGains:
-    """The gains with the least long-run cost, for a controller that knows the previous age."""
-    hint = "Use longer packets or a better network"
-    miss = late_probabilities(task.network.delay_law, task.sequence_length)[-1]
-    if outages_defeat_control(task, miss):
-        raise NotStabilisableError(
-            f"no controller can stabilise this loop: {miss:.1%} of packets are lost or too late "
-            f"for all {task.sequence_length} entries, and the plant outgrows the gaps. {hint}"
-        )
-    steps = _backward_steps(task)
-    before = next(steps).values
-    # Steps of the plant alone, times the dearest input that could answer them.
-    unit = task.dt * (np.trace(task.Q) + np.trace(task.R) / max(np.sum(task.plant.B**2), 1e-100))
-    most = min(_MAX_ITERATIONS, int(_MAX_WORK / before.size))
-    for gains, values, _ in itertools.islice(steps, most):
-        if _settled(values, before):
-            return AgeGains(gains[None])
-        if not np.abs(values[:, : task.states, : task.states]).max() < _DIVERGED * unit:
-            raise NotStabilisableError(
-                f"no controller can stabilise this loop: its least cost grows without bound. {hint}"
-            )
-        before = values
-    raise NotStabilisableError(
-        f"the least cost still grows after {most:,} steps: no controller can stabilise this loop, "
-        f"or only on the very edge. {hint}"
-    )
+def first_gains(task: Task, chain: Array, horizon: int) -> AgeGains:
+    """The gains of the first of `horizon` steps, or of fewer if their cost would overflow."""
+    for step in itertools.islice(backward_steps(task, chain), horizon):
+        if not np.abs(step.values).max() < 1e100:
+            break
+    return AgeGains(step.gains[None])
 
 
 def _finite_steps(task: Task, horizon: int) -> Iterator[BackwardStep]:
-    for step in itertools.islice(_backward_steps(task), check_horizon(horizon)):
+    for step in itertools.islice(backward_steps(task), check_horizon(horizon)):
         if not np.abs(step.values).max() < 1e100:
             raise NotStabilisableError(
                 f"no controller can stabilise this loop, and its cost over {horizon:,} steps "
@@ -120,7 +104,7 @@ def finite_horizon_solution(task: Task, horizon: int) -> tuple[AgeGains, Array]:
     for gains, values, compliance in _finite_steps(task, horizon):
         tables.append(gains)
         compliances.append(compliance)
-        if before is not None and _settled(values, before):
+        if before is not None and settled(values, before):
             break
         if len(tables) * gains.size > _MAX_GAIN_NUMBERS:
             raise TooLargeError(

@@ -4,7 +4,7 @@ import math
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import LINEAR, linear_settings, make, rollout, task
+from helpers import LINEAR, exact, linear_settings, make, rollout, task
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -15,12 +15,6 @@ from ncs_gym.theory import stability
 from ncs_gym.theory.riccati import outages_defeat_control
 
 LOSSY = {"delays": "A", "loss": 0.6}
-
-
-def exact(policies, env=None, options=None, **env_settings):
-    return ncs_gym.analyze(
-        policies, env, settings=env_settings, options=options, packet_lengths=False
-    )
 
 
 def kronecker_radius(modes, transitions):
@@ -229,7 +223,7 @@ def test_the_packet_length_that_is_needed():
 @pytest.mark.parametrize(
     ("env_settings", "note"),
     [
-        ({"nonlinear": True}, "theory does not apply, as the plant is nonlinear"),
+        ({"nonlinear": True}, "would hold if the plant were linear"),
         ({"network": {"transitions": [[1]], "states": ["A"]}}, "delays are not independent"),
         ({"max_force": 3.0}, "reaches the input limit"),
         ({"network": {"loss": 0.95}}, "optimal: no controller can stabilise"),
@@ -251,3 +245,12 @@ def test_sizes_past_the_limit_are_refused():
 @pytest.mark.parametrize(("loss", "defeated"), [(0.24, False), (0.26, True)])
 def test_outages_defeat_control_from_one_over_the_pole_squared(loss, defeated):
     assert outages_defeat_control(task(LINEAR, A=2.0, B=1.0), loss) is defeated
+
+
+def test_vcis_short_memory_starts_as_its_gain_on_psi_does_after_a_warm_start():
+    env = make(warm_start=True, sequence_length=5, default_input=0.5)
+    vci = ncs_gym.make_policy("vci", env)
+    analysis = exact(
+        {"vci": vci, "gain": ncs_gym.LinearPolicy(vci.task, vci.gain, vci.offset)}, env
+    )
+    assert analysis["vci"].expected_cost == pytest.approx(analysis["gain"].expected_cost, rel=1e-10)

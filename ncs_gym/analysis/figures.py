@@ -1,0 +1,75 @@
+"""One controller's exact figures, and how far they can be trusted."""
+
+import math
+from typing import NamedTuple
+
+from ncs_gym.controllers import Controller
+from ncs_gym.controllers.age_filter import AgeAwareController
+from ncs_gym.evaluation.caveats import age_is_visible
+from ncs_gym.evaluation.rollouts import task_for
+from ncs_gym.system.network import IndependentNetwork
+from ncs_gym.system.plant import LinearPlant, spectral_radius
+from ncs_gym.system.task import Task
+from ncs_gym.theory import UndecidedError, closed_loop
+from ncs_gym.theory.riccati import outages_defeat_control
+from ncs_gym.theory.true_age import is_markov, outage_persistence
+
+
+class Figures(NamedTuple):
+    expected_cost: float
+    long_run_cost: float | None = None
+    spectral_radius: float | None = None
+    stable: bool | None = None
+    stand_in: str | None = None
+    """What the figures assume that is not so. None if they are exact."""
+    undecided: str | None = None
+    """Why a figure is missing."""
+
+
+def figures_of(controller: Controller, task: Task, horizon: int) -> Figures:
+    task = task_for(controller, task)
+    loop = closed_loop(task, controller.law)
+    assumed = stand_in(task, isinstance(controller, AgeAwareController))
+    figures = Figures(loop.episode_cost(horizon), stand_in=assumed)
+    if loop.time_varying:
+        return figures
+    try:
+        figures = figures._replace(spectral_radius=loop.spectral_radius)
+        figures = figures._replace(stable=loop.stable and not is_hopeless(task))
+        return figures._replace(long_run_cost=loop.long_run_cost() if figures.stable else math.inf)
+    except UndecidedError as error:
+        return figures._replace(undecided=str(error))
+
+
+def stand_in(task: Task, knows_age: bool) -> str | None:
+    """What the theory has to assume, as the words after "if"."""
+    assumed = []
+    if not isinstance(task.plant, LinearPlant):
+        assumed.append("the plant were linear")
+    if knows_age and not isinstance(task.network, IndependentNetwork):
+        assumed.append("the age were a Markov chain")
+    elif not is_markov(task.network):
+        assumed.append("delays were independent")
+    if knows_age and not age_is_visible(task):
+        assumed.append("the age were known")
+    return " and ".join(assumed) or None
+
+
+def is_hopeless(task: Task) -> bool:
+    """Whether the plant outgrows the outages, whatever the controller."""
+    persistence = outage_persistence(task.network, task.sequence_length)
+    return is_markov(task.network) and outages_defeat_control(task, persistence)
+
+
+def bearable_loss(task: Task) -> float:
+    """The independent loss beyond which no controller and no packet length holds the plant."""
+    return 1 / max(spectral_radius(task.plant.A), 1.0) ** 2
+
+
+def loss_note(task: Task) -> str:
+    if (most := bearable_loss(task)) > 1 - 1e-9:
+        return "The plant has no growing mode, so in theory it bears any loss short of all."
+    return (
+        f"The plant bears a loss of at most {100 * most:.4g}%, with independent losses, long "
+        "packets and no input limit."
+    )

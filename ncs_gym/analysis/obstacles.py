@@ -1,0 +1,70 @@
+"""Names what is in the way where no packet length holds a plant."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from ncs_gym.analysis.long_runs import MOST_FAILURES, begin, long_runs, run_length
+from ncs_gym.checks import Array
+from ncs_gym.controllers import Controller
+from ncs_gym.controllers.vci import VirtualControlInputs
+from ncs_gym.system.network import LOST, transparent_network
+from ncs_gym.system.task import MAX_MAGNITUDE, Task
+from ncs_gym.theory.true_age import sampled_ages
+
+_GAPS, _RUNS_A_GAP, _LONGEST_GAP = 24, 100, 5000
+
+
+def obstacles(design: Callable[[Task], Controller], task: Task, horizon: int) -> str:
+    ages = sampled_ages(task.network)
+    longest, causes = int(ages.max()), []
+    survived = survived_gap(task, min(longest, _LONGEST_GAP))
+    outage = f"the longest outage, {_span(longest, task)} without a fresh packet"
+    if survived is None:
+        causes.append("The plant fails even with no network, from this start and noise.")
+    elif survived < min(longest, _LONGEST_GAP):
+        causes.append(
+            f"In the way is {outage}: the plant survives a gap of about {_span(survived, task)}."
+        )
+    unlimited = dataclasses.replace(task, max_input=np.minimum(1e9 * task.max_input, MAX_MAGNITUDE))
+    if long_runs(design(unlimited), unlimited, horizon).holds:
+        limit = ", ".join(f"{limit:g}" for limit in task.max_input)
+        causes.append(f"In the way is the input limit of {limit}: without it, the runs hold.")
+    return " ".join(causes) or (
+        f"The plant survives {outage}, if that comes alone. In the way is the steady delay: the "
+        f"newest packet is mostly {_span(int(np.median(ages)), task)} old."
+    )
+
+
+def _span(steps: int, task: Task) -> str:
+    return f"{steps:,} steps ({1000 * steps * task.dt:,.6g} ms)"
+
+
+def survived_gap(task: Task, longest: int) -> int | None:
+    """The longest gap, up to `longest`, that VCI rides out on an otherwise perfect network."""
+    gaps = np.unique(np.geomspace(1, longest + 1, _GAPS).round().astype(int)) - 1
+    calm = run_length(task) // 2
+    vci = VirtualControlInputs(dataclasses.replace(task, network=transparent_network()))
+    broken = dataclasses.replace(task, network=_OneOutage(calm, gaps))
+    steps = 2 * calm + longest
+    failed = begin(vci, broken, steps, len(gaps) * _RUNS_A_GAP).advance(steps).ended
+    held = np.logical_and.accumulate(failed.reshape(-1, len(gaps)).mean(axis=0) <= MOST_FAILURES)
+    return int(gaps[held][-1]) if held.any() else None
+
+
+class _OneOutage:
+    """No delay, and after `calm` steps one outage. The runs take the lengths `gaps` in turn."""
+
+    delay_law = np.ones(1)
+
+    def __init__(self, calm: int, gaps: Array) -> None:
+        self._calm, self._gaps = calm, gaps
+
+    def start(self, uniforms: Array) -> Array:
+        return np.full(len(uniforms), -self._calm)
+
+    def step(self, state: Array, uniforms: Array) -> tuple[Array, Array]:
+        return np.where(
+            (state >= 0) & (state < np.resize(self._gaps, len(state))), LOST, 0
+        ), state + 1

@@ -1,0 +1,58 @@
+"""Units in which a plant's numbers are of like size, whatever units it was given in."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ncs_gym.checks import Array
+
+_SWEEPS = 200
+
+
+class Units(NamedTuple):
+    """x = states · x̃ and u = inputs · ũ. They are powers of 2, so scaling rounds nothing."""
+
+    states: Array
+    inputs: Array
+
+
+def balanced_units(A: Array, B: Array, Q: Array, R: Array) -> Units:
+    """Osborne's balancing: what flows into a state weighs as much as what flows out of it.
+
+    Inputs flow in at their price in R, and states flow out at theirs in Q.
+    """
+    flows = A**2 * (1 - np.eye(len(A)))
+    driven, weighed = (B**2 / R.diagonal()).sum(axis=1), Q.diagonal().clip(0)
+    squares = reach_of_inputs(A, B / np.sqrt(R.diagonal())) ** 2
+    squares[squares == 0] = 1.0
+    for _ in range(_SWEEPS):
+        before = squares.copy()
+        for i in range(len(A)):
+            inflow = flows[i] @ squares + driven[i]
+            outflow = flows[:, i] @ (1 / squares) + weighed[i]
+            if inflow and outflow:
+                squares[i] = np.sqrt(inflow) / np.sqrt(outflow)
+            elif inflow or outflow:
+                squares[i] = inflow or 1 / outflow
+        if np.allclose(squares, before, rtol=0.02, atol=0):
+            break
+    prices = R.diagonal() + (B**2 / squares[:, None]).sum(axis=0)
+    return Units(_power_of_two(np.sqrt(squares)), _power_of_two(1 / np.sqrt(prices)))
+
+
+def reach_of_inputs(A: Array, B: Array) -> Array:
+    """How far a unit input moves each state when it first gets there; 0 if it never does."""
+    reach = np.abs(B).sum(axis=1)
+    for _ in range(len(A)):
+        reach = np.where(reach > 0, reach, np.abs(A) @ reach)
+    return reach
+
+
+def correlations(form: Array) -> tuple[Array, Array]:
+    """A semi-definite matrix as sizes · correlations · sizes. A size of 0 counts as 1."""
+    sizes = np.sqrt(np.where(form.diagonal() > 0, form.diagonal(), 1.0))
+    return sizes, form / np.outer(sizes, sizes)
+
+
+def _power_of_two(values: Array) -> Array:
+    return np.exp2(np.round(np.log2(values)))

@@ -1,0 +1,136 @@
+"""The ages that a network really gives, where its delays have memory.
+
+They are computed for a Markov network, and counted over a trace or a seeded run of a user's model.
+"""
+
+import functools
+import itertools
+from collections.abc import Hashable
+from typing import Any, cast
+
+import numpy as np
+
+from ncs_gym.checks import Array
+from ncs_gym.system.network import (
+    LOST,
+    IndependentNetwork,
+    MarkovNetwork,
+    Network,
+    ReplayNetwork,
+)
+from ncs_gym.theory.age import age_transitions, late_probabilities, stationary_age_law
+
+_SAMPLE_STEPS, _SAMPLE_RUNS = 2000, 500
+_FORGETTING_STEPS = 200  # in which a sampled run forgets its empty start
+
+
+def is_markov(network: Network) -> bool:
+    """Independent delays are a Markov network with one state."""
+    return isinstance(network, IndependentNetwork | MarkovNetwork)
+
+
+def markov_chain(network: Network, sequence_length: int) -> tuple[Array, Array, Array]:
+    """The states' transitions, their long-run shares, and each one's `late_probabilities`.
+
+    Any other network gets those of independent delays with the same law.
+    """
+    if not isinstance(network, MarkovNetwork):
+        late = late_probabilities(network.delay_law, sequence_length)
+        return np.ones((1, 1)), np.ones(1), late[None]
+    used = network.shares > 0
+    late = np.array([late_probabilities(law, sequence_length) for law in network.laws[used]])
+    return network.transitions[used][:, used], network.shares[used], late
+
+
+def outage_persistence(network: Network, sequence_length: int) -> float:
+    """The chance that a long run of lost or useless packets goes on for one more step."""
+    transitions, _, late = markov_chain(network, sequence_length)
+    return float(np.abs(np.linalg.eigvals(late[:, -1:] * transitions)).max())
+
+
+def age_law(network: Network, sequence_length: int) -> Array:
+    """α[i] = P(age = i) in the long run, for i = 0 … S."""
+    S = sequence_length
+    if isinstance(network, IndependentNetwork):
+        return stationary_age_law(network.delay_law, S)
+    if not is_markov(network):
+        ages = sampled_ages(network)[1:].ravel().clip(max=S)
+        return np.bincount(ages, minlength=S + 1) / len(ages)
+    transitions, shares, late = markov_chain(network, S)
+    law, newer_are_late = [], np.ones(len(shares))  # given the state in which packet k − i is sent
+    for too_late in late.T:
+        law.append(shares @ ((1 - too_late) * newer_are_late))
+        newer_are_late = transitions @ (too_late * newer_are_late)
+    return np.array([*law, shares @ newer_are_late])
+
+
+def age_hazards(network: Network, sequence_length: int) -> Array:
+    """P(age > i | age ≥ i), for i < S. With independent delays, these are `late_probabilities`."""
+    independent = late_probabilities(network.delay_law, sequence_length)
+    if isinstance(network, IndependentNetwork):
+        return independent
+    at_least = np.cumsum(age_law(network, sequence_length)[::-1])[::-1]
+    return np.divide(at_least[1:], at_least[:-1], out=independent, where=at_least[:-1] > 0)
+
+
+def age_chain(network: Network, sequence_length: int) -> Array:
+    """P(age(k) = j | age(k−1) = i) in the long run. An age that never occurs keeps the row that
+    independent delays give it."""
+    S = sequence_length
+    independent = age_transitions(network.delay_law, S)
+    if isinstance(network, IndependentNetwork):
+        return independent
+    if is_markov(network):
+        joint = _joint_law(network, S)
+    else:
+        ages = sampled_ages(network).clip(max=S)
+        pairs = (ages[:-1] * (S + 1) + ages[1:]).ravel()
+        joint = np.bincount(pairs, minlength=(S + 1) ** 2).reshape(S + 1, S + 1).astype(float)
+    totals = joint.sum(axis=1, keepdims=True)
+    return np.divide(joint, totals, out=independent, where=totals > 0)
+
+
+def _joint_law(network: Network, S: int) -> Array:
+    """P(age(k−1) = i, age(k) = j). Each pair confines the delay of every packet to a range."""
+    transitions, shares, late = markov_chain(network, S)
+    at_least = np.pad(late, ((0, 0), (1, 1)), constant_values=(1, 0)).T  # P(delay ≥ d | state)
+    joint = np.zeros((S + 1, S + 1))
+    for before, now in itertools.product(range(S + 1), repeat=2):
+        low, high = np.zeros(S + 1, int), np.full(S + 1, S + 1)  # by steps before k; high is out
+        for age, lag in ((before, 1), (now, 0)):
+            newer = slice(lag, lag + age)
+            low[newer] = np.maximum(low[newer], np.arange(1, age + 1))
+            if age < S:
+                high[lag + age] = min(high[lag + age], age + 1)
+        weights = shares
+        for chances in (at_least[low] - at_least[np.maximum(high, low)])[::-1]:
+            weights = (weights * chances) @ transitions
+        joint[before, now] = weights.sum()
+    return joint
+
+
+def sampled_ages(network: Network) -> Array:
+    """Ages with no limit of S, (steps, runs): once round a trace, or of seeded runs."""
+    return _sampled_ages(cast(Hashable, network))
+
+
+@functools.lru_cache(maxsize=2)  # a search over packet lengths asks again and again
+def _sampled_ages(network: Any) -> Array:
+    if isinstance(network, ReplayNetwork):
+        trace = network.delays
+        lead = len(trace) + int(trace.max()) + _FORGETTING_STEPS
+        return _ages(trace.take(np.arange(-lead, len(trace) + 1), mode="wrap")[:, None])[lead:]
+    generator, rows = np.random.default_rng(0), []
+    state = network.start(generator.uniform(1e-12, 1, _SAMPLE_RUNS))
+    for _ in range(_FORGETTING_STEPS + _SAMPLE_STEPS):
+        delays, state = network.step(state, generator.uniform(1e-12, 1, _SAMPLE_RUNS))
+        rows.append(delays)
+    return _ages(np.array(rows))[_FORGETTING_STEPS:]
+
+
+def _ages(delays: Array) -> Array:
+    steps = np.arange(len(delays))[:, None]
+    sent, run = np.nonzero((delays != LOST) & (steps + delays < len(delays)))
+    newest = np.full(delays.shape, -1)
+    np.maximum.at(newest, (sent + delays[sent, run], run), sent)
+    return steps - np.maximum.accumulate(newest)
