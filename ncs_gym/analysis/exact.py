@@ -29,6 +29,7 @@ from ncs_gym.theory.moments import STABLE_BELOW
 from ncs_gym.theory.true_age import outage_persistence
 
 _CHECK_STEPS = 75_000  # simulated, to see whether limits and crashes matter
+_CHECK_NUMBERS = 30_000
 _INDEPENDENT = "delays were independent"
 
 Design = Controller | Callable[[Task], Controller]
@@ -152,7 +153,7 @@ def analyze_designs(
             "is: evaluate gives the true costs."
         )
     floor, floor_notes = floor_if_it_holds(task, horizon)
-    episodes = min(500, max(_CHECK_STEPS // horizon, 20))
+    episodes = max(min(500, _CHECK_STEPS // horizon, _CHECK_NUMBERS // task.observation_size), 20)
     outcomes = run_paired(controllers, task, horizon, episodes, 0)
     return Analysis(
         **scenario.describe(),

@@ -75,6 +75,7 @@ class NetworkReport:
         counted = "" if self.packets is None else f"{self.packets:,} packets, {self.lost:,} lost, "
         median = "none arrived" if self.median_ms is None else f"median {self.median_ms:.4g} ms"
         title = f"Read as {self.read_as}: {counted}{median}"
+        title += ", one-way" if self.one_way else ", round trip"
         header = ["delay (steps)", "share of arrivals"]
         return str(Table(title, header, rows, [*self.notes, self.answer]))
 

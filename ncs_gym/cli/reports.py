@@ -95,7 +95,12 @@ def analyze(policies: tuple[str, ...], as_json: bool, plot: Path | None, **argum
 
 @click.command()
 @click.argument("trace", metavar="FILE")
-@click.option("--one-way", is_flag=True, help="The latencies are one-way: do not halve them.")
+@click.option(
+    "--one-way/--round-trip",
+    default=None,
+    help="Round trips are halved.  [default: one-way for send and receive times]",
+)
+@click.option("--host", help="Which of several hosts to read.")
 @click.option("--column", help="The latency's column: its name, or its number from 1.")
 @click.option("--unit", metavar="|".join(UNITS_MS), help="The latencies' unit.")
 @click.option("--decimal", metavar=".|,", help="The decimal mark.")
@@ -110,7 +115,8 @@ def network(
 ) -> None:
     """From a measured network to the packet length it needs.
 
-    FILE holds ping's output, a table of latencies or a histogram.
+    FILE holds the output of ping or fping, a table of latencies or of send and receive times (text
+    or .xlsx), or a histogram. It may be in gzip.
 
     \b
     Example:

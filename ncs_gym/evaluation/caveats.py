@@ -48,6 +48,8 @@ def floor_if_it_holds(task: Task, horizon: int) -> tuple[float | None, list[str]
 
 def age_is_visible(task: Task) -> bool:
     """Whether every input leaves a trace in some direction that gets no noise."""
+    if task.network.delay_law.max() == 1:  # a fixed delay
+        return True
     # In units of each state's noise or, where there is none, of the inputs' effect on it.
     noisy, effects = task.noise_cov.diagonal() > 0, np.abs(task.plant.B).max(axis=1, keepdims=True)
     sizes, unit_form = correlations(task.noise_cov)

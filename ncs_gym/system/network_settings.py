@@ -126,7 +126,11 @@ def is_measured(setting: Any) -> bool:
 
 
 def with_trace_read(setting: Any) -> Any:
-    return {**setting, "trace": read_measured(setting)[0]} if is_measured(setting) else setting
+    if not is_measured(setting):
+        return setting
+    trace, one_way = read_measured(setting)
+    # A trained folder keeps only the latencies, and must still know their direction.
+    return {**setting, "trace": trace, **({"one_way": True} if one_way else {})}
 
 
 def read_measured(setting: Mapping[str, Any]) -> tuple[Trace, bool]:
@@ -134,7 +138,7 @@ def read_measured(setting: Mapping[str, Any]) -> tuple[Trace, bool]:
     reading = keywords_of(read_trace)
     check_names("key for a measured network", setting, ["trace", "replay", "one_way", *reading])
     trace = read_trace(setting["trace"], **{k: v for k, v in setting.items() if k in reading})
-    return trace, as_flag("one_way", setting.get("one_way", False))
+    return trace, as_flag("one_way", setting.get("one_way", trace.one_way))
 
 
 def _measured(setting: Mapping[str, Any], dt: float | None) -> Network:

@@ -10,10 +10,12 @@ from ncs_gym.checks import InputError
 UNITS_MS = {"s": 1000.0, "ms": 1.0, "us": 1e-3, "ns": 1e-6}
 _LOSS_WORDS = {
     "", "nan", "na", "n/a", "#n/a", "null", "none", "-", "*", "inf", "lost", "loss", "timeout",
-    "time-out", "timed out", "dropped", "request timed out", "request timed out.",
+    "time-out", "timed out", "dropped", "request timed out", "request timed out.", "false",
+    "timedout", "fail", "failed", "unreachable",
 }  # fmt: skip
 _NUMBER = re.compile(r"(<)?\s*([-+]?(?:\d[\d.,' ]*|[.,]\d+)(?:e[-+]?\d+)?)\s*(s|ms|us|µs|ns)?")
 _STAMP = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?:\d\d")
+_IPV4 = re.compile(r"(?:(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)(?:\.(?!$)|$)){4}")
 _THOUSANDS = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 _SHEET_ERROR = re.compile(r"#(n/a|[a-z/0]+[!?])", re.IGNORECASE)
 _SUMMARY = re.compile(
@@ -24,6 +26,15 @@ _SUMMARY = re.compile(
 def all_thousands(cells: list[str], mark: str) -> bool:
     pattern = re.compile(_THOUSANDS % re.escape(mark) + r"\s*\D{0,2}")
     return all(pattern.fullmatch(cell) for cell in cells)
+
+
+def bounded(sign: str | None, value: float) -> float:
+    """`<1 ms` counts as half of its bound."""
+    return value / 2 if sign == "<" else value
+
+
+def is_loss_mark(cell: str) -> bool:
+    return cell.lower() in _LOSS_WORDS
 
 
 def parse_cell(cell: str, decimal: str) -> tuple[float, str | None] | None:
@@ -42,7 +53,7 @@ def parse_cell(cell: str, decimal: str) -> tuple[float, str | None] | None:
         value = float(f"{whole}.{fraction}" if mark else whole)
     except ValueError:
         return None
-    return value / (2 if below else 1), unit and unit.replace("µ", "u")
+    return bounded(below, value), unit and unit.replace("µ", "u")
 
 
 def split_line(line: str, delimiter: str | None) -> list[str]:
@@ -68,11 +79,12 @@ def _join_units(line: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell.lower().lstrip("'")) is not None
+    return _NUMBER.fullmatch(cell.lower().lstrip("'")) is not None and not _IPV4.fullmatch(cell)
 
 
 def is_word(cell: str) -> bool:
-    return not (is_number(cell) or cell.lower() in _LOSS_WORDS or _STAMP.match(cell))
+    is_stamp = _STAMP.match(cell) and not _IPV4.fullmatch(cell)
+    return not (is_number(cell) or is_loss_mark(cell) or is_stamp)
 
 
 def is_sheet_error(cell: str) -> bool:

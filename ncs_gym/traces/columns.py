@@ -5,13 +5,18 @@ import re
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
+from ncs_gym.traces.cells import UNITS_MS, is_loss_mark, is_number, is_word
 from ncs_gym.traces.grid import Grid
+from ncs_gym.traces.stamps import milliseconds
 
 LATENCY = re.compile(r"rtt|latenc|latenz|delay|round.?trip|\bping|\bowd|laufzeit|response.?time")
-NOT_LATENCY = re.compile(r"jitter|variation|stamp|\b(id|no|number|count)\b")
+NOT_LATENCY = re.compile(
+    r"jitter|variation|stamp|size|bytes|thread|interval"
+    r"|\b(id|no|number|count|len|length|ttl|port|loss|lost|status|var|std|stddev|mdev)\b"
+)
 SEQUENCE = re.compile(r"\b(seq\w*|(packet|pkt|ping) ?(id|no|nr|num\w*)|packet$)\b")
 COUNT = re.compile(
-    r"\b(counts?|freq\w*|probability|prob|share|occurrences|anzahl|packets|samples)\b"
+    r"\b(counts?|freq\w*|probability|prob|share|occurrences|anzahl|packets|samples|hits)\b"
 )
 CLOCK = re.compile(r"time|stamp|epoch|sent|zeit|^ts?\b")
 _UNIT_NAMES = {
@@ -26,7 +31,7 @@ class Columns:
     """A grid's columns, read as far as they are numbers."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid = grid
+        self.grid, self.head = grid, grid.head()
         self.names = [re.sub(r"[\W_]+", " ", name).strip() for name in grid.names]
         self._read: dict[int, Array | None] = {}
 
@@ -34,10 +39,10 @@ class Columns:
         return [column for column, name in enumerate(self.names) if pattern.search(name)]
 
     def complete(self, column: int) -> Array | None:
-        """The column, if every row has a number in it."""
+        """The column's first rows, if every one has a number in it."""
         if column not in self._read:
             try:
-                values = self.grid.numbers(column)[0]
+                values = self.head.numbers(column)[0]
                 self._read[column] = None if np.isnan(values).any() else values
             except InputError:
                 self._read[column] = None
@@ -52,7 +57,40 @@ class Columns:
         values = self.complete(column)
         if values is None or len(values) < 2 or (values != values.round()).any():
             return False
+        if len(values) < 20 and values[0] > values.min() and values.max() < 2**15:  # chance
+            return False
         return self.rises(column) and (np.diff(values) == 1).mean() >= 0.5
+
+    def words(self, column: int) -> set[str]:
+        """In its first rows, the cells that are no numbers, stamps or marks of loss."""
+        return {cell.lower() for cell in set(self.head.filled(column)) if is_word(cell)}
+
+    def times_ms(
+        self, column: int, unit: str | None = None, *, whole: bool = False
+    ) -> Array | None:
+        """The column as a clock: date-times, or numbers in a unit that is named or is that of a
+        Unix time. None if it is no such thing. Only the first rows, unless `whole`."""
+        grid = self.grid if whole else self.head
+        cells = grid.filled(column)
+        if any(":" in cell for cell in cells[:100]):
+            times = np.array([milliseconds(cell.lower()) for cell in cells])
+            return None if np.isnan(times).all() else times
+        try:
+            values = grid.numbers(column)[0]
+        except InputError:
+            return None
+        largest = np.nanmax(values, initial=0)
+        epochs = (name for name, ms in UNITS_MS.items() if 1e12 < largest * ms < 1e13)
+        unit = next(epochs, None) or unit or self.unit(column)
+        return values * UNITS_MS[unit] if unit else None
+
+    def is_date(self, column: int) -> bool:
+        """Whether it holds date-times or Unix times."""
+        cells = [cell for cell in self.head.filled(column)[:100] if not is_loss_mark(cell)]
+        if cells and all(not is_word(cell) and not is_number(cell) for cell in cells):
+            return True
+        times = self.times_ms(column)
+        return times is not None and bool(np.nanmax(times, initial=0) > 1e12)
 
     def unit(self, column: int) -> str | None:
         name = self.names[column] if self.names else ""

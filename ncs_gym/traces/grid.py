@@ -1,5 +1,7 @@
 """Splits a table's text into named columns of numbers."""
 
+import dataclasses
+import re
 from dataclasses import dataclass
 from functools import cache
 
@@ -14,6 +16,8 @@ from ncs_gym.traces.cells import (
     parse_cell,
     split_line,
 )
+
+_HEAD = 5000
 
 
 @dataclass
@@ -43,10 +47,25 @@ class Grid:
             if not line.strip():
                 cells.append(self._empty_line(number))
                 continue
+            if line.count('"') % 2 and re.search(r'(?:^|[,;|\s])"[^"]*$', line):
+                raise InputError(
+                    f"a quoted cell in line {number} goes on in the next line: take the line break "
+                    "out of it, or save the sheet as .xlsx"
+                )
             if len(row) != self.width:
                 self._check_ragged(number, row)
             cells.append(row[column] if column < len(row) else "")
         return cells
+
+    def filled(self, column: int) -> list[str]:
+        """A column's cells, one for each row that holds something."""
+        return [cell for cell in self.cells(column) if cell is not None]
+
+    def head(self) -> "Grid":
+        """The first rows, which tell what each column is."""
+        return (
+            self if len(self.rows) <= _HEAD else dataclasses.replace(self, rows=self.rows[:_HEAD])
+        )
 
     def _empty_line(self, number: int) -> str | None:
         if self.empty_lines is None:
@@ -66,7 +85,7 @@ class Grid:
 
     def numbers(self, column: int) -> tuple[Array, str | None]:
         """A column's numbers, with NaN for a loss marker, and the unit that its cells spell out."""
-        cells = [cell for cell in self.cells(column) if cell is not None]
+        cells = self.filled(column)
         decimal = self.decimal or self._decimal_mark(cells)
         if decimal == "." or not any("." in cell for cell in cells):
             try:
@@ -82,7 +101,7 @@ class Grid:
             hint = "delete the repeated header" if str(cell).lower() == header else "mend that cell"
             raise InputError(
                 f"line {self.first_line + line} has {cell!r} in column {column + 1}, which is "
-                f"neither a number nor a mark of loss: {hint}, or name another column with --column"
+                f"neither a number nor a mark of loss: {hint}"
             )
         readings = {cell: value for cell, value in parsed.items() if value is not None}
         units = {unit for value, unit in readings.values() if value >= 0}

@@ -1,9 +1,12 @@
 """Tells a histogram from a list of latencies, and reads its bins."""
 
+import itertools
+import re
+
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.traces.columns import COUNT, LATENCY, Columns
+from ncs_gym.traces.columns import COUNT, LATENCY, SEQUENCE, Columns
 from ncs_gym.traces.trace import Trace
 
 _HISTOGRAM_OR_NOT = (
@@ -12,7 +15,37 @@ _HISTOGRAM_OR_NOT = (
 )
 
 
+_BOUNDS = re.compile(r"\b(bins?|buckets?|bounds?|edges?|percentiles?|quantiles?|cdf|cumulative)\b")
+
+
 def is_histogram(columns: Columns, chosen: str | int | None) -> bool:
+    if columns.grid.width == 3 and not columns.names and _has_adjoining_bins(columns):
+        return True
+    found = _has_latency_and_count(columns, chosen)
+    if not found and (
+        columns.named(_BOUNDS) or (columns.named(COUNT) and _has_adjoining_bins(columns))
+    ):
+        raise InputError(
+            "it is a histogram or another summary, in a form that is not read: keep only the "
+            "columns (latency, count) or (from, to, count), with the unit in their names"
+        )
+    return found
+
+
+def _has_adjoining_bins(columns: Columns) -> bool:
+    """Whether each row's upper edge is the next row's lower one."""
+    full = [columns.complete(column) for column in range(columns.grid.width)]
+    return any(
+        lower is not None
+        and upper is not None
+        and len(lower) > 2
+        and (upper > lower).all()
+        and np.array_equal(upper[:-1], lower[1:])
+        for lower, upper in itertools.pairwise(full)
+    )
+
+
+def _has_latency_and_count(columns: Columns, chosen: str | int | None) -> bool:
     if columns.names and columns.named(COUNT) and columns.grid.width <= 3:
         counter = columns.named(COUNT)[0]
         if not (columns.counts_up(counter) or (counter == 0 and columns.rises(0))):
@@ -23,7 +56,12 @@ def is_histogram(columns: Columns, chosen: str | int | None) -> bool:
             raise InputError(_HISTOGRAM_OR_NOT)
         return False
     edges, counts = (columns.complete(column) for column in (0, min(1, columns.grid.width - 1)))
-    if columns.names or columns.grid.width != 2 or edges is None or counts is None:
+    if columns.grid.width != 2 or edges is None or counts is None:
+        return False
+    if columns.names:  # latencies do not rise in even steps, but bins do
+        even = len(edges) > 3 and columns.rises(0) and np.ptp(np.diff(edges)) < 1e-9 * edges.max()
+        if even and columns.named(LATENCY) == [0] and not columns.named(SEQUENCE):
+            raise InputError(_HISTOGRAM_OR_NOT)
         return False
     steps = np.diff(edges)
     if (
@@ -52,8 +90,8 @@ def read_histogram(
     counts = columns.grid.numbers(found[0])[0]
     if np.isnan(counts).any() or counts.min() < 0 or not counts.any():
         raise InputError("a histogram's counts must all be given, not negative, and not all 0")
-    if len(others) == 2 and (upper := columns.complete(sum(others) - found[0])) is not None:
-        lower = columns.grid.numbers(place)[0]
+    if len(others) == 2 and columns.complete(third := sum(others) - found[0]) is not None:
+        lower, upper = (columns.grid.numbers(column)[0] for column in (place, third))
         if len(upper) > 1 and np.array_equal(upper[:-1], lower[1:]):
             notes.append("Each bin counts at its centre.")
             scale = edges.max() / lower.max()

@@ -6,8 +6,10 @@ from collections import Counter
 from ncs_gym.checks import InputError
 from ncs_gym.traces.cells import is_comment, is_number, is_sheet_error, is_word, split_line
 from ncs_gym.traces.grid import Grid
+from ncs_gym.traces.kinds import unread_kind
 
 _SAMPLE = 200
+_RULE = re.compile(r"[-=+|:\s]*[-=]{3}[-=+|:\s]*")
 _UNIT_CELL = re.compile(r"[(\[].*[)\]]|[mµun]?s|(milli|micro)?sec(ond)?s?|units?|[-#%]?")
 
 
@@ -25,7 +27,7 @@ def read_grid(text: str, decimal: str | None, empty_lines: str | None) -> Grid:
         if any(is_number(row[column]) for row in sample if column < len(row))
     ]
     if not numeric:
-        raise InputError("it holds neither ping's output nor a column of numbers")
+        raise unread_kind("it holds neither ping's output nor a column of numbers")
     worded = {
         column
         for row in sample[len(sample) // 2 :]
@@ -33,7 +35,9 @@ def read_grid(text: str, decimal: str | None, empty_lines: str | None) -> Grid:
         if is_word(cell)
     }
     numeric = [column for column in numeric if column not in worded] or numeric
-    width = Counter(len(row) for row in sample).most_common(1)[0][0]
+    ((width, regular),) = Counter(len(row) for row in sample).most_common(1)
+    if delimiter is None and len(sample) > 3 and 2 * regular < len(sample):
+        raise unread_kind("it is neither ping's output nor a table, as its lines are all unlike")
 
     def is_data(row: list[str]) -> bool:
         cells = [row[column] for column in numeric if column < len(row)]
@@ -42,6 +46,7 @@ def read_grid(text: str, decimal: str | None, empty_lines: str | None) -> Grid:
 
     start = next((i for i, line in enumerate(lines) if is_data(split_line(line, delimiter))), 0)
     above = [i for i in range(start) if any(split_line(lines[i], delimiter))]
+    above = [i for i in above if not _RULE.fullmatch(lines[i])]
     while above and _is_damaged_data([lines[i] for i in above[-2:]], delimiter, width):
         start = above.pop()
     names: list[str] = []
@@ -76,7 +81,9 @@ def _names(lines: list[str], delimiter: str | None, width: int) -> list[str]:
     rows = [[line.strip('" ')] if whole else split_line(line, delimiter) for line in headers]
     if len(rows[0]) == len(rows[-1]) and all(map(_UNIT_CELL.fullmatch, rows[-1])):
         return [" ".join(parts).strip() for parts in zip(*rows, strict=True)]
-    return rows[-1]
+    # Between spaces, a row of units leaves out the columns that have none.
+    stray_units = len(rows[-1]) < len(rows[0]) == width and all(map(_UNIT_CELL.fullmatch, rows[-1]))
+    return rows[0 if stray_units else -1]
 
 
 def _delimiter(body: list[str], head: list[str], decimal: str | None) -> str | None:
@@ -103,6 +110,8 @@ def _commas_part_cells(body: list[str], head: list[str], decimal: str | None) ->
         return sum("," in line for line in body) * 2 > len(body)
     if decimal is not None:
         return decimal == "."
+    if all(re.match(r"\s*1\d{9}(\d{3})?,\S*\s*$", line) for line in candidates):  # Unix times
+        return True
     headers = [line for line in head if not re.fullmatch(r"[-\d,\s]*|\s*nan\s*", line.lower())]
     first_data = next((i for i, line in enumerate(head) if re.match(r"\s*-?\d", line)), 0)
     if headers and first_data:

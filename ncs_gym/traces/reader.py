@@ -7,11 +7,17 @@ from pathlib import Path
 
 from ncs_gym.checks import InputError, as_flag, unknown
 from ncs_gym.traces.cells import UNITS_MS
+from ncs_gym.traces.fping import is_fping, read_fping
+from ncs_gym.traces.kinds import refuse_other_kinds
 from ncs_gym.traces.layout import read_grid
-from ncs_gym.traces.ping import read_ping
+from ncs_gym.traces.stamps import without_stamps
 from ncs_gym.traces.table import read_table
 from ncs_gym.traces.text import read_text
 from ncs_gym.traces.trace import Trace
+from ncs_gym.traces.unix_ping import is_unix_ping, read_unix_ping
+from ncs_gym.traces.windows_ping import is_windows_ping, read_windows_ping
+
+_HEAD = 20_000  # characters that tell a file's kind
 
 
 def read_trace(
@@ -22,12 +28,13 @@ def read_trace(
     decimal: str | None = None,
     histogram: bool | None = None,
     empty_lines: str | None = None,
+    host: str | None = None,
 ) -> Trace:
-    """Read ping's output, a table of latencies or a histogram.
+    """Read the output of ping or fping, a table of latencies or times, or a histogram.
 
     The keywords settle what a table leaves open: the latency's `column` (a name, or a number
     from 1), its `unit`, the `decimal` mark, whether it is a `histogram`, and whether the
-    `empty_lines` of a single column are "lost" packets or to "skip".
+    `empty_lines` of a single column are "lost" packets or to "skip". `host` picks one of several.
     """
     if isinstance(path, Trace):
         return path
@@ -43,9 +50,8 @@ def read_trace(
         as_flag("histogram", histogram)
     try:
         text = read_text(Path(path))
-        trace = _parse(
-            text, None if column is None else str(column), unit, decimal, histogram, empty_lines
-        )
+        named = (None if name is None else str(name) for name in (column, host))
+        trace = _parse(text, *named, unit, decimal, histogram, empty_lines)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
     return dataclasses.replace(trace, path=os.path.abspath(path))
@@ -55,15 +61,31 @@ def read_trace(
 def _parse(
     text: str,
     column: str | None,
+    host: str | None,
     unit: str | None,
     decimal: str | None,
     histogram: bool | None,
     empty_lines: str | None,
 ) -> Trace:
-    trace = None if column or histogram else read_ping(text)
+    refuse_other_kinds(text[:_HEAD].lower())
+    trace = None if column or histogram else _read_log(text, host)
     if trace is None:
-        trace = read_table(read_grid(text, decimal, empty_lines), column, unit, histogram)
+        trace = read_table(read_grid(text, decimal, empty_lines), column, unit, histogram, host)
     elif unit not in (None, "ms"):
         raise InputError("ping's output is in ms: leave out --unit")
     trace.latencies_ms.flags.writeable = False
     return trace
+
+
+def _read_log(text: str, host: str | None) -> Trace | None:
+    """None if the text is no output of a ping program."""
+    head = without_stamps(text[:_HEAD].lower())
+    if is_unix_ping(text[:_HEAD].lower()):
+        reader = read_unix_ping
+    elif is_fping(head):
+        reader = read_fping
+    elif is_windows_ping(head):
+        reader = read_windows_ping
+    else:
+        return None
+    return reader(without_stamps(text.lower()), host)

@@ -7,9 +7,11 @@ import unicodedata
 from pathlib import Path
 
 from ncs_gym.checks import InputError
+from ncs_gym.traces.containers import check_size, unpacked
+from ncs_gym.traces.kinds import unread_kind
 from ncs_gym.traces.trace import MAX_PACKETS
 
-MAX_BYTES = 256_000_000
+_COLOURS_AND_FENCES = re.compile(r"\x1b\[[0-?]*[ -/]*[@-~]|^```\w*$\n?", re.MULTILINE)
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,19 +29,17 @@ def read_text(path: Path) -> str:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
             raise InputError("it is not a file: save the measurements to one")
-        if status.st_size > MAX_BYTES:
-            raise InputError(
-                f"it has {status.st_size:,} bytes, past the limit of {MAX_BYTES:,}: "
-                "use a part of it"
-            )
-        text = _decode(path.read_bytes())
+        check_size(status.st_size)
+        text = _decode(unpacked(path.read_bytes()))
     except OSError as error:
         raise InputError(f"it cannot be read: {error.strerror}") from None
     text = unicodedata.normalize("NFKC", text)  # full-width digits, no-break spaces
     for old, new in _SUBSTITUTES.items():
         text = text.replace(old, new)
+    if "\x1b" in text or "```" in text:
+        text = _COLOURS_AND_FENCES.sub("", text)
     if re.search(r"[\x00-\x08]", text[:65536]):
-        raise InputError("it is not text: export it as CSV, or unpack it if it is compressed")
+        raise unread_kind("it is not text")
     if text.count("\n") > 2 * MAX_PACKETS:
         raise InputError(f"it is past the limit of {2 * MAX_PACKETS:,} lines: use a part of it")
     if not text.strip():

@@ -25,6 +25,8 @@ class Trace:
     """The median time between packets, if the file tells."""
     notes: list[str] = field(default_factory=list)
     path: str = ""
+    one_way: bool = False
+    """Whether the file itself says that its latencies are one-way."""
 
     def __fspath__(self) -> str:
         """A trace that has been read can stand wherever its path can."""

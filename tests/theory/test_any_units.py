@@ -1,5 +1,7 @@
 """Verdicts that depend neither on units nor on how slow the plant is."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import ncs_gym
 from ncs_gym import theory
+from ncs_gym.system.disturbances import noise_root
 from ncs_gym.theory import stability
 
 
@@ -124,3 +127,10 @@ def test_a_mode_that_q_does_not_see_is_named():
     assert (analysis["vci"].stable, analysis["optimal"].stable) == (True, False)
     assert "Q does not see the unstable mode with eigenvalue 1.05" in " ".join(analysis.notes)
     assert "Q does not see" not in str(exact("vci"))
+
+
+@pytest.mark.parametrize("factors", list(itertools.permutations([1e-6, 1, 1e6])))
+def test_the_noise_has_its_covariance_in_very_unlike_units(factors):
+    covariance = (np.eye(3) + 1) * np.outer(factors, factors)
+    root = noise_root(covariance)
+    assert_allclose(root @ root.T, covariance, rtol=1e-5)

@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,16 +6,6 @@ from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ncs_gym
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read_content(content, encoding="utf-8", **options):
-        path = tmp_path / "trace.txt"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode(encoding))
-        return ncs_gym.read_trace(path, **options)
-
-    return read_content
 
 
 def reply(number, time, ending=""):
@@ -229,35 +217,6 @@ def test_a_file_past_the_limit_is_refused_unread(tmp_path):
         file.truncate(256_000_001)
     with pytest.raises(ncs_gym.InputError, match="past the limit of 256,000,000"):
         ncs_gym.read_trace(tmp_path / "huge.csv")
-
-
-def test_the_report_states_its_conversions(cli, tmp_path):
-    (tmp_path / "ping.log").write_text(LINUX)
-    data = json.loads(cli("network", "ping.log", "--json", "--set", "dt=0.005")[1])
-    assert (data["packets"], data["lost"], data["median_ms"]) == (7, 4, 31)
-    assert data["loss"] == pytest.approx(4 / 7)
-    assert np.flatnonzero(data["delays"]).tolist() == [3, 4, 150]
-    notes = " ".join(data["notes"])
-    assert "halved" in notes
-    assert "rounded up to steps of 5 ms" in notes
-    assert "spacing of 1001 ms does not match" in notes
-
-
-def test_a_hopeless_network_is_called_so(tmp_path):
-    (tmp_path / "dead.csv").write_text("rtt_ms\n" + "-1\n" * 19 + "20\n")
-    report = ncs_gym.analyze_network(tmp_path / "dead.csv")
-    assert report.recommended_length is None
-    assert report.answer.startswith("No controller can hold this plant")
-
-
-def test_runs_of_delay_need_longer_packets_than_their_histogram_says(tmp_path):
-    (tmp_path / "runs.csv").write_text("rtt_ms\n" + "40\n" * 900 + "200\n" * 100)
-    replayed, sampled = (
-        ncs_gym.analyze_network({"trace": tmp_path / "runs.csv", "replay": replay})
-        for replay in (True, False)
-    )
-    assert sampled.recommended_length == sampled.packet_length.shortest_near_best < 8
-    assert replayed.recommended_length >= 11
 
 
 @pytest.mark.parametrize("step_us", [100, 300, 700, 1100, 10_000])
