@@ -32,6 +32,7 @@ from ncs_gym.envs.registry import DEFAULT_ENV, SUITE
 from ncs_gym.evaluation.tables import Table
 
 SLICES = 30
+REMOTE = {"sensor_network": "A", "C": [0, 2], "sensor_noise_std": 0.005}
 
 
 def stepper(env: Any, steps: int, stabilised: bool) -> Iterator[float]:
@@ -40,15 +41,18 @@ def stepper(env: Any, steps: int, stabilised: bool) -> Iterator[float]:
     space = env.action_space
     batch = env.num_envs if isinstance(env, VecEnv) else None
     space.seed(0)
-    observation, actions = restart(env), []
+    observation, actions, state, starts = restart(env), [], None, None
     for _ in range(steps):
         if policy is not None:
-            actions.append(np.ascontiguousarray(policy.predict(observation)[0]))
+            action, state = policy.predict(observation, state, starts)
+            actions.append(np.ascontiguousarray(action))
         else:
             actions.append(
                 np.array([space.sample() for _ in range(batch)]) if batch else space.sample()
             )
         observation = advance(env, actions[-1])
+        if state is not None:
+            starts = env.unwrapped.loop.steps == 0
     restart(env)
     yield 0.0
     for chunk in np.array_split(np.arange(steps), SLICES):
@@ -111,6 +115,15 @@ def races(scale: float) -> Iterator[dict[str, Any]]:
     for stabilised, policy in ((True, "VCI"), (False, "random actions")):
         suite = {name: (gym.make_vec(name, 1024), stabilised) for name in SUITE}
         yield race(f"The suite, 1,024 envs, {policy}", steps(1500), suite)
+    links = {
+        "the default task": {},
+        'when_empty="hold"': {"when_empty": "hold"},
+        "a sensor link": REMOTE,
+    }
+    for batch, count in ((1024, 1500), (1, 30_000)):
+        make = gym.make if batch == 1 else partial(gym.make_vec, num_envs=batch)
+        variants = {name: (make(DEFAULT_ENV, **own), True) for name, own in links.items()}
+        yield race(f"The links, {batch:,} at once, VCI", steps(count), variants)
     sizes = {f"{n:,} envs, {peak_megabytes(n):.1f} MB": n for n in (1024, 4096, 10_240)}
     growing = {name: (gym.make_vec(DEFAULT_ENV, n), True) for name, n in sizes.items()}
     yield race("Growth with the batch, VCI", steps(450), growing)
@@ -199,6 +212,8 @@ def main() -> None:
     commands = [
         "reproduce",
         "evaluate vci --episodes 100000",
+        "evaluate vci --episodes 10000 --set sensor_network=A --set C=[0,2] --set "
+        "sensor_noise_std=0.005",
         "analyze vci ol",
         "analyze vci ol --set sequence_length=128 --no-lengths",
         "analyze optimal --set sequence_length=24 --no-lengths",

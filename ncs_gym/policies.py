@@ -49,7 +49,9 @@ def make_policy(policy: Any, env: Any = None, **options: Any) -> Policy:
     if isinstance(policy, TrainedPolicy) and env is not None:
         _check_fits(policy.training.interface, task_of(env), f"trained on {policy.training.env}")
     if isinstance(policy, Controller) and env is not None:
-        _check_fits(policy.task.interface, task_of(env), "made")
+        task = task_of(env)
+        estimated = isinstance(policy, TransparentLink) or "estimated_state" in names_in(env)
+        _check_fits(policy.task.interface, task.without_sensor if estimated else task, "made")
     return as_policy(policy, env)
 
 
@@ -69,8 +71,8 @@ def _open(name: str | os.PathLike[str], env: Any) -> Any:
 
 
 def _check_fits(interface: Mapping[str, Any], task: Task, origin: str) -> None:
-    for key, value in task.interface.items():
-        if interface.get(key) != value:
+    for key in task.interface | dict(interface):
+        if interface.get(key) != (value := task.interface.get(key)):
             raise InputError(
                 f"the policy was {origin} for other spaces: {key} was {interface.get(key)}, and "
                 f"is {value} here. Use it on its own env, or make a new one for this env"

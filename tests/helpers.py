@@ -96,3 +96,4 @@ MAGLEV = {
     "dt": 0.001,
 }
 SLOW_LAG = {"A": -0.01, "B": 0.01, "continuous": True, "dt": 0.01}
+REMOTE = {"sensor_network": "A", "C": [0, 2], "sensor_noise_std": 0.005}

@@ -10,6 +10,7 @@ from ncs_gym.analysis.long_runs import Trial, long_runs
 from ncs_gym.analysis.obstacles import obstacles
 from ncs_gym.analysis.packet_length import NEAR_BEST, LengthSweep, with_length
 from ncs_gym.controllers import Controller
+from ncs_gym.system.link import MAX_REACH
 from ncs_gym.system.task import Task
 from ncs_gym.theory import NotStabilisableError, TooLargeError, UndecidedError
 from ncs_gym.theory.true_age import sampled_ages
@@ -46,8 +47,9 @@ def advise(
     if exact and (trial := trial_at(shortest)) and trial.holds:
         return Advice(shortest, trial)
     limit = sweep.limit or task.longest_sequence
-    if law[:limit].sum() <= _MOSTLY * law.sum():
-        reason = f"Most packets are lost or too late for even {limit} entries. {_LONGER_STEPS}"
+    reach = MAX_REACH if task.packets.holds else limit
+    if law[:reach].sum() <= _MOSTLY * law.sum():
+        reason = f"Most packets are lost or too late for even {reach} entries. {_LONGER_STEPS}"
         return Advice(None, None, reason)
     # No entry beyond the longest outage ever acts.
     longest = max(min(int(sampled_ages(task.network).max()) + 1, limit), shortest)

@@ -1,5 +1,6 @@
 """Exact costs and stability for a set of controllers."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
@@ -8,9 +9,11 @@ from typing import Any
 
 from ncs_gym import storage
 from ncs_gym.analysis.advice import advise
-from ncs_gym.analysis.figures import Figures, bearable_loss, figures_of, is_hopeless, loss_note
-from ncs_gym.analysis.packet_length import LengthSweep, sweep_lengths
+from ncs_gym.analysis.figures import Figures, figures_of, is_hopeless, loss_note, outgrows_outages
+from ncs_gym.analysis.packet_length import LengthSweep, sweep_lengths, with_length
+from ncs_gym.checks import InputError
 from ncs_gym.controllers import Controller
+from ncs_gym.controllers.optimal import OptimalFinite
 from ncs_gym.evaluation.caveats import (
     POOR_GUIDE,
     floor_if_it_holds,
@@ -26,6 +29,7 @@ from ncs_gym.system.network import IndependentNetwork
 from ncs_gym.system.task import Task
 from ncs_gym.theory import NotStabilisableError, UndecidedError, age_law
 from ncs_gym.theory.moments import STABLE_BELOW
+from ncs_gym.theory.riccati import bearable_loss
 from ncs_gym.theory.true_age import outage_persistence
 
 _CHECK_STEPS = 75_000  # simulated, to see whether limits and crashes matter
@@ -145,7 +149,7 @@ def analyze_designs(
             part = part_of(progress, index, len(designs))
             sweep, remarks = _checked_sweep(design, own_task, horizon, figures, part)
             notes += [f"{name}: {remark}" for remark in remarks]
-        verdict = _verdict(figures, is_hopeless(own_task))
+        verdict = _verdict(figures, own_task)
         results.append(ExactResult(name, *figures[:4], sweep, figures.stand_in, verdict))
     for assumed in dict.fromkeys(result.stand_in for result in results if result.stand_in):
         notes.append(
@@ -159,7 +163,7 @@ def analyze_designs(
         **scenario.describe(),
         options=dict(options or {}),
         sequence_length=task.sequence_length,
-        exact=not any(result.stand_in for result in results),
+        exact=task.sensor is None and not any(result.stand_in for result in results),
         floor=floor,
         notes=notes + floor_notes + weight_notes(task) + limit_notes(outcomes, POOR_GUIDE),
         results=results,
@@ -173,20 +177,25 @@ def _network_notes(task: Task) -> list[str]:
     notes = [
         f"The buffer is empty in {age_law(task.network, S)[-1]:.2%} of steps. {loss_note(task)}"
     ]
-    if is_hopeless(task):
+    if task.sensor:
+        notes.append("There are no exact costs with a sensor link: evaluate gives the true ones.")
+    if outgrows_outages(task):
         notes.append(
             "No controller can stabilise this loop: an outage goes on with probability "
-            f"{outage_persistence(task.network, S):.4f} a step, and the plant allows "
+            f"{outage_persistence(task.network, task.packets.reach):.4f} a step, and the plant "
+            "allows "
             f"{bearable_loss(task):.4f}."
         )
     return notes
 
 
-def _verdict(figures: Figures, hopeless: bool) -> str:
+def _verdict(figures: Figures, task: Task) -> str:
+    if figures.stable is None and task.sensor:
+        return "not known: use evaluate"
     if figures.stable is None:
         return "undecided" if figures.undecided else "-"
     word = "stable" if figures.stable else "unstable"
-    if hopeless:
+    if is_hopeless(task):
         return word
     if abs((figures.spectral_radius or 0) - 1) <= 1 - STABLE_BELOW:
         word = "marginal"
@@ -201,15 +210,22 @@ def _checked_sweep(
     progress: Progress,
 ) -> tuple[LengthSweep, list[str]]:
     sweep, remarks = sweep_lengths(design, task, horizon, progress), []
+    exact = not (figures.stand_in or task.sensor)
     if not sweep.complete:
         remarks.append(
             f"the theory tried lengths up to the limit of {len(sweep.points)}, "
             "and longer packets may do better."
         )
-    timed = all(point.stable is None for point in sweep.points)  # made for one episode alone
-    if timed or (sweep.shortest_near_best is None and not figures.stand_in):
+    if _is_timed(design, task) or (sweep.shortest_near_best is None and exact):
         return sweep, remarks
-    advice = advise(design, task, horizon, sweep, exact=not figures.stand_in)
+    advice = advise(design, task, horizon, sweep, exact)
     if advice.length is None:
         remarks.append(f"no length is recommended. {advice.reason}")
     return dataclasses.replace(sweep, shortest_near_best=advice.length), remarks
+
+
+def _is_timed(design: Callable[[Task], Controller], task: Task) -> bool:
+    """Whether the controller is made for one episode, and so has no long run."""
+    with contextlib.suppress(InputError):
+        return isinstance(design(with_length(task.without_sensor, 1)), OptimalFinite)
+    return False

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from ncs_gym.controllers import Controller
 from ncs_gym.controllers.age_filter import AgeAwareController
-from ncs_gym.evaluation.caveats import age_is_visible
+from ncs_gym.evaluation.caveats import age_is_visible, hopeless_sensor
 from ncs_gym.evaluation.rollouts import task_for
 from ncs_gym.system.network import IndependentNetwork
-from ncs_gym.system.plant import LinearPlant, spectral_radius
+from ncs_gym.system.plant import LinearPlant
 from ncs_gym.system.task import Task
 from ncs_gym.theory import UndecidedError, closed_loop
-from ncs_gym.theory.riccati import outages_defeat_control
+from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
 from ncs_gym.theory.true_age import is_markov, outage_persistence
 
 
@@ -28,6 +28,8 @@ class Figures(NamedTuple):
 
 def figures_of(controller: Controller, task: Task, horizon: int) -> Figures:
     task = task_for(controller, task)
+    if task.sensor:
+        return Figures(math.inf, math.inf, None, False) if is_hopeless(task) else Figures(math.nan)
     loop = closed_loop(task, controller.law)
     assumed = stand_in(task, isinstance(controller, AgeAwareController))
     figures = Figures(loop.episode_cost(horizon), stand_in=assumed)
@@ -56,14 +58,13 @@ def stand_in(task: Task, knows_age: bool) -> str | None:
 
 
 def is_hopeless(task: Task) -> bool:
-    """Whether the plant outgrows the outages, whatever the controller."""
-    persistence = outage_persistence(task.network, task.sequence_length)
+    """Whether the plant outgrows the outages of either link, whatever the controller."""
+    return outgrows_outages(task) or hopeless_sensor(task) is not None
+
+
+def outgrows_outages(task: Task) -> bool:
+    persistence = outage_persistence(task.network, task.packets.reach)
     return is_markov(task.network) and outages_defeat_control(task, persistence)
-
-
-def bearable_loss(task: Task) -> float:
-    """The independent loss beyond which no controller and no packet length holds the plant."""
-    return 1 / max(spectral_radius(task.plant.A), 1.0) ** 2
 
 
 def loss_note(task: Task) -> str:

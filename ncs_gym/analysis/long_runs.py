@@ -8,7 +8,7 @@ import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.controllers import Controller
-from ncs_gym.controllers.vci import RecursiveVci, VirtualControlInputs
+from ncs_gym.controllers.vci import VirtualControlInputs
 from ncs_gym.evaluation.rollouts import Rollout, episode_keys, task_for
 from ncs_gym.system.network import ReplayNetwork
 from ncs_gym.system.plant import spectral_radius
@@ -48,7 +48,12 @@ def long_runs(controller: Controller, task: Task, horizon: int) -> Trial:
     half = steps // 2
     if isinstance(task.network, ReplayNetwork):
         runs = max(runs, math.ceil(len(task.network.delays) / half))
-        task = dataclasses.replace(task, network=_EvenReplay(task.network.delays))
+        task = task.on_network(_EvenReplay(task.network.delays))
+    if task.sensor and isinstance(task.sensor.network, ReplayNetwork):
+        # Where both links replay one trace, an outage then hits both at once.
+        runs = max(runs, math.ceil(len(task.sensor.network.delays) / half))
+        sensor = dataclasses.replace(task.sensor, network=_EvenReplay(task.sensor.network.delays))
+        task = dataclasses.replace(task, sensor=sensor)
     rollout, first = begin(controller, task, steps, runs), min(horizon, half)
     episode_cost = float(rollout.advance(first).costs.mean())
     early = rollout.advance(half - first).costs.copy()
@@ -58,8 +63,8 @@ def long_runs(controller: Controller, task: Task, horizon: int) -> Trial:
 
 
 def begin(controller: Controller, task: Task, steps: int, runs: int) -> Rollout:
-    recursive = isinstance(controller, VirtualControlInputs) and RecursiveVci(controller)
-    return Rollout(recursive or controller, task, steps, episode_keys(0, runs))
+    quick = controller.recursive if isinstance(controller, VirtualControlInputs) else controller
+    return Rollout(quick, task, steps, episode_keys(0, runs))
 
 
 class _EvenReplay(ReplayNetwork):

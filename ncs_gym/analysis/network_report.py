@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,23 +10,25 @@ import numpy as np
 
 from ncs_gym import storage
 from ncs_gym.analysis.advice import advise
-from ncs_gym.analysis.figures import bearable_loss, loss_note, stand_in
+from ncs_gym.analysis.figures import loss_note, stand_in
 from ncs_gym.analysis.packet_length import (
+    NO_SWEEP,
     LengthSweep,
     sweep_lengths,
 )
-from ncs_gym.checks import InputError
-from ncs_gym.controllers import CONTROLLERS
-from ncs_gym.controllers.vci import VirtualControlInputs
+from ncs_gym.checks import InputError, as_flag
+from ncs_gym.controllers import Controller, make_controller
+from ncs_gym.controllers.vci import vci
 from ncs_gym.envs.registry import DEFAULT_ENV
 from ncs_gym.evaluation.progress import Progress, no_progress
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.evaluation.tables import Table, number
+from ncs_gym.system.link import WHEN_EMPTY
 from ncs_gym.system.network import MAX_DELAY, IndependentNetwork
 from ncs_gym.system.network_settings import read_measured
 from ncs_gym.system.task import Task
 from ncs_gym.theory import age_law
-from ncs_gym.theory.riccati import outages_defeat_control
+from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
 from ncs_gym.traces import Trace
 
 _FEW_PACKETS = 1000
@@ -50,11 +52,14 @@ class NetworkReport:
     """P(delay = i) among the packets that arrive."""
     loss: float
     packet_length: LengthSweep | None
-    """For VCI, with independent delays. None if no controller can hold the plant."""
+    """For VCI, with independent delays. None with a sensor link, or if nothing holds the plant."""
     recommended_length: int | None
     """For the `controller`, on the network as measured. None if no length holds the plant."""
     notes: list[str]
     answer: str
+    recommended_lengths: dict[str, int | None] = dataclasses.field(default_factory=dict)
+    """The same for each `when_empty`. The one above is for the env's own."""
+    both_ways: bool = False
     controller: str = "vci"
     """The one that suits the network."""
     bearable_loss: float | None = None
@@ -85,21 +90,31 @@ def analyze_network(
     env: Any = DEFAULT_ENV,
     *,
     settings: Mapping[str, Any] | None = None,
+    both_ways: bool = False,
     progress: Progress = no_progress,
 ) -> NetworkReport:
     """Which packet length the env's plant needs on a measured network.
 
-    `network` is a file, or the env keyword for one: {"trace": path, …}.
+    `network` is a file, or the env keyword for one: {"trace": path, …}. With `both_ways`, the
+    measurements travel over it too.
     """
     if not isinstance(network, Mapping):
         network = {"trace": network}
     if "trace" not in network or "network" in (settings or {}):
         raise InputError("give the network as a measured file only. For any other, use analyze")
     trace, one_way = read_measured(network)
-    scenario = Scenario.of(env, {**(settings or {}), "network": {**network, "trace": trace}})
+    if as_flag("both_ways", both_ways) and "sensor_network" in (settings or {}):
+        raise InputError("both_ways puts the measured network on the sensor link: leave one out")
+    links = ["network", "sensor_network"][: 1 + both_ways]
+    measured = {link: {**network, "trace": trace} for link in links}
+    scenario = Scenario.of(env, {**(settings or {}), **measured})
     task = scenario.task
     arrival = float(task.network.delay_law.sum())
-    loss, sweep, length = 0.0 if arrival > 1 - 1e-12 else 1 - arrival, None, None
+    loss, sweep = 0.0 if arrival > 1 - 1e-12 else 1 - arrival, None
+    lengths: dict[str, int | None] = dict.fromkeys(WHEN_EMPTY)
+    notes = (
+        trace.notes + _conversion_notes(trace, task, one_way, both_ways, loss) + [loss_note(task)]
+    )
     controller = "vci" if isinstance(task.network, IndependentNetwork) else "vci-markov"
     if outages_defeat_control(task, loss):
         answer = (
@@ -108,8 +123,12 @@ def analyze_network(
             f"{bearable_loss(task):.1%}."
         )
     else:
-        sweep = sweep_lengths(VirtualControlInputs, task, scenario.horizon, progress)
-        length, answer = _answer(controller, sweep, task, scenario.horizon)
+        sweep = None if task.sensor else sweep_lengths(vci, task, scenario.horizon, progress)
+        (other,) = set(WHEN_EMPTY) - {task.when_empty}
+        lengths[other], remark = _other_actuator(controller, task, other, scenario.horizon)
+        lengths[task.when_empty], answer = _answer(controller, sweep, task, scenario.horizon)
+        notes.append(remark)
+    length = lengths[task.when_empty]
     return NetworkReport(
         **scenario.describe(),
         read_as=trace.source,
@@ -123,7 +142,9 @@ def analyze_network(
         loss=loss,
         packet_length=sweep,
         recommended_length=length,
-        notes=trace.notes + _conversion_notes(trace, task, one_way, loss) + [loss_note(task)],
+        notes=notes,
+        recommended_lengths=lengths,
+        both_ways=both_ways,
         answer=answer,
         controller=controller,
         bearable_loss=bearable_loss(task),
@@ -131,14 +152,22 @@ def analyze_network(
     )
 
 
-def _conversion_notes(trace: Trace, task: Task, one_way: bool, loss: float) -> list[str]:
+def _conversion_notes(
+    trace: Trace, task: Task, one_way: bool, both_ways: bool, loss: float
+) -> list[str]:
     step_ms = 1000 * task.dt
     direction = (
         "Latencies are taken as one-way."
         if one_way
-        else "Latencies are taken as round trips and halved (--one-way if they are not); "
-        "every loss counts against the way out."
+        else "Latencies are taken as round trips and halved (--one-way if they are not)."
     )
+    if both_ways:
+        direction += " Each link gets that delay, and every loss."
+    elif task.sensor is None:
+        direction += (
+            " Every loss counts against the way out, and measurements come at once "
+            "(--both-ways if they do not)."
+        )
     notes = [f"{direction} They are rounded up to steps of {step_ms:g} ms. The loss is {loss:.2%}."]
     if (trace.latencies_ms > MAX_DELAY * step_ms * (1 if one_way else 2)).any():
         notes.append(f"Delays past {MAX_DELAY:,} steps count as lost.")
@@ -156,15 +185,35 @@ def _conversion_notes(trace: Trace, task: Task, one_way: bool, loss: float) -> l
     return notes
 
 
-def _answer(name: str, sweep: LengthSweep, task: Task, horizon: int) -> tuple[int | None, str]:
-    if sweep.shortest_stable is None:
-        theory = f"would be stable with no length up to {len(sweep.points)}"
-    else:
-        theory = f"would be stable from a length of {sweep.shortest_stable}"
-    theory = f"With independent delays and no limits, VCI {theory}."
-    length, trial, reason = advise(
-        CONTROLLERS[name], task, horizon, sweep, stand_in(task, False) is None
+def _design(name: str) -> Callable[[Task], Controller]:
+    return lambda task: make_controller(name, task, None)
+
+
+def _other_actuator(name: str, task: Task, when_empty: str, horizon: int) -> tuple[int | None, str]:
+    kind = "holds its last input" if when_empty == "hold" else "falls back on the default input"
+    opening = f'With an actuator that {kind} (when_empty="{when_empty}"), {name}'
+    other = dataclasses.replace(task, when_empty=when_empty, warm_start=False)
+    length, _, reason = advise(_design(name), other, horizon, NO_SWEEP, exact=False)
+    return (
+        length,
+        f"{opening} needs a length of {length}."
+        if length
+        else f"{opening} gets no length. {reason}",
     )
+
+
+def _answer(
+    name: str, sweep: LengthSweep | None, task: Task, horizon: int
+) -> tuple[int | None, str]:
+    theory = "With independent delays and no limits, VCI would be stable "
+    if sweep is None:
+        theory = "With a sensor link there is no exact theory."
+    elif sweep.shortest_stable is None:
+        theory += f"with no length up to {len(sweep.points)}."
+    else:
+        theory += f"from a length of {sweep.shortest_stable}."
+    exact = stand_in(task, knows_age=False) is None
+    length, trial, reason = advise(_design(name), task, horizon, sweep or NO_SWEEP, exact)
     if length is None or trial is None:
         return None, f"{theory} On the measured network, {name} gets no packet length. {reason}"
     return length, (

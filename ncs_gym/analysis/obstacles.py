@@ -8,7 +8,7 @@ import numpy as np
 from ncs_gym.analysis.long_runs import MOST_FAILURES, begin, long_runs, run_length
 from ncs_gym.checks import Array
 from ncs_gym.controllers import Controller
-from ncs_gym.controllers.vci import VirtualControlInputs
+from ncs_gym.controllers.vci import vci
 from ncs_gym.system.network import LOST, transparent_network
 from ncs_gym.system.task import MAX_MAGNITUDE, Task
 from ncs_gym.theory.true_age import sampled_ages
@@ -17,10 +17,12 @@ _GAPS, _RUNS_A_GAP, _LONGEST_GAP = 24, 100, 5000
 
 
 def obstacles(design: Callable[[Task], Controller], task: Task, horizon: int) -> str:
-    ages = sampled_ages(task.network)
-    longest, causes = int(ages.max()), []
+    links = [task.network, *([task.sensor.network] if task.sensor else [])]
+    ages, causes = [sampled_ages(network) for network in links], []
+    longest, typical = (sum(int(measure(own)) for own in ages) for measure in (np.max, np.median))
     survived = survived_gap(task, min(longest, _LONGEST_GAP))
     outage = f"the longest outage, {_span(longest, task)} without a fresh packet"
+    outage += " (both links added)" if task.sensor else ""
     if survived is None:
         causes.append("The plant fails even with no network, from this start and noise.")
     elif survived < min(longest, _LONGEST_GAP):
@@ -33,7 +35,7 @@ def obstacles(design: Callable[[Task], Controller], task: Task, horizon: int) ->
         causes.append(f"In the way is the input limit of {limit}: without it, the runs hold.")
     return " ".join(causes) or (
         f"The plant survives {outage}, if that comes alone. In the way is the steady delay: the "
-        f"newest packet is mostly {_span(int(np.median(ages)), task)} old."
+        f"newest packet is mostly {_span(typical, task)} old."
     )
 
 
@@ -45,10 +47,10 @@ def survived_gap(task: Task, longest: int) -> int | None:
     """The longest gap, up to `longest`, that VCI rides out on an otherwise perfect network."""
     gaps = np.unique(np.geomspace(1, longest + 1, _GAPS).round().astype(int)) - 1
     calm = run_length(task) // 2
-    vci = VirtualControlInputs(dataclasses.replace(task, network=transparent_network()))
-    broken = dataclasses.replace(task, network=_OneOutage(calm, gaps))
+    perfect = dataclasses.replace(task, network=transparent_network(), sensor=None)
+    broken = perfect.on_network(_OneOutage(calm, gaps))
     steps = 2 * calm + longest
-    failed = begin(vci, broken, steps, len(gaps) * _RUNS_A_GAP).advance(steps).ended
+    failed = begin(vci(perfect), broken, steps, len(gaps) * _RUNS_A_GAP).advance(steps).ended
     held = np.logical_and.accumulate(failed.reshape(-1, len(gaps)).mean(axis=0) <= MOST_FAILURES)
     return int(gaps[held][-1]) if held.any() else None
 

@@ -47,6 +47,10 @@ class LengthSweep:
     """The longest packet that the controller can be designed for, if the sweep met that."""
 
 
+NO_SWEEP = LengthSweep(None, None, None, True, [])
+"""Where the theory has nothing to say."""
+
+
 def longest_swept(task: Task) -> int:
     return min(LONGEST_SWEPT, task.longest_sequence)
 
@@ -55,10 +59,13 @@ def sweep_lengths(
     design: Callable[[Task], Controller], task: Task, horizon: int, progress: Progress = no_progress
 ) -> LengthSweep:
     """Design the controller anew for S = 1, 2, … until longer packets change nothing."""
+    if task.sensor:
+        return NO_SWEEP
     points: list[LengthPoint] = []
     complete, flat, limit = False, _FLAT, None
     for length in range(1, (longest_swept(task) if task.network.delay_law.any() else 1) + 1):
-        if points and not task.network.delay_law[:length].any():  # still, no packet is in time
+        in_time = task.packets.holds or task.network.delay_law[:length].any()
+        if points and not in_time:  # so nothing has changed
             points.append(dataclasses.replace(points[-1], sequence_length=length))
             continue
         sized = with_length(task, length)

@@ -100,6 +100,7 @@ def analyze(policies: tuple[str, ...], as_json: bool, plot: Path | None, **argum
     default=None,
     help="Round trips are halved.  [default: one-way for send and receive times]",
 )
+@click.option("--both-ways", is_flag=True, help="Measurements cross the network too.")
 @click.option("--host", help="Which of several hosts to read.")
 @click.option("--column", help="The latency's column: its name, or its number from 1.")
 @click.option("--unit", metavar="|".join(UNITS_MS), help="The latencies' unit.")
@@ -111,7 +112,12 @@ def analyze(policies: tuple[str, ...], as_json: bool, plot: Path | None, **argum
 @flags.as_json
 @flags.plot("the delay law")
 def network(
-    env: str, settings: dict[str, Any], as_json: bool, plot: Path | None, **reading: Any
+    env: str,
+    settings: dict[str, Any],
+    both_ways: bool,
+    as_json: bool,
+    plot: Path | None,
+    **reading: Any,
 ) -> None:
     """From a measured network to the packet length it needs.
 
@@ -124,5 +130,7 @@ def network(
     """
     given = {key: value for key, value in reading.items() if value is not None}
     with progress_bar("network") as progress:
-        report = ncs_gym.analyze_network(given, env, settings=settings, progress=progress)
+        report = ncs_gym.analyze_network(
+            given, env, settings=settings, both_ways=both_ways, progress=progress
+        )
     emit(report, as_json, plot)

@@ -87,6 +87,9 @@ def clip_actions(packets: Array) -> Array:
 class Controller(BatchPolicy):
     """A policy designed for a task, which the theory can cost through its `law`."""
 
+    is_plain_vci = False
+    """Whether it is the reference of the ratios, on its own task."""
+
     def __init__(self, task: Task) -> None:
         self.task, self.observation_size = task, task.observation_size
 

@@ -1,26 +1,27 @@
 """Makes a reference controller from its name."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ncs_gym.checks import InputError, check_names, keywords_of, unknown
 from ncs_gym.controllers.base import Controller
 from ncs_gym.controllers.cs import TransparentLink
+from ncs_gym.controllers.estimator import Estimated
 from ncs_gym.controllers.ol import OpenLoop
 from ncs_gym.controllers.optimal import Optimal, OptimalFinite
 from ncs_gym.controllers.optimal_markov import MarkovOptimal
 from ncs_gym.controllers.pc import PredictionConsistent
-from ncs_gym.controllers.vci import VirtualControlInputs
+from ncs_gym.controllers.vci import vci
 from ncs_gym.controllers.vci_filter import FilteredVirtualControlInputs
-from ncs_gym.controllers.vci_markov import MarkovVirtualControlInputs
+from ncs_gym.controllers.vci_markov import vci_markov
 from ncs_gym.system.task import Task
 
-CONTROLLERS: dict[str, type[Controller]] = {
+CONTROLLERS: dict[str, Callable[..., Controller]] = {
     "cs": TransparentLink,
     "ol": OpenLoop,
-    "vci": VirtualControlInputs,
+    "vci": vci,
     "vci-filter": FilteredVirtualControlInputs,
-    "vci-markov": MarkovVirtualControlInputs,
+    "vci-markov": vci_markov,
     "pc": PredictionConsistent,
     "optimal": Optimal,
     "optimal-finite": OptimalFinite,
@@ -41,7 +42,12 @@ def make_controller(name: str, task: Task, time_limit: int | None, /, **options:
     if "horizon" in accepted and options.setdefault("horizon", time_limit) is None:
         raise InputError(f"{name} needs a time limit: give horizon, or the env max_episode_steps")
     assume = options.pop("assume", None)
-    return CONTROLLERS[name](_assumed(task, assume) if assume else task, **options)
+    task = _assumed(task, assume) if assume else task
+    controller = CONTROLLERS[name](task.without_sensor, **options)
+    if task.sensor and not isinstance(controller, TransparentLink):
+        controller = Estimated(task, controller)
+    controller.is_plain_vci = name == "vci" and not options
+    return controller
 
 
 def _assumed(task: Task, assume: Any) -> Task:
@@ -51,6 +57,7 @@ def _assumed(task: Task, assume: Any) -> Task:
     if model.interface != task.interface:
         raise InputError(
             "assume may change the plant, noise, costs and network, but not the sizes, the input "
-            "limit or acknowledge: these give observations and actions their meaning"
+            "limit, acknowledge, C, when_empty or its reach: these give observations and actions "
+            "their meaning"
         )
     return model

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ncs_gym.checks import Array, as_array, as_vector
+from ncs_gym.checks import Array, InputError, as_array, as_vector
 from ncs_gym.controllers.base import Controller, Memory
 from ncs_gym.system.task import Task
 from ncs_gym.theory import LinearLaw
@@ -14,6 +14,11 @@ class LinearPolicy(Controller):
     """action = gain·ψ + offset, clipped. ψ = [x, η] is the observation; note the plus sign."""
 
     def __init__(self, task: Task, gain: Any, offset: Any = 0.0) -> None:
+        if task.sensor is not None:
+            raise InputError(
+                "a gain on ψ needs the state, and this env has a sensor link: evaluate a function "
+                "inside wrappers.estimated_state"
+            )
         super().__init__(task)
         self.gain = as_array("gain", gain, (task.packet_size, task.augmented_size))
         self.offset = as_vector("offset", offset, task.packet_size)

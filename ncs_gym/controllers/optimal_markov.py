@@ -25,8 +25,8 @@ class MarkovOptimal(AgeAwareController):
     """
 
     def __init__(self, task: Task) -> None:
-        check_model_size(task.states, task.inputs, task.sequence_length)
-        chain = age_chain(task.network, task.sequence_length)
+        check_model_size(task.states, task.inputs, task.packets)
+        chain = age_chain(task.network, task.packets.reach)
         try:
             gains = stationary_gains(task, chain)
         except (NotStabilisableError, UndecidedError):

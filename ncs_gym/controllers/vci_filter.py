@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ncs_gym.controllers.age_filter import AgeAwareController
-from ncs_gym.controllers.vci import predict_through_expected_inputs
+from ncs_gym.controllers.vci import RecursiveVci
 from ncs_gym.system.task import Task
 from ncs_gym.theory import AgeGains, TooLargeError
 from ncs_gym.theory.age import late_probabilities, pending_weights
@@ -23,7 +23,7 @@ class FilteredVirtualControlInputs(AgeAwareController):
                 f"vci-filter's limit is {MAX_PACKET_NUMBERS} numbers a packet, and this env has "
                 f"{task.packet_size}: use a shorter sequence_length, or vci"
             )
-        law, S = task.network.delay_law, task.sequence_length
-        packet = predict_through_expected_inputs(task, gain, late_probabilities(law, S))[0]
-        by_age = [packet @ expected_inputs(task, weights) for weights in pending_weights(law, S)]
+        law, packets = task.network.delay_law, task.packets
+        vci = RecursiveVci(task, gain, late_probabilities(law, packets.reach))
+        by_age = [vci.gain_on(expected_inputs(task, own)) for own in pending_weights(law, packets)]
         super().__init__(task, AgeGains(np.array([by_age])))

@@ -27,10 +27,13 @@ def action_space(task: Task) -> Box:
 def observation_space(task: Task) -> Box:
     high = np.ones(task.observation_size, np.float32)
     # A crashed state lies beyond the task's limits, and Gymnasium warns of infinite bounds.
-    high[: task.states] = np.finfo(np.float32).max
+    high[: task.outputs] = np.finfo(np.float32).max
     low = -high
     if task.acknowledge:
-        low[-1], high[-1] = 0, task.sequence_length
+        place = task.outputs + task.pending_size
+        low[place], high[place] = 0, task.packets.reach
+    if task.sensor:
+        low[-1], high[-1] = 0, np.finfo(np.float32).max
     return Box(low, high, dtype=np.float32)
 
 

@@ -54,12 +54,15 @@ class NetworkedEnv(LoopFace, gym.Env[Array, Array]):
 
     def _info(self, cost: float) -> dict[str, Any]:
         """A reset gives the same keys as a step, as recorders stack the two."""
-        applied = self.loop.applied_input
-        return {
+        loop, applied = self.loop, self.loop.applied_input
+        info = {
             "cost": cost,
             "applied_input": applied.item() if len(applied) == 1 else applied.flatten(),
-            "age": self.loop.age.item(),
+            "age": loop.actuator.age.item(),
         }
+        if loop.sensor:
+            info["state"] = loop.state.flatten()
+        return info
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         refuse_keywords(self._keywords, [name], "as an attribute")
@@ -101,6 +104,7 @@ class PendulumEnv(NetworkedEnv):
     ## Observation space
     ψ = [x, η]: the state [x, ẋ, φ, φ̇], then the inputs already sent that may still act, newest
     packet first, in action units. With `acknowledge=True`, the previous step's age comes last.
+    With a sensor, its newest measurement y stands for x, and that one's age comes after all else.
 
     ## Rewards
     −dt·(xᵀQx + uᵀRu), for the state before the step and the force that was applied.
@@ -114,7 +118,8 @@ class PendulumEnv(NetworkedEnv):
 
     ## Arguments
     `network`, `sequence_length`, `noise_std`, `initial_state`, `initial_spread`, `max_force`,
-    `default_input`, `warm_start`, `acknowledge`, `nonlinear`, `Q`, `R`, `crash_cost`, `dt`,
+    `default_input`, `when_empty`, `warm_start`, `acknowledge`, `sensor_network`, `C`,
+    `sensor_noise_std`, `nonlinear`, `Q`, `R`, `crash_cost`, `dt`,
     `cart_mass`, `pole_mass`, `friction`, `pole_length` (to the centre of mass), `pole_inertia`
     and `gravity`, in SI units. docs/environments.md has their defaults and meanings.
     """
@@ -131,7 +136,8 @@ class LinearEnv(NetworkedEnv):
     `A` and `B` (discrete, unless `continuous=True`), or a state-space `system`; `dt`, `Q`, `R`,
     `noise_cov` (of one step), `max_input` and `state_limit`; and, as for the pendulum, `network`,
     `sequence_length`, `initial_state`, `initial_spread`, `default_input`, `crash_cost`,
-    `warm_start` and `acknowledge`. Without a plant it is a double integrator.
+    `when_empty`, `warm_start`, `acknowledge`, `sensor_network`, `C` and `sensor_noise_std`.
+    Without a plant it is a double integrator.
     """
 
     builder = staticmethod(linear_task)

@@ -106,7 +106,10 @@ class NetworkedVectorEnv(LoopFace, VectorEnv):
     def _info(self, cost: Array) -> dict[str, Any]:
         applied = self.loop.applied_input
         applied = (applied[0] if len(applied) == 1 else applied.T).copy()
-        return {"cost": cost, "applied_input": applied, "age": self.loop.age.copy()}
+        info = {"cost": cost, "applied_input": applied, "age": self.loop.age.copy()}
+        if self.loop.sensor:
+            info["state"] = self.loop.state.T.copy()
+        return info
 
     def render(self) -> Any:
         if self.render_mode is None:

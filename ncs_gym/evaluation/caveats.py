@@ -10,7 +10,9 @@ from ncs_gym.system.network import IndependentNetwork
 from ncs_gym.system.plant import LinearPlant
 from ncs_gym.system.task import Task
 from ncs_gym.theory import NotStabilisableError, TooLargeError, cost_floor
+from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
 from ncs_gym.theory.stationary import unweighed_pole
+from ncs_gym.theory.true_age import is_markov, outage_persistence
 
 _NOTABLE_CRASHES, _NOTABLE_SATURATION = 0.001, 0.01  # shares of the episodes
 POOR_GUIDE = "The exact theory ignores crashes and the input limit, so it is a poor guide here."
@@ -22,11 +24,15 @@ def broken_assumption(task: Task) -> str | None:
         reasons.append("the plant is nonlinear")
     if not isinstance(task.network, IndependentNetwork):
         reasons.append("the delays are not independent")
+    if task.sensor and task.initial_spread.any() and not task.sensor.gives_the_state:
+        reasons.append("a filter that is not linear may estimate a uniform start better")
     return " and ".join(reasons) or None
 
 
 def floor_if_it_holds(task: Task, horizon: int) -> tuple[float | None, list[str]]:
     """The floor, or None; and what a reader must know about it."""
+    if note := hopeless_sensor(task):
+        return None, [note]
     if reason := broken_assumption(task):
         return None, [f"There is no floor, as {reason}."]
     try:
@@ -38,12 +44,28 @@ def floor_if_it_holds(task: Task, horizon: int) -> tuple[float | None, list[str]
             f"There is no floor: holding on costs at least {floor:.4g}, so a policy may do better "
             f"by crashing early, for {task.crash_cost:g}. Raise crash_cost."
         ]
+    if task.sensor and not task.acknowledge:
+        return floor, ["Without acknowledge=True no policy reaches the floor. It is still a bound."]
     if age_is_visible(task):
         return floor, []
     return floor, [
         "The noise hides which input acted, so the floor and the exact costs of optimal and "
         "vci-filter assume knowledge that only acknowledge=True gives. The floor is still a bound."
     ]
+
+
+def hopeless_sensor(task: Task) -> str | None:
+    if task.sensor is None or not is_markov(task.sensor.network):
+        return None
+    persistence = outage_persistence(task.sensor.network, task.sensor.packets.reach)
+    if not outages_defeat_control(task, persistence):
+        return None
+    return (
+        "No controller can hold this plant, as no estimate's error stays bounded: an outage "
+        "of the "
+        f"sensor link goes on with probability {persistence:.4f} a step, and the plant allows "
+        f"{bearable_loss(task):.4f}."
+    )
 
 
 def age_is_visible(task: Task) -> bool:

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ncs_gym.checks import Array, as_integer
 from ncs_gym.controllers import Policy
 from ncs_gym.controllers.cs import TransparentLink
+from ncs_gym.controllers.estimator import Estimator
 from ncs_gym.evaluation.paper import paper_example_run
 from ncs_gym.evaluation.rollouts import episode_keys, task_for
 from ncs_gym.evaluation.scenario import Scenario, env_title
@@ -29,6 +30,8 @@ class Episode:
     cost: float
     crashed: bool
     networked: bool
+    estimates: Array | None
+    """The reference estimator's x̂ at each state, if there is a sensor link."""
 
 
 @dataclass(frozen=True)
@@ -58,32 +61,55 @@ class Realisation:
         return cls(scenario, seed, None, f"{env}: seed {seed}")
 
 
-def play(policy: Policy, realisation: Realisation) -> Iterator[tuple[Loop, Any]]:
-    """The loop at the start and after each step, with what that step returned."""
+class Moment(NamedTuple):
+    loop: Loop
+    outcome: Any
+    """What the last step returned; None at the start."""
+    estimate: Array | None
+
+
+def play(policy: Policy, realisation: Realisation) -> Iterator[Moment]:
+    """The start, and each step's end."""
     scenario = realisation.scenario
     task = task_for(policy, scenario.task)
     script = read_script(task, realisation.options)
     if isinstance(policy, TransparentLink):
         script = script._replace(delays=None)
-    loop, state = Loop(task, 1), None
+    loop, state, outcome = Loop(task, 1), None, None
     loop.reset(np.arange(1), episode_keys(realisation.env_seed, 1), script)
-    yield loop, None
-    for step in range(scenario.horizon):
-        action, state = policy.predict(loop.observe().T, state, np.array([step == 0]), True)
-        outcome = loop.step(as_actions(action, (1, task.packet_size)).T)
-        yield loop, outcome
-        if outcome[2] is not None:
+    estimator = Estimator.of(task) if task.sensor else None
+    memory, estimate = estimator and estimator.first_memory(1), None
+    for step in range(scenario.horizon + 1):
+        observation = loop.observe().T
+        if estimator:
+            plain, memory = estimator.estimate(observation, memory)
+            estimate = plain[0, : task.states]
+        yield Moment(loop, outcome, estimate)
+        if step == scenario.horizon or (outcome and outcome[2] is not None):
             return
+        action, state = policy.predict(observation.copy(), state, np.array([step == 0]), True)
+        packets = as_actions(action, (1, task.packet_size))
+        memory = estimator and estimator.sent(packets, observation, memory)
+        outcome = loop.step(packets.T)
 
 
 def record_episode(policy: Policy, realisation: Realisation) -> Episode:
-    states, steps, total, crashed = [], [], 0.0, None
-    for loop, outcome in play(policy, realisation):
+    states, estimates, steps, total, crashed = [], [], [], 0.0, None
+    for loop, outcome, estimate in play(policy, realisation):
         states.append(loop.state[:, 0].copy())
+        estimates.append(estimate)
         if outcome is not None:
             cost, applied, crashed = outcome
             total += cost.item()
             steps.append((applied[:, 0].copy(), loop.recent_delays()[0, 0], loop.age[0]))
     inputs, delays, ages = map(np.array, zip(*steps, strict=True))
-    networked = not isinstance(policy, TransparentLink)
-    return Episode(np.array(states), inputs, delays, ages, total, crashed is not None, networked)
+    return Episode(
+        np.array(states),
+        inputs,
+        delays,
+        ages,
+        total,
+        crashed is not None,
+        networked=not isinstance(policy, TransparentLink),
+        estimates=None if estimates[0] is None else np.array(estimates),
+    )

@@ -4,10 +4,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from ncs_gym.checks import InputError, as_integer
-from ncs_gym.controllers import CONTROLLERS, Policy, make_controller
+from ncs_gym.controllers import CONTROLLERS, Controller, Policy, make_controller
 from ncs_gym.controllers.cs import TransparentLink
 from ncs_gym.evaluation.caveats import POOR_GUIDE, floor_if_it_holds, limit_notes, weight_notes
 from ncs_gym.evaluation.in_stack import InStack
@@ -22,6 +20,7 @@ from ncs_gym.evaluation.rollouts import (
 )
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.evaluation.statistics import paired_ratio, standard_error
+from ncs_gym.system.task import Task
 from ncs_gym.wrappers.survey import names_in
 
 _REFERENCE = "vci (reference)"
@@ -40,15 +39,14 @@ def score(
 ) -> Report:
     """The ratios are always to plain VCI, with the LQR gain and the true model."""
     task, horizon = scenario.task, scenario.horizon
-    vci: Any = make_controller("vci", task, horizon)
-    twins = (name for name, policy in policies.items() if _same_linear_policy(policy, vci))
+    twins = (name for name, policy in policies.items() if _is_reference(policy, task))
     reference = next(twins, None)
     running = dict(policies)
     if reference is None:
         reference = _REFERENCE
         while reference in policies:
             reference += "'"
-        running[reference] = vci
+        running[reference] = make_controller("vci", task, horizon)
     first_seed = first_episode_seed(seed)
     outcomes = _run(running, scenario, episodes, first_seed, batch_size, progress)
     floor, notes = floor_if_it_holds(task, horizon)
@@ -122,9 +120,5 @@ def score_references(scenario: Scenario, episodes: int, seed: int) -> Report:
     return dataclasses.replace(report, notes=report.notes + notes)
 
 
-def _same_linear_policy(policy: Any, other: Any) -> bool:
-    return (
-        type(policy) is type(other)
-        and np.array_equal(policy.gain, other.gain)
-        and np.array_equal(policy.offset, other.offset)
-    )
+def _is_reference(policy: Any, task: Task) -> bool:
+    return isinstance(policy, Controller) and policy.is_plain_vci and policy.task is task

@@ -1,10 +1,10 @@
 """Runs policies on the same episodes."""
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from gymnasium.utils import seeding
@@ -47,7 +47,7 @@ class Outcome:
 def task_for(policy: object, task: Task) -> Task:
     """The yardstick `cs` runs without the network; every other policy runs on the task as it is."""
     if isinstance(policy, TransparentLink):
-        return dataclasses.replace(task, network=transparent_network())
+        return task.without_sensor.on_network(transparent_network())
     return task
 
 
@@ -106,17 +106,25 @@ class Rollout:
         self._starts = np.ones(len(keys), bool)
 
     def advance(self, steps: int) -> Tally:
-        loop, policy = self._loop, self._policy
+        loop = self._loop
         for _ in range(steps):
             if not any_true(self.tally.counting):
                 break
-            seen = loop.state if isinstance(policy, RecursiveVci) else loop.observe()
-            actions, self._state = policy.predict(
-                seen.T, self._state, self._starts, deterministic=True
-            )
+            actions, self._state = self._act()
             crashed = loop.step(as_actions(actions, (loop.batch, loop.task.packet_size)).T)[2]
             self._starts = np.zeros(loop.batch, bool)
             if crashed is not None:
                 # A crashed episode idles on, uncounted. Putting it at rest keeps it finite.
                 loop.state[:, crashed] = 0
         return self.tally
+
+    def _act(self) -> tuple[Array, Any]:
+        policy = self._policy
+        if not isinstance(policy, RecursiveVci):
+            return policy.predict(
+                self._loop.observe().T, self._state, self._starts, deterministic=True
+            )
+        # It reads x alone. η grows with S², and would take most of the time.
+        x = self._loop.state.astype(np.float32).astype(np.float64)
+        packets, memory = policy._act(x, self._state or policy._first_memory(x))
+        return packets.T.astype(np.float32), memory

@@ -8,13 +8,14 @@ import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.controllers import FunctionPolicy
+from ncs_gym.wrappers.estimated_state import EstimatedState
 from ncs_gym.wrappers.expected_inputs import AffineObservation
 from ncs_gym.wrappers.for_plain_env import TransformedPolicy
 from ncs_gym.wrappers.normalise import Normalise
 from ncs_gym.wrappers.residual import Residual
 from ncs_gym.wrappers.smooth_packets import PacketBasis
 from ncs_gym.wrappers.time_aware import TimeFeatures
-from ncs_gym.wrappers.transform import Transform
+from ncs_gym.wrappers.transform import Transform, fields_of
 
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "identity": lambda values: values,
@@ -40,6 +41,7 @@ _PARTS = {
     "basis": PacketBasis,
     "residual": Residual,
     "normalise": Normalise,
+    "estimator": EstimatedState,
     "layer": Layer,
 }
 
@@ -60,9 +62,9 @@ class Actor(TransformedPolicy):
     @property
     def linear(self) -> bool:
         """Whether the action is an affine function of the observation, but for clipping."""
-        return not any(isinstance(part, TimeFeatures) for part in self.transforms) and all(
-            str(part.activation) == "identity" for part in self.network
-        )
+        return not any(
+            isinstance(part, TimeFeatures | EstimatedState) for part in self.transforms
+        ) and all(str(part.activation) == "identity" for part in self.network)
 
     def to_bytes(self) -> bytes:
         """An .npz archive, with an array `<position>.<kind>.<field>` for each part's fields."""
@@ -70,7 +72,7 @@ class Actor(TransformedPolicy):
         arrays = {
             f"{position}.{kinds[type(part)]}.{field}": value
             for position, part in enumerate([*self.transforms, *self.network])
-            for field, value in vars(part).items()
+            for field, value in fields_of(part).items()
         }
         archive = io.BytesIO()
         np.savez(archive, **arrays)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ncs_gym.checks import InputError, check_names, unknown
+from ncs_gym.envs.registry import task_of
 from ncs_gym.wrappers.by_name import WRAPPERS
 
 SCHEDULES = ("learning_rate", "delta_std", "clip_range", "clip_range_vf")
@@ -43,7 +44,10 @@ class Recipe:
         return fields
 
     def wrap(self, env: Any, *, shaped: bool = True) -> Any:
-        for name, keywords in self.wrappers.items():
+        wrappers = self.wrappers
+        if task_of(env).sensor and wrappers.keys() & {"expected_inputs", "residual"}:
+            wrappers = {"estimated_state": {}} | wrappers  # as those two need the state
+        for name, keywords in wrappers.items():
             if shaped or name != "shaped_reward":
                 env = WRAPPERS[name](env, **keywords)
         return env

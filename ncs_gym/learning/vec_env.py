@@ -59,6 +59,9 @@ class NativeVecEnv(VecEnv):
             {"cost": cost, "applied_input": applied, "age": age, "TimeLimit.truncated": False}
             for cost, applied, age in zip(costs.tolist(), inputs, ages.tolist(), strict=True)
         ]
+        if "state" in info:
+            for own, state in zip(infos, of_every_env(info, "state"), strict=True):
+                own["state"] = state
         self._returns += rewards
         self._lengths += 1
         if "final_obs" in info:

@@ -37,6 +37,11 @@ def episode_figure(policies: Mapping[str, Policy], realisation: Realisation) -> 
         label = f"{text(name)}: cost {episode.cost:.1f}{', crashed' if episode.crashed else ''}"
         for panel, state in zip(signals, states, strict=False):
             panel.plot(times, episode.states[:, state], color=colour, label=label)
+            if episode.estimates is not None:
+                estimate = f"{text(name)}: estimate"
+                panel.plot(
+                    times, episode.estimates[:, state], "--", color=colour, lw=1, label=estimate
+                )
         for panel, entry in zip(signals[len(states) :], inputs, strict=True):
             panel.stairs(episode.inputs[:, entry], times, baseline=None, color=colour, lw=1.3)
     for panel, label in zip(signals, [*states.values(), *inputs.values()], strict=True):
@@ -68,8 +73,9 @@ def _draw_network(delays: Any, ages: Any, episode: Episode, task: Task) -> None:
         delays.legend(loc="upper right")
     delays.set_ylabel("delay (steps)")
     ages.stairs(episode.ages, times, baseline=None, color="black")
-    ages.axhline(task.sequence_length, label="buffer empty", **MARK)
-    ages.set(xlabel="time (s)", ylabel="age (steps)", ylim=(-0.5, 1.4 * task.sequence_length))
+    beyond = "the last entry is held" if task.packets.holds else "buffer empty"
+    ages.axhline(task.sequence_length, label=beyond, **MARK)
+    ages.set(xlabel="time (s)", ylabel="age (steps)", ylim=(-0.5, 1.4 * task.packets.reach))
     ages.legend(loc="upper right")
     for panel in (delays, ages):
         panel.yaxis.set_major_locator(MaxNLocator(4, integer=True))
@@ -77,8 +83,8 @@ def _draw_network(delays: Any, ages: Any, episode: Episode, task: Task) -> None:
 
 def _film(name: str, policy: Policy, realisation: Realisation) -> Iterator[Array]:
     renderer = Renderer()
-    for loop, _ in play(policy, realisation):
-        yield renderer.draw(loop, 0, name)
+    for loop, _, estimate in play(policy, realisation):
+        yield renderer.draw(loop, 0, name, estimate)
 
 
 def save_animation(policies: Mapping[str, Policy], realisation: Realisation, path: Path) -> None:

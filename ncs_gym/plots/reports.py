@@ -92,7 +92,7 @@ def _packet_lengths(report: Analysis) -> Figure:
     figure, (costs, radii) = panels(report.table().title, 2, 1, (8, 6.5), sharex=True)
     colour = colours(result.policy for result in report.results)
     for result in report.results:
-        points: list[Any] = result.packet_length.points if result.packet_length else [result]
+        points: list[Any] = (result.packet_length and result.packet_length.points) or [result]
         lengths = [getattr(point, "sequence_length", report.sequence_length) for point in points]
         style = {
             "marker": "o",

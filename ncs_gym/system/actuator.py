@@ -1,97 +1,73 @@
-"""The buffering actuator: the newest packet that has arrived supplies this step's input."""
+"""The buffering actuator: a link that also shows the inputs that may still act."""
 
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.system.shortcuts import HoldsViews, for_each_episode
+from ncs_gym.system.link import Link, Packets, input_rows
+from ncs_gym.system.network import Network
 
-LONGEST_BLOCK = 150  # steps whose ages are worked out together
 
-
-def pending_layout(sequence_length: int) -> tuple[Array, Array]:
+def pending_layout(packets: Packets) -> tuple[Array, Array]:
     """For each input in η(k): how many steps ago it was sent, and how far after k it would act.
 
-    The newest packet comes first, and within a packet the earliest step.
+    The newest packet comes first, and within a packet the earliest step. An actuator that holds
+    adds the last entry of each older packet that can still arrive.
     """
-    rows, columns = np.triu_indices(sequence_length - 1)
-    return rows + 1, columns - rows
+    rows, columns = np.triu_indices(packets.length - 1)
+    older = np.arange(packets.length, packets.reach)
+    return np.append(rows + 1, older), np.append(columns - rows, 0 * older)
 
 
-def input_rows(entries: Array, inputs: int) -> Array:
-    """The rows of the given entries in a vector that has `inputs` numbers an entry."""
-    rows = entries[..., None] * inputs + np.arange(inputs)
-    return rows.reshape(*entries.shape[:-1], entries.shape[-1] * inputs)
+def due_now(packets: Packets) -> Array:
+    """The places in η of the inputs that act at the ages 1, 2, … reach − 1."""
+    return np.flatnonzero(pending_layout(packets)[1] == 0)
 
 
-class Actuator(HoldsViews):
-    """Keeps the last S packets of each episode, in action units, and says which entry acts.
+class Actuator(Link):
+    def __init__(
+        self,
+        network: Network,
+        packets: Packets,
+        default: Array,
+        batch: int,
+        margins: tuple[int, int],
+    ) -> None:
+        super().__init__(network, packets, default, batch)
+        (sent_ago, ahead), slots = pending_layout(packets), np.arange(packets.reach)[:, None]
+        entries = (slots - sent_ago) % packets.reach * packets.length + packets.entry(
+            sent_ago + ahead
+        )
+        self._pending_rows = input_rows(entries, len(default))
+        self._padded_rows = list(np.pad(self._pending_rows, ((0, 0), margins)))
+        self._plan_rows = input_rows(ahead, len(default))
 
-    Packets lie in a ring, at the slot `clock` mod S, so nothing moves as they age. The ring's last
-    entry is the default input.
-    """
+    def pending(self) -> Array:
+        """η before the next packet, with `margins` spare rows above and below it."""
+        return self.ring.take(self._padded_rows[self.clock % self._reach], 0)
+
+    def warm_up(self, episodes: Array, plan: Array) -> None:
+        """After a restart: every earlier packet holds `plan`, and the last one has just arrived."""
+        rows = self._pending_rows[self.clock % self._reach][:, None]
+        self.ring[rows, episodes] = np.clip(plan, -1, 1)[self._plan_rows]
+        self._delays[-1, episodes] = self.age[episodes] = 0
+
+
+class LimitedActuator(Actuator):
+    """Works in action units, as float32, and clips what it is sent to ±1."""
 
     def __init__(
-        self, sequence_length: int, default_action: Array, batch: int, margins: tuple[int, int]
+        self,
+        network: Network,
+        packets: Packets,
+        default: Array,
+        batch: int,
+        margins: tuple[int, int],
     ) -> None:
-        S, m = sequence_length, len(default_action)
-        self._length, self._width = S, S * m
-        self._default = np.tile(default_action, S * S + 1).astype(np.float32)[:, None]
-        self.ring = for_each_episode(self._default[:, 0], batch)
-        slots, ages = np.arange(S)[:, None], np.arange(S + 1)
-        sent_ago, ahead = pending_layout(S)
-        self._pending_rows = input_rows((slots - sent_ago) % S * S + sent_ago + ahead, m)
-        self._padded_rows = list(np.pad(self._pending_rows, ((0, 0), margins)))
-        self._plan_rows = input_rows(ahead, m)
-        acting = np.where(ages < S, (slots - ages) % S * S + ages, S * S)
-        self._acting_cells = acting.ravel() * m * batch
-        self._slot_starts = np.arange(S + LONGEST_BLOCK)[:, None] % S * (S + 1)
-        self._cell_offsets = np.arange(m * batch).reshape(m, batch)
-        self._lags = np.arange(S, dtype=np.uint16)[:, None, None]
-        self._freshness = (S - self._lags).astype(np.uint8)
-        self._high = np.ones((S * m, batch), np.float32)
+        super().__init__(network, packets, default.astype(np.float32), batch, margins)
+        self._high = np.ones((self._width, batch), np.float32)
         self._low = -self._high
-        self._make_views()
 
-    def _make_views(self) -> None:
-        self._slots = np.split(self.ring[: self._length * self._width], self._length)
-
-    def ages(self, delays: Array) -> Array:
-        """age(k) = min {i < S: the packet of step k − i has a delay ≤ i}, or else S.
-
-        `delays` (S − 1 + steps, batch), int16, starts S − 1 packets before the first step.
-        """
-        S = self._length
-        row, column = delays.strides
-        # windows[i, k] is the delay of packet k − i. Read unsigned, a loss (−1) is the latest.
-        shape = (S, len(delays) - S + 1, delays.shape[1])
-        windows = np.ndarray(shape, np.uint16, delays, (S - 1) * row, (-row, row, column))
-        arrived = (windows <= self._lags).view(np.uint8)
-        return (S - np.maximum.reduce(arrived * self._freshness)).astype(np.int64)
-
-    def acting_cells(self, clock: int, ages: Array) -> Array:
-        """Where in the ring the acting inputs lie, from `clock` on: (steps, m, batch)."""
-        first = clock % self._length
-        cells = self._acting_cells.take(ages + self._slot_starts[first : first + len(ages)])
-        return cells[:, None] + self._cell_offsets
-
-    def send(self, clock: int, packets: Array) -> None:
-        """Store packets (S·m, batch), clipped to the input limit."""
-        slot = self._slots[clock % self._length]
+    def send(self, packets: Array) -> None:
+        slot = self._slots[self.clock % self._reach]
         slot[...] = packets  # a batch arrives transposed, which only a plain copy is fast on
         np.minimum(np.maximum(slot, self._low), self._high, out=slot)
-
-    def packet(self, clock: int) -> Array:
-        """A copy of the packets sent at `clock`, at most S steps ago."""
-        return self._slots[clock % self._length].copy()
-
-    def pending(self, clock: int) -> Array:
-        """η before the packet of step `clock`, with `margins` spare rows above and below it."""
-        return self.ring.take(self._padded_rows[clock % self._length], 0)
-
-    def clear(self, clock: int, episodes: Array | slice, plan: Array | None) -> None:
-        """Forget these episodes' packets. Every earlier packet then holds `plan`, if given."""
-        self.ring[:, episodes] = self._default
-        if plan is not None:
-            rows = self._pending_rows[clock % self._length][:, None]
-            columns = np.arange(self.ring.shape[1])[episodes]
-            self.ring[rows, columns] = np.clip(plan, -1, 1)[self._plan_rows]

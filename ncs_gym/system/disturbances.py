@@ -8,7 +8,9 @@ import numpy as np
 from ncs_gym.checks import Array, InputError, as_array, nearest
 from ncs_gym.system import streams
 from ncs_gym.system.balance import correlations
-from ncs_gym.system.network import LOST, IndependentNetwork, as_delays
+from ncs_gym.system.link import Link
+from ncs_gym.system.network import as_delays
+from ncs_gym.system.shortcuts import any_true
 from ncs_gym.system.task import Task
 
 
@@ -18,6 +20,9 @@ class Script(NamedTuple):
     state: Array | None = None
     delays: Array | None = None
     noise: Array | None = None
+    sensor_delays: Array | None = None
+    sensor_noise: Array | None = None
+    """Row k of these two is for y(k), so they need one more than there are steps."""
 
 
 NO_SCRIPT = Script()
@@ -32,15 +37,22 @@ def read_script(task: Task, options: Mapping[str, Any] | None) -> Script:
         # Other libraries add keys of their own, so only a near miss is a mistake.
         if key not in Script._fields and (close := nearest(key, Script._fields, cutoff=0.7)):
             raise InputError(f"unknown reset option {key!r}. Did you mean {close!r}?")
-    state, delays, noise = (options.get(key) for key in Script._fields)
-    if state is not None:
-        state = as_array("the option 'state'", state, (task.states,))
-        task.check_start("the option 'state'", state)
-    return Script(
-        state,
-        None if delays is None else as_delays("the option 'delays'", delays),
-        None if noise is None else as_array("the option 'noise'", noise, (None, task.states)),
-    )
+    given = {key: options[key] for key in Script._fields if options.get(key) is not None}
+    widths = {"noise": task.states, "sensor_noise": task.outputs}
+    for key, value in given.items():
+        name = f"the option {key!r}"
+        if key.startswith("sensor") and task.sensor is None:
+            raise InputError(f"{name} needs an env with sensor_network, C or sensor_noise_std")
+        if key == "state":
+            given[key] = as_array(name, value, (task.states,))
+            task.check_start(name, given[key])
+        elif key in widths:
+            given[key] = as_array(name, value, (None, widths[key]))
+        else:
+            given[key] = as_delays(name, value)
+    if len(given.get("sensor_noise", [0])) == 0:
+        raise InputError("the option 'sensor_noise' needs a row for the measurement at the reset")
+    return Script(**given)
 
 
 def noise_root(covariance: Array) -> Array:
@@ -60,52 +72,35 @@ def noise_root(covariance: Array) -> Array:
 
 
 class Disturbances:
-    """Draws delays and noise for a batch, a block of steps at a time.
+    """Draws the delays of one link and the noise beside it, for a batch, a block of steps at a
+    time.
 
     The draws depend only on each episode's key and step, so the block length changes no result.
     """
 
-    def __init__(self, task: Task, batch: int, longest_block: int) -> None:
-        self._task = task
-        self._history = task.sequence_length
-        root = noise_root(task.noise_cov)
+    def __init__(
+        self, link: Link, covariance: Array, batch: int, longest_block: int, first_stream: int = 0
+    ) -> None:
+        self._link, root = link, noise_root(covariance)
         self._noise_root = np.pad(root, ((0, 0), (0, root.shape[1] % 2)))
-        pairs = self._noise_root.shape[1] // 2
-        self._step_offsets = streams.offsets(streams.DELAY, streams.NOISE + pairs, longest_block)
-        self._start_offsets = streams.offsets(streams.NETWORK_START, 1 + task.states, 1)[:, 0]
-        self._memoryless = isinstance(task.network, IndependentNetwork)
-        self._fixed_start = not task.initial_spread.any()
-        self._delays_before = np.full((self._history, 1), LOST, np.int16)
-        if task.warm_start:
-            self._delays_before[-1:] = 0
+        count = streams.NOISE + self._noise_root.shape[1] // 2
+        self._step_offsets = streams.offsets(first_stream + streams.DELAY, count, longest_block)
+        self._start_offset = streams.offsets(first_stream + streams.NETWORK_START, 1, 1)[0, 0]
         self._keys = np.zeros(batch, np.uint64)
-        self._scripts: dict[int, Script] = {}
-        self._network_states = [task.network.start(np.full(batch, 0.5))]
-        self.delays = np.repeat(self._delays_before, batch, axis=1)
-        """The S delays before the block, then those of the block: (S + steps, batch)."""
+        self._scripts: dict[int, tuple[Array | None, Array | None]] = {}
 
-    def drop_block(self, used: int) -> None:
-        """Go on from the block's step `used`, forgetting what was drawn beyond it."""
-        self.delays = self.delays[used : used + self._history]
-        if not self._memoryless:
-            self._network_states = [self._network_states[used]]
-
-    def start(self, episodes: Array, keys: Array, script: Script) -> Array:
-        """Begin new episodes, once the block is dropped. Returns their x(0): (n, 1 or count)."""
-        task = self._task
-        states = task.initial_state[:, None]
-        if not (self._memoryless and self._fixed_start):
-            uniforms = streams.uniform(streams.draw_words(keys, None, self._start_offsets))
-            if not self._memoryless:
-                self._network_states[0][..., episodes] = task.network.start(uniforms[0])
-            if not self._fixed_start:
-                states = states + task.initial_spread[:, None] * (2 * uniforms[1:] - 1)
+    def start(
+        self, episodes: Array, keys: Array, delays: Array | None = None, noise: Array | None = None
+    ) -> None:
+        """Begin new episodes on the link, with these scripted `delays` and `noise`, if any."""
+        uniforms = None
+        if not self._link.memoryless:
+            uniforms = streams.uniform(streams.draw_words(keys, None, self._start_offset))
+        self._link.restart(episodes, uniforms)
         self._keys[episodes] = keys
-        self.delays[:, episodes] = self._delays_before
         self.release(episodes)
-        if script.delays is not None or script.noise is not None:
-            self._scripts.update(dict.fromkeys(episodes.tolist(), script))
-        return states if script.state is None else script.state[:, None]
+        if delays is not None or noise is not None:
+            self._scripts.update(dict.fromkeys(episodes.tolist(), (delays, noise)))
 
     def release(self, episodes: Array) -> None:
         """Stop following these episodes' scripts."""
@@ -113,43 +108,50 @@ class Disturbances:
             for episode in episodes.tolist():
                 self._scripts.pop(episode, None)
 
+    def first_noise(self, keys: Array) -> Array:
+        """That of step 0: (n, episodes)."""
+        return self._draw(keys, None, 1)[1][0]
+
     def draw_block(self, steps: Array, length: int) -> Array:
-        """Extend `delays` by at most `length` steps, and return their noise: (steps, n, batch)."""
-        length = self._scripted_length(steps, length)
-        words = streams.draw_words(self._keys, steps, self._step_offsets[:, :length])
-        uniforms = streams.uniform(words)
-        delays = self._draw_delays(uniforms[streams.DELAY])
-        normals = streams.normal_pairs(words[streams.NOISE :], uniforms[streams.NOISE :])
-        noise = self._noise_root @ normals
-        for episode, script in self._scripts.items():
+        """Give the link its delays for `length` steps, and return their noise: (steps, n,
+        batch)."""
+        (uniforms, noise), delays = self._draw(self._keys, steps, length), {}
+        for episode, (given_delays, given_noise) in self._scripts.items():
             span = slice(steps[episode], steps[episode] + length)
-            if script.delays is not None:
-                delays[:, episode] = script.delays[span]
-            if script.noise is not None:
-                noise[:, :, episode] = script.noise[span]
-        self.delays = np.concatenate([self.delays, delays])
+            if given_delays is not None:
+                delays[episode] = given_delays[span]
+            if given_noise is not None:
+                noise[:, :, episode] = given_noise[span]
+        self._link.draw_block(uniforms, delays)
         return noise
 
-    def _draw_delays(self, uniforms: Array) -> Array:
-        network, states = self._task.network, self._network_states[:1]
-        if self._memoryless:
-            return network.step(states[0], uniforms)[0]
-        delays = np.empty(uniforms.shape, np.int16)
-        for step, row in enumerate(uniforms):
-            delays[step], state = network.step(states[-1], row)
-            states.append(state)
-        self._network_states = states
-        return delays
+    def _draw(self, keys: Array, steps: Array | None, length: int) -> tuple[Array, Array]:
+        words = streams.draw_words(keys, steps, self._step_offsets[:, :length])
+        uniforms = streams.uniform(words)
+        normals = streams.normal_pairs(words[streams.NOISE :], uniforms[streams.NOISE :])
+        return uniforms[streams.DELAY], self._noise_root @ normals
 
-    def _scripted_length(self, steps: Array, length: int) -> int:
+    def scripted_length(self, steps: Array, length: int, prefix: str = "") -> int:
+        """`length`, or less if a script ends before."""
         for episode, script in self._scripts.items():
-            for name, rows in (("delays", script.delays), ("noise", script.noise)):
+            for name, rows in zip(("delays", "noise"), script, strict=True):
                 if rows is None:
                     continue
                 length = min(length, len(rows) - int(steps[episode]))
                 if length <= 0:
                     raise InputError(
-                        f"the scripted run is too short: the option {name!r} covers {len(rows)} "
-                        f"steps, and the episode goes on. Give one entry for every step"
+                        f"the scripted run is too short: the option {prefix + name!r} covers "
+                        f"{len(rows)} steps, and the episode goes on. Give one entry for every step"
+                        + ", and one for the reset"
+                        * bool(prefix)
                     )
         return length
+
+
+def start_states(task: Task, keys: Array) -> Array:
+    """x(0) for each key, or one column for all: (n, 1 or count)."""
+    if not any_true(task.initial_spread != 0):
+        return task.initial_state[:, None]
+    offsets = streams.offsets(streams.NETWORK_START + 1, task.states, 1)[:, 0]
+    uniforms = streams.uniform(streams.draw_words(keys, None, offsets))
+    return task.initial_state[:, None] + task.initial_spread[:, None] * (2 * uniforms - 1)

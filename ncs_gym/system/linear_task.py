@@ -7,6 +7,7 @@ import numpy as np
 from ncs_gym.checks import Array, InputError, as_array, as_flag, as_integer, as_number
 from ncs_gym.system.network_settings import make_network
 from ncs_gym.system.plant import LinearPlant, check_stabilisable, zero_order_hold
+from ncs_gym.system.sensor import make_sensor
 from ncs_gym.system.task import MAX_STATES, Task
 
 MAX_INPUTS = 16
@@ -32,6 +33,10 @@ def linear_task(
     default_input: Any = 0.0,
     warm_start: bool = False,
     acknowledge: bool = False,
+    when_empty: str = "default",
+    sensor_network: Any = None,
+    C: Any = None,
+    sensor_noise_std: Any = 0.0,
 ) -> Task:
     """The task of `NetworkedLinear-v0`. `LinearEnv` explains the keywords."""
     continuous = as_flag("continuous", continuous)
@@ -64,6 +69,8 @@ def linear_task(
         default_input=default_input,
         warm_start=warm_start,
         acknowledge=acknowledge,
+        when_empty=when_empty,
+        sensor=make_sensor(A, sensor_network, C, sensor_noise_std, dt),
     )
 
 

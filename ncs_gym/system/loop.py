@@ -6,8 +6,10 @@ import numpy as np
 import scipy.linalg
 
 from ncs_gym.checks import Array, InputError, as_integer
-from ncs_gym.system.actuator import LONGEST_BLOCK, Actuator
-from ncs_gym.system.disturbances import NO_SCRIPT, Disturbances, Script
+from ncs_gym.system.actuator import LimitedActuator
+from ncs_gym.system.disturbances import NO_SCRIPT, Disturbances, Script, start_states
+from ncs_gym.system.link import LONGEST_BLOCK
+from ncs_gym.system.sensor import SensorLink
 from ncs_gym.system.shortcuts import (
     HoldsViews,
     SumOfSquares,
@@ -15,6 +17,7 @@ from ncs_gym.system.shortcuts import (
     any_true,
     for_each_episode,
 )
+from ncs_gym.system.streams import SENSOR
 from ncs_gym.system.tally import Tally
 from ncs_gym.system.task import Task
 
@@ -58,15 +61,20 @@ class Loop(HoldsViews):
     """
 
     def __init__(self, task: Task, batch: int) -> None:
-        most = min(MAX_BATCH, MAX_STORED_INPUTS // (task.sequence_length * task.packet_size))
+        most = min(MAX_BATCH, MAX_STORED_INPUTS // task.stored_numbers)
         self.task, self.batch = task, as_integer("num_envs", batch, 1, most)
         n, m = task.states, task.inputs
-        self._n = n
-        self._longest_block = min(max(_BLOCK_DRAWS // batch, 1), LONGEST_BLOCK)
-        self._disturbances = Disturbances(task, batch, self._longest_block)
-        self._actuator = Actuator(
-            task.sequence_length, task.default_action, batch, margins=(n, int(task.acknowledge))
+        self._n, self._outputs = n, task.outputs
+        self._longest_block = block = min(max(_BLOCK_DRAWS // batch, 1), LONGEST_BLOCK)
+        margins = task.outputs, task.observation_size - task.outputs - task.pending_size
+        self.actuator = LimitedActuator(
+            task.network, task.packets, task.default_action, batch, margins
         )
+        self._disturbances = Disturbances(self.actuator, task.noise_cov, batch, block)
+        self.sensor = None if task.sensor is None else SensorLink(task.sensor, batch)
+        if task.sensor and self.sensor:
+            variances = np.diag(task.sensor.noise_std**2)
+            self._sensor_disturbances = Disturbances(self.sensor, variances, batch, block, SENSOR)
         self._stage_cost = SumOfSquares(task.dt * scipy.linalg.block_diag(task.Q, task.R))
         self._max_input = for_each_episode(task.max_input, batch)
         self._state_limit = for_each_episode(task.state_limit, batch)
@@ -76,12 +84,8 @@ class Loop(HoldsViews):
 
         self._state_and_input = np.zeros((n + m, batch))
         self._make_views()
-        self.age = np.full(batch, task.first_age)
-        """The age at the last step."""
-        self._clock = 0
         self._started_at = np.zeros(batch, np.int64)
-        self._noise = self._ages = self._acting_cells = np.empty(0)
-        self._used = self._drawn = 0
+        self._noise = self._sensor_noise = np.empty(0)
         self._block_length = self._longest_block
         self.tally: Tally | None = None
         """Set one before a reset to have that episode counted."""
@@ -90,94 +94,94 @@ class Loop(HoldsViews):
         self.state, self.applied_input = np.split(self._state_and_input, [self._n])
 
     @property
+    def age(self) -> Array:
+        """The age at the last step."""
+        return self.actuator.age
+
+    @property
     def steps(self) -> Array:
         """How many steps each episode has taken."""
-        return self._clock - self._started_at
+        return self.actuator.clock - self._started_at
 
     def has_taken(self, steps: int) -> Array:
         """Whether each episode has taken at least so many steps."""
-        return self._started_at <= self._clock - steps
+        return self._started_at <= self.actuator.clock - steps
 
     def reset(self, episodes: Array, keys: Any, script: Script = NO_SCRIPT) -> None:
         """Restart the episodes with these indices, one key each. The others go on untouched."""
-        everyone = len(episodes) == self.batch
-        self._drop_block()
         # One restart is usually followed by more, and each would waste a long block.
-        self._block_length = self._longest_block if everyone else 1
+        self._block_length = self._longest_block if len(episodes) == self.batch else 1
         keys = np.asarray(keys, np.uint64)
-        states = self._disturbances.start(episodes, keys, script)
-        if self.tally is not None:
-            self.tally.restart(episodes, keys, any(part is not None for part in script))
+        states = start_states(self.task, keys) if script.state is None else script.state[:, None]
         self.state[:, episodes] = states
         self.applied_input[:, episodes] = 0
-        self.age = self.age.copy()
-        self.age[episodes] = self.task.first_age
-        self._started_at[episodes] = self._clock
-        plan = None if self._warm_plan is None else self._warm_plan @ states
-        self._actuator.clear(self._clock, slice(None) if everyone else episodes, plan)
+        self._started_at[episodes] = self.actuator.clock
+        self._disturbances.start(episodes, keys, script.delays, script.noise)
+        if self._warm_plan is not None:
+            self.actuator.warm_up(episodes, self._warm_plan @ states)
+        if self.sensor:
+            source, given = self._sensor_disturbances, script.sensor_noise
+            source.start(episodes, keys, script.sensor_delays, given)
+            noise = source.first_noise(keys) if given is None else given[0][:, None]
+            self.sensor.measure_first(episodes, states, noise)
+        if self.tally is not None:
+            self.tally.restart(episodes, keys, any(part is not None for part in script))
 
     def release(self, episodes: Array) -> None:
         """Let finished episodes idle past the end of their scripts until they are restarted."""
         self._disturbances.release(episodes)
+        if self.sensor:
+            self._sensor_disturbances.release(episodes)
 
     def step(self, packets: Array) -> tuple[Array, Array, Array | None]:
-        """One step: send the packets (S·m, batch), in action units; act; pay; move.
+        """One step: send the packets (S·m, batch), in action units; act; pay; move; measure.
 
         Returns the costs, the applied inputs (m, batch), and which episodes crashed (None if none).
         The next step overwrites the inputs, as it does `state`.
         """
-        if self._used == self._drawn:
+        actuator, state, applied = self.actuator, self.state, self.applied_input
+        if actuator.used == actuator.drawn:
             self._draw_block()
-        self._actuator.send(self._clock, packets)
-        self._act()
+        row = actuator.used
+        actuator.send(packets)
+        np.multiply(actuator.receive().astype(_FLOAT64), self._max_input, applied)
         cost = self._stage_cost.of(self._state_and_input)
-        crashed = self._move()
-        if crashed is not None:
+        np.add(self.task.plant.step(self._state_and_input), self._noise[row], state)
+        if self.sensor:
+            self.sensor.measure(state, self._sensor_noise[row])
+
+        beyond, crashed = abs(state) > self._state_limit, None
+        if any_true(beyond):
+            crashed = np.logical_or.reduce(beyond)
             cost[crashed] += self.task.crash_cost
         if self.tally is not None:
-            at_limit = np.logical_or.reduce(abs(self.applied_input) >= self._max_input)
-            self.tally.add(cost, at_limit, crashed)
-        return cost, self.applied_input, crashed
-
-    def _act(self) -> None:
-        """u(k) is the entry for step k of the newest packet that has arrived."""
-        self.age = self._ages[self._used]
-        acting = self._actuator.ring.take(self._acting_cells[self._used])
-        np.multiply(acting.astype(_FLOAT64), self._max_input, self.applied_input)
-
-    def _move(self) -> Array | None:
-        """x(k+1) = plant(x(k), u(k)) + w(k). Returns which episodes crashed, or None."""
-        np.add(self.task.plant.step(self._state_and_input), self._noise[self._used], self.state)
-        self._used += 1
-        self._clock += 1
-        beyond = abs(self.state) > self._state_limit
-        return np.logical_or.reduce(beyond) if any_true(beyond) else None
+            self.tally.add(cost, np.logical_or.reduce(abs(applied) >= self._max_input), crashed)
+        return cost, applied, crashed
 
     def observe(self) -> Array:
-        """A new float32 array (observation size, batch): x, η and, if acknowledged, the age."""
-        observation = self._actuator.pending(self._clock)
-        observation[: self._n] = self.state
+        """A new float32 array (observation size, batch).
+
+        It holds x or y; η; the age, if acknowledged; and the measurement's age, if there is one.
+        """
+        observation = self.actuator.pending()
+        if self.sensor:
+            observation[: self._outputs] = self.sensor.measurement
+            observation[-1] = self.sensor.measurement_age
+        else:
+            observation[: self._n] = self.state
         if self.task.acknowledge:
-            observation[-1] = self.age
+            observation[-2 if self.sensor else -1] = self.actuator.age
         return observation
 
-    def recent_packet(self, steps_ago: int) -> Array:
-        """The packets (S·m, batch) sent fewer than S steps before the last one."""
-        return self._actuator.packet(self._clock - 1 - steps_ago)
-
     def recent_delays(self) -> Array:
-        """The delays of the last S packets, newest first: (S, batch)."""
-        rows = slice(self._used, self._used + self.task.sequence_length)
-        return self._disturbances.delays[rows][::-1].copy()
-
-    def _drop_block(self) -> None:
-        self._disturbances.drop_block(self._used)
-        self._used = self._drawn = 0
+        """The delays of the last packets to the actuator, newest first: (reach, batch)."""
+        return self.actuator.recent_delays()
 
     def _draw_block(self) -> None:
-        self._drop_block()
-        self._noise = self._disturbances.draw_block(self.steps, self._block_length)
-        self._ages = self._actuator.ages(self._disturbances.delays[1:])
-        self._acting_cells = self._actuator.acting_cells(self._clock, self._ages)
-        self._drawn = len(self._noise)
+        steps = self.steps
+        length = self._disturbances.scripted_length(steps, self._block_length)
+        if self.sensor:  # step k ends with the measurement k + 1
+            length = self._sensor_disturbances.scripted_length(steps + 1, length, "sensor_")
+            self._sensor_noise = self._sensor_disturbances.draw_block(steps + 1, length)
+        self._noise = self._disturbances.draw_block(steps, length)
         self._block_length = min(2 * self._block_length, self._longest_block)

@@ -9,6 +9,7 @@ from ncs_gym.checks import as_flag, as_number
 from ncs_gym.system.cart_pendulum import CartPendulum, NonlinearPendulumPlant
 from ncs_gym.system.network_settings import make_network
 from ncs_gym.system.plant import LinearPlant, Plant, zero_order_hold
+from ncs_gym.system.sensor import make_sensor
 from ncs_gym.system.task import MAX_MAGNITUDE, Task
 
 _STATE_LIMIT = (2.4, MAX_MAGNITUDE, math.pi / 2, MAX_MAGNITUDE)
@@ -36,6 +37,10 @@ def pendulum_task(
     pole_length: float = 0.3,
     pole_inertia: float = 0.006,
     gravity: float = 9.8,
+    when_empty: str = "default",
+    sensor_network: Any = None,
+    C: Any = None,
+    sensor_noise_std: Any = 0.0,
 ) -> Task:
     """The task of `NetworkedPendulum-v0`. `PendulumEnv` explains the keywords."""
     dt = as_number("dt", dt, positive=True, high=1)
@@ -69,5 +74,7 @@ def pendulum_task(
         default_input=default_input,
         warm_start=warm_start,
         acknowledge=acknowledge,
+        when_empty=when_empty,
+        sensor=make_sensor(plant.A, sensor_network, C, sensor_noise_std, dt),
         pole_length=pendulum.pole_length,
     )

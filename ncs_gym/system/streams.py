@@ -5,6 +5,8 @@ than the physics. So each stream is a SplitMix64 sequence (Steele, Lea and Flood
 k-th word can be computed directly, for all episodes at once.
 """
 
+import functools
+
 import numpy as np
 
 from ncs_gym.checks import Array
@@ -21,6 +23,7 @@ _COSINES, _SINES = np.cos(_ANGLES), np.sin(_ANGLES)
 
 # Stream numbers. Noise takes one a pair from NOISE on; the start state's follow NETWORK_START.
 DELAY, NOISE, NETWORK_START = 0, 1, 1000
+SENSOR = 2000  # added to each, for the sensor's link and noise
 
 
 def _mix(words: Array) -> Array:
@@ -31,6 +34,7 @@ def _mix(words: Array) -> Array:
     return words
 
 
+@functools.lru_cache(maxsize=64)
 def offsets(first_stream: int, streams: int, steps: int) -> Array:
     """Where consecutive streams lie relative to an episode's position: (streams, steps, 1)."""
     origins = _mix(np.arange(first_stream + 1, first_stream + streams + 1, dtype=np.uint64))

@@ -1,5 +1,6 @@
 """A task: all that defines one control problem, checked and in SI units."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -20,9 +21,11 @@ from ncs_gym.checks import (
     unknown,
 )
 from ncs_gym.system.balance import Units, balanced_units
+from ncs_gym.system.link import Packets
 from ncs_gym.system.network import Network
 from ncs_gym.system.network_settings import is_measured, with_trace_read
 from ncs_gym.system.plant import Plant, feedback_plan, lqr
+from ncs_gym.system.sensor import Sensor
 from ncs_gym.traces import Trace
 
 EPISODE_STEPS = 150
@@ -55,6 +58,8 @@ class Task:
     pole_length: float | None = None
     """Set for a cart-pendulum, which can be drawn as one."""
     origin: tuple[Callable[..., "Task"], dict[str, Any]] | None = field(default=None, repr=False)
+    when_empty: str = "default"
+    sensor: Sensor | None = None
 
     def __post_init__(self) -> None:
         n, m = self.states, self.inputs
@@ -72,6 +77,12 @@ class Task:
         self.default_input = as_vector("default_input", self.default_input, m)
         self.warm_start = as_flag("warm_start", self.warm_start)
         self.acknowledge = as_flag("acknowledge", self.acknowledge)
+        self.packets = Packets.of(self.sequence_length, self.when_empty, self.network)
+        if self.warm_start and (self.packets.holds or self.sensor):
+            raise InputError(
+                'warm_start does not go with when_empty="hold", nor with sensor_network, C or '
+                "sensor_noise_std: leave it out"
+            )
         self.check_start(
             "initial_state ± initial_spread", abs(self.initial_state) + self.initial_spread
         )
@@ -91,6 +102,10 @@ class Task:
         return int(self.plant.B.shape[1])
 
     @property
+    def outputs(self) -> int:
+        return self.states if self.sensor is None else len(self.sensor.C)
+
+    @property
     def longest_sequence(self) -> int:
         """The limit on `sequence_length`, with this many inputs."""
         return min(MAX_SEQUENCE_LENGTH, MAX_PACKET_NUMBERS // self.inputs)
@@ -100,13 +115,25 @@ class Task:
         return self.sequence_length * self.inputs
 
     @property
+    def pending_size(self) -> int:
+        """The length of η."""
+        S, reach, _ = self.packets
+        return self.inputs * (S * (S - 1) // 2 + reach - S)
+
+    @property
+    def stored_numbers(self) -> int:
+        """What the links keep of one episode."""
+        measurements = self.sensor.packets.reach * self.outputs if self.sensor else 0
+        return self.packets.reach * self.packet_size + measurements
+
+    @property
     def augmented_size(self) -> int:
         """The length of ψ = [x, η]."""
-        return self.states + self.packet_size * (self.sequence_length - 1) // 2
+        return self.states + self.pending_size
 
     @property
     def observation_size(self) -> int:
-        return self.augmented_size + self.acknowledge
+        return self.outputs + self.pending_size + self.acknowledge + (self.sensor is not None)
 
     @property
     def interface(self) -> dict[str, Any]:
@@ -116,12 +143,14 @@ class Task:
             "sequence_length": self.sequence_length,
             "max_input": self.max_input.tolist(),
             "acknowledge": self.acknowledge,
+            **({"when_empty": "hold", "reach": self.packets.reach} if self.packets.holds else {}),
+            **({"C": self.sensor.C.tolist()} if self.sensor else {}),
         }
 
     @property
     def first_age(self) -> int:
         """The age at step −1: an empty buffer, or the warm start's plan just arrived."""
-        return 0 if self.warm_start else self.sequence_length
+        return 0 if self.warm_start else self.packets.reach
 
     @cached_property
     def lqr_gain(self) -> Array:
@@ -160,6 +189,17 @@ class Task:
     @property
     def traces(self) -> dict[str, Trace]:
         return {name: setting["trace"] for name, setting in self.measured.items()}
+
+    @cached_property
+    def without_sensor(self) -> "Task":
+        """The same, with the whole state seen at once."""
+        return self if self.sensor is None else dataclasses.replace(self, sensor=None, origin=None)
+
+    def on_network(self, network: Network) -> "Task":
+        """The same spaces and actuator, on another network."""
+        other = dataclasses.replace(self, network=network)
+        other.packets = self.packets
+        return other
 
     def with_settings(self, changes: Mapping[str, Any]) -> "Task":
         """The task that the same env gives with some keywords changed."""

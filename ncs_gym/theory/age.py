@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ncs_gym.checks import Array, as_integer, as_probabilities
-from ncs_gym.system.actuator import pending_layout
+from ncs_gym.system.link import Packets
 from ncs_gym.system.task import MAX_SEQUENCE_LENGTH
 
 
@@ -46,34 +46,32 @@ def stationary_age_law(delay_law: Any, sequence_length: int) -> Array:
     return np.append(np.cumsum(exactly), 1.0) * np.append(1.0, np.cumprod(late))
 
 
-def stationary_weights(hazards: Array) -> Array:
-    """The chance that each input in η(k) acts, if no packet from step k on arrives.
+def stationary_weights(hazards: Array, packets: Packets) -> Array:
+    """[i − 1, j]: the chance that packet k − i acts at step k + j, if none from step k on arrives.
 
     `hazards` are P(age > i | age ≥ i). This is the weighting α[m:] / Σα[m:], in a form that has no
     0/0 where an age is impossible.
     """
-    sent_ago, ahead = pending_layout(len(hazards))
-    passed_over = np.ones((len(hazards), len(hazards)))
-    passed_over[sent_ago, ahead] = hazards[sent_ago + ahead]
-    return np.cumprod(passed_over, axis=0)[sent_ago - 1, ahead] * (1 - hazards[sent_ago + ahead])
+    return _first_in_time(_at_each_step(hazards, packets))
 
 
-def pending_weights(delay_law: Any, sequence_length: int) -> Array:
-    """`stationary_weights` for each known previous age: (S + 1, S(S − 1)/2).
-
-    For each coming step, what is missing to 1
-    is the chance of the default input.
-    """
-    S = sequence_length
-    late = late_probabilities(delay_law, S)
-    sent_ago, ahead = pending_layout(S)
+def pending_weights(delay_law: Any, packets: Packets) -> Array:
+    """`stationary_weights` for each known previous age: (reach + 1, reach − 1, S − 1)."""
+    late = late_probabilities(delay_law, packets.reach)
     # A packet newer than the buffered one had not arrived by step k − 1.
-    before = late[sent_ago - 1]
-    stays_out = np.divide(
-        late[sent_ago + ahead], before, out=np.zeros(len(ahead)), where=before > 0
-    )
-    newer_stay_out = np.ones((S, S))
-    newer_stay_out[sent_ago, ahead] = stays_out
-    newer_stay_out = np.cumprod(newer_stay_out, axis=0)[sent_ago - 1, ahead]
-    buffered = np.arange(S + 1)[:, None] + 1  # the buffered packet was sent this long ago
-    return newer_stay_out * np.where(sent_ago < buffered, 1 - stays_out, sent_ago == buffered)
+    now, before = _at_each_step(late, packets), late[:-1, None]
+    stays_out = np.divide(now, before, out=np.zeros(now.shape), where=before > 0)
+    sent_ago, ages = np.arange(1, packets.reach)[:, None], np.arange(packets.reach + 1)
+    usable = packets.holds | (sent_ago + np.arange(packets.length - 1) < packets.length)
+    return np.array([_first_in_time(stays_out * (sent_ago <= age)) * usable for age in ages])
+
+
+def _at_each_step(late: Array, packets: Packets) -> Array:
+    """[i − 1, j]: how likely packet k − i is of no use at step k + j."""
+    ages = np.arange(1, packets.reach)[:, None] + np.arange(packets.length - 1)
+    return np.append(late, late[-1] if packets.holds else 1.0)[ages.clip(max=packets.reach)]
+
+
+def _first_in_time(late: Array) -> Array:
+    newer_are_late = np.cumprod(np.vstack([np.ones(late.shape[1]), late]), axis=0)[:-1]
+    return newer_are_late * (1 - late)

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse
 
 from ncs_gym.checks import Array, InputError, as_array, as_integer
-from ncs_gym.system.actuator import input_rows, pending_layout
+from ncs_gym.system.actuator import due_now, pending_layout
+from ncs_gym.system.link import MAX_REACH, Packets, input_rows
 from ncs_gym.system.task import MAX_SEQUENCE_LENGTH, Task
 from ncs_gym.theory.age import age_transitions
 
@@ -17,23 +18,38 @@ class TooLargeError(InputError):
     """The exact calculation would pass its size limit."""
 
 
-def check_model_size(states: int, inputs: int, sequence_length: int) -> None:
-    def fits(S: int) -> bool:
-        return (S + 1) * (states + inputs * S * (S - 1) // 2) ** 2 <= MAX_MODEL_NUMBERS
+def model_size(task: Task) -> int:
+    """The length of ψ and, if the actuator holds, of the last input after it."""
+    return task.augmented_size + task.inputs * task.packets.holds
 
-    if not fits(sequence_length):
-        longest = max(S for S in range(1, sequence_length) if fits(S))
+
+def check_model_size(states: int, inputs: int, packets: Packets) -> None:
+    def fits(S: int) -> bool:
+        reach = max(S, packets.reach) if packets.holds else S
+        pending = S * (S - 1) // 2 + reach - S + packets.holds
+        return (reach + 1) * (states + inputs * pending) ** 2 <= MAX_MODEL_NUMBERS
+
+    if not fits(packets.length):
+        longest = max(filter(fits, range(1, packets.length)), default=0)
+        advice = "shorter packets" + ", or a network with shorter delays" * packets.holds
         raise TooLargeError(
-            f"sequence_length {sequence_length} is past the limit of {longest} for calculations "
-            f"on the full augmented state of this plant: use shorter packets"
+            f"sequence_length {packets.length} is past the limit of {longest} for calculations "
+            f"on the full augmented state of this plant: use {advice}"
         )
 
 
-def next_pending(sequence_length: int, inputs: int) -> Array:
+def pending_places(packets: Packets) -> dict[tuple[int, int], int]:
+    """Where in η each input lies, by how many steps ago it was sent and its place in the packet."""
+    sent_ago, ahead = pending_layout(packets)
+    pairs = zip(sent_ago.tolist(), packets.entry(sent_ago + ahead).tolist(), strict=True)
+    return {pair: place for place, pair in enumerate(pairs)}
+
+
+def next_pending(packets: Packets, inputs: int) -> Array:
     """Where each number of η(k+1) lies in [η(k), U(k)]."""
-    sent_ago, ahead = pending_layout(sequence_length)
-    sources = np.concatenate([len(ahead) + 1 + ahead[sent_ago == 1], np.flatnonzero(ahead > 0)])
-    return input_rows(sources, inputs)
+    places = pending_places(packets)
+    sources = [places.get((ago - 1, entry), len(places) + entry) for ago, entry in places]
+    return input_rows(np.array(sources, int), inputs)
 
 
 class AugmentedModel:
@@ -42,28 +58,36 @@ class AugmentedModel:
         η(k+1) = F η(k) + G U(k),   u(k) = H[θ] η(k) + J[θ] U(k)
         ψ(k+1) = A[θ] ψ(k) + B[θ] U(k) + [w(k), 0]
 
-    Under U = L ψ the closed loop is A[θ] + B[θ] L.
+    Under U = L ψ the closed loop is A[θ] + B[θ] L. Given a `reach`, the actuator holds: the ages
+    run to that, and the last input follows η in ψ and in the columns of H.
     """
 
-    def __init__(self, A: Any, B: Any, sequence_length: int) -> None:
+    def __init__(self, A: Any, B: Any, sequence_length: int, reach: int | None = None) -> None:
         B = as_array("B", B, (None, None))
         n, m = B.shape
         A = as_array("A", A, (n, n))
         S = as_integer("sequence_length", sequence_length, 1, MAX_SEQUENCE_LENGTH)
-        check_model_size(n, m, S)
-        d = m * S * (S - 1) // 2
+        packets = Packets(S, as_integer("reach", reach or S, S, MAX_REACH), reach is not None)
+        check_model_size(n, m, packets)
+        entries, held = len(pending_places(packets)), m * packets.holds
+        d = m * entries
         picks = np.eye(d + S * m)
-        self.F, self.G = np.hsplit(picks[next_pending(S, m)], [d])
-        due_now = np.append(d // m, np.flatnonzero(pending_layout(S)[1] == 0))
-        acting = np.pad(picks[input_rows(due_now[:, None], m)], ((0, 1), (0, 0), (0, 0)))
-        self.H, self.J = acting[:, :, :d], acting[:, :, d:]
-        self.A = np.array([np.block([[A, B @ H], [np.zeros((d, n)), self.F]]) for H in self.H])
-        self.B = np.array([np.vstack([B @ J, self.G]) for J in self.J])
+        self.F, self.G = np.hsplit(picks[next_pending(packets, m)], [d])
+        due = np.append(entries, due_now(packets))
+        acting = np.pad(picks[input_rows(due[:, None], m)], ((0, 1), (0, 0), (0, 0)))
+        self.H, self.J = np.pad(acting[:, :, :d], ((0, 0), (0, 0), (0, held))), acting[:, :, d:]
+        self.H[-1, :held, d:] = np.eye(held)
+        moves = np.pad(self.F, ((0, 0), (n, held)))
+        self.A = np.array(
+            [np.block([[A, B @ H], [moves], [np.zeros((held, n)), H[:held]]]) for H in self.H]
+        )
+        self.B = np.array([np.vstack([B @ J, self.G, J[:held]]) for J in self.J])
 
     @classmethod
     def of(cls, task: Task) -> "AugmentedModel":
         """The model in the env's units, in which ψ is the observation and U the action."""
-        return cls(task.plant.A, task.plant.B * task.max_input, task.sequence_length)
+        S, reach, holds = task.packets
+        return cls(task.plant.A, task.plant.B * task.max_input, S, reach if holds else None)
 
 
 class AgeModel:
@@ -75,9 +99,9 @@ class AgeModel:
 
     def __init__(self, task: Task, chain: Array | None = None) -> None:
         model, n = AugmentedModel.of(task), task.states
-        self.size = size = task.augmented_size + 1
+        self.size = size = model_size(task) + 1
         if chain is None:
-            chain = age_transitions(task.network.delay_law, task.sequence_length)
+            chain = age_transitions(task.network.delay_law, task.packets.reach)
         self.transitions = chain
         self.shares = np.linalg.matrix_power((chain + np.eye(len(chain))) / 2, 2**20)[-1]
         """Of the ages, in the long run."""
@@ -86,10 +110,11 @@ class AgeModel:
         """T[θ], which takes v to the next [ψ, 1]."""
         steps[:, :-1, : size - 1], steps[:, :-1, size:] = model.A, model.B
         steps[:, -1, size - 1] = 1.0
-        steps[-1, :n, size - 1] = task.plant.B @ task.default_input
         inputs = np.zeros((shape[0], task.inputs, shape[2]))
         inputs[:, :, n : size - 1], inputs[:, :, size:] = model.H, model.J
-        inputs[-1, :, size - 1] = task.default_action
+        if not task.packets.holds:
+            steps[-1, :n, size - 1] = task.plant.B @ task.default_input
+            inputs[-1, :, size - 1] = task.default_action
         inputs *= task.max_input[:, None]
         self.costs = task.dt * inputs.swapaxes(1, 2) @ task.R @ inputs
         """vᵀ costs[θ] v is the cost of a step."""

@@ -5,15 +5,46 @@ from dataclasses import dataclass
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.system.actuator import input_rows, pending_layout
+from ncs_gym.system.actuator import pending_layout
+from ncs_gym.system.link import input_rows
 from ncs_gym.system.task import Task
 from ncs_gym.theory.augmented import TooLargeError, next_pending
 
 MAX_LOOP_STATES = 600
 
 
+class Buffer:
+    """b: the actions that will act at steps k, k + 1, … if nothing newer arrives.
+
+    Its methods move rows, so they serve gains and batches alike.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self._task, (_, reach, holds) = task, task.packets
+        self._steps = reach if holds else reach - 1
+        self.size = self._steps * task.inputs
+        self._padding = input_rows(task.packets.entry(np.arange(reach)), task.inputs)
+        self._shift = input_rows(np.arange(1, self._steps + 1).clip(max=reach - 1), task.inputs)
+
+    def first(self) -> Array:
+        """b(0), as a gain on [x(0), 1]."""
+        return self._task.first_actions(self._steps)
+
+    def kept(self, b: Array, one: Array) -> Array:
+        """What acts in the next `reach` steps if the new packet is lost."""
+        return np.vstack([b, np.outer(self._task.default_action, one)])[: len(self._padding)]
+
+    def padded(self, packet: Array) -> Array:
+        """What acts in them if it arrives at once."""
+        return packet[self._padding]
+
+    def shifted(self, plan: Array) -> Array:
+        """The next b, from what acts in those steps."""
+        return plan[self._shift]
+
+
 def check_loop_size(task: Task, memory: int) -> None:
-    size = task.states + task.packet_size - task.inputs + memory
+    size = task.states + Buffer(task).size + memory
     if size > MAX_LOOP_STATES:
         raise TooLargeError(
             f"plant, buffer and controller have {size:,} states together, past the limit of "
@@ -22,9 +53,9 @@ def check_loop_size(task: Task, memory: int) -> None:
 
 
 def first_augmented_state(task: Task) -> Array:
-    """[ψ(0), 1] as a gain on [x(0), 1]."""
-    ahead = pending_layout(task.sequence_length)[1]
-    pending = task.first_actions(task.sequence_length - 1)[input_rows(ahead, task.inputs)]
+    """[ψ(0), 1] as a gain on [x(0), 1], with the last input between them if the actuator holds."""
+    ahead = np.append(pending_layout(task.packets)[1], [0] * task.packets.holds).astype(int)
+    pending = task.first_actions(task.sequence_length)[input_rows(ahead, task.inputs)]
     identity = np.eye(task.states + 1)
     return np.vstack([identity[:-1], pending, identity[-1]])
 
@@ -46,7 +77,7 @@ class LinearLaw:
         n, size = task.states, task.augmented_size
         check_loop_size(task, size - n)
         sources = np.vstack([np.eye(size + 1)[n:size], gain])
-        update = sources[next_pending(task.sequence_length, task.inputs)]
+        update = sources[next_pending(task.packets, task.inputs)]
         return cls(gain, update, first_augmented_state(task)[n:size])
 
     @classmethod

@@ -14,6 +14,7 @@ from ncs_gym.system.task import EPISODE_STEPS, MAX_EPISODE_STEPS, Task
 from ncs_gym.theory.augmented import AgeModel, TooLargeError, check_model_size
 from ncs_gym.theory.laws import (
     AgeGains,
+    Buffer,
     LinearLaw,
     check_loop_size,
     first_augmented_state,
@@ -120,20 +121,19 @@ class _BufferLoop(ClosedLoop):
     def __init__(self, task: Task, law: LinearLaw) -> None:
         n, m, memory = task.states, task.inputs, len(law.update)
         check_loop_size(task, memory)
-        buffered = task.packet_size - m
-        identity = np.eye(n + buffered + memory + 1)
-        x, b, one = identity[:n], identity[n : n + buffered], identity[-1]
-        seen = np.vstack([x, identity[n + buffered :]])
-        kept = np.vstack([b, np.outer(task.default_action, one)])
-        self._transitions, self._mode_law, late = markov_chain(task.network, task.sequence_length)
+        buffer = Buffer(task)
+        identity = np.eye(n + buffer.size + memory + 1)
+        x, b, one = identity[:n], identity[n : n + buffer.size], identity[-1]
+        seen, kept = np.vstack([x, identity[n + buffer.size :]]), buffer.kept(b, one)
+        self._transitions, self._mode_law, late = markov_chain(task.network, task.packets.reach)
         late = np.repeat(late, m, axis=1)[:, :, None]
         # The overwritten buffer is kept + in_time ∘ change, with in_time[i] = (d ≤ i).
-        self._change = law.gain @ seen - kept
+        self._change = buffer.padded(law.gain @ seen) - kept
         across = late.swapaxes(1, 2)
         self._in_time_covariance = np.minimum(late, across) * (1 - np.maximum(late, across))
-        self._spread = np.zeros((len(identity), task.packet_size))
+        self._spread = np.zeros((len(identity), len(kept)))
         self._spread[:n, :m] = task.plant.B * task.max_input
-        self._spread[n : n + buffered, m:] = np.eye(buffered)
+        self._spread[n : n + buffer.size] = buffer.shifted(np.eye(len(kept)))
         self._mean_steps = np.vstack([task.plant.A @ x, 0 * b, law.update @ seen, one])
         self._mean_steps = self._mean_steps + self._spread @ (kept + (1 - late) * self._change)
         R = task.R * np.outer(task.max_input, task.max_input)
@@ -141,8 +141,7 @@ class _BufferLoop(ClosedLoop):
         inputs = (1 - late[:, :1]) * (sent.T @ R @ sent) + late[:, :1] * (held.T @ R @ held)
         self._costs = task.dt * (x.T @ task.Q @ x + inputs)
         first = np.eye(n + 1)
-        plan = task.first_actions(task.sequence_length - 1)
-        start = start_moments(task, np.vstack([first[:n], plan, law.start, first[n]]))
+        start = start_moments(task, np.vstack([first[:n], buffer.first(), law.start, first[n]]))
         self._task, self._start = task, self._mode_law[:, None, None] * start
 
     def _mean_step(self) -> Array:
@@ -160,11 +159,11 @@ class _AgeLoop(ClosedLoop):
     """The loop on [ψ, 1], with X[i] = E[z zᵀ; the previous age is i]."""
 
     def __init__(self, task: Task, gains: AgeGains) -> None:
-        check_model_size(task.states, task.inputs, task.sequence_length)
+        check_model_size(task.states, task.inputs, task.packets)
         self._task, self._gains = task, gains
-        self._model = AgeModel(task, age_chain(task.network, task.sequence_length))
+        self._model = AgeModel(task, age_chain(task.network, task.packets.reach))
         self.time_varying = gains.horizon is not None
-        self._mode_law = age_law(task.network, task.sequence_length)
+        self._mode_law = age_law(task.network, task.packets.reach)
         self._start = np.zeros((len(self._mode_law), self._model.size, self._model.size))
         self._start[task.first_age] = start_moments(task, first_augmented_state(task))
 
@@ -189,4 +188,6 @@ def closed_loop(task: Task, law: LinearLaw | AgeGains) -> ClosedLoop:
     independent on any other. `AgeGains` are costed as if the age were a Markov chain, which it is
     with independent delays.
     """
+    if task.sensor is not None:
+        raise InputError("there are no exact costs with a sensor link: use evaluate")
     return _AgeLoop(task, law) if isinstance(law, AgeGains) else _BufferLoop(task, law)

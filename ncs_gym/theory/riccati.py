@@ -12,7 +12,9 @@ import numpy as np
 from ncs_gym.checks import Array, InputError
 from ncs_gym.system.plant import spectral_radius
 from ncs_gym.system.task import EPISODE_STEPS, Task
+from ncs_gym.theory.age import age_transitions
 from ncs_gym.theory.augmented import AgeModel, TooLargeError
+from ncs_gym.theory.kalman import expected_error_covariances
 from ncs_gym.theory.laws import AgeGains, first_augmented_state
 from ncs_gym.theory.moments import check_horizon, start_moments
 
@@ -29,6 +31,11 @@ def outages_defeat_control(task: Task, miss_probability: float) -> bool:
     return miss_probability * spectral_radius(task.plant.A) ** 2 >= 1
 
 
+def bearable_loss(task: Task) -> float:
+    """The independent loss beyond which no controller and no packet length holds the plant."""
+    return 1 / max(spectral_radius(task.plant.A), 1.0) ** 2
+
+
 class BackwardStep(NamedTuple):
     """One matrix for each previous age."""
 
@@ -37,6 +44,8 @@ class BackwardStep(NamedTuple):
     """The cost to go is [ψ, 1]ᵀ values [ψ, 1]."""
     compliance: Array
     """The inverse curvature: leaving the optimal U by δ costs δᵀ compliance⁻¹ δ."""
+    savings: Array
+    """What the optimal U saves against U = 0. An error e in ψ costs eᵀ savings e."""
 
 
 def backward_step(model: AgeModel, values: Array, costs: Array | float) -> BackwardStep:
@@ -45,8 +54,9 @@ def backward_step(model: AgeModel, values: Array, costs: Array | float) -> Backw
     joint = np.tensordot(model.transitions, model.pull(values) + costs, 1)
     compliance = _invert_scaled(joint[:, size:, size:])
     gains = -compliance @ joint[:, size:, :size]
-    values = joint[:, :size, :size] + joint[:, :size, size:] @ gains
-    return BackwardStep(gains, (values + values.swapaxes(1, 2)) / 2, compliance)
+    savings = -joint[:, :size, size:] @ gains
+    values = joint[:, :size, :size] - savings
+    return BackwardStep(gains, (values + values.swapaxes(1, 2)) / 2, compliance, savings)
 
 
 def backward_steps(task: Task, chain: Array | None = None) -> Iterator[BackwardStep]:
@@ -101,7 +111,7 @@ def _finite_steps(task: Task, horizon: int) -> Iterator[BackwardStep]:
 def finite_horizon_solution(task: Task, horizon: int) -> tuple[AgeGains, Array]:
     """`finite_horizon_gains`, and the `BackwardStep.compliance` of each of its tables."""
     tables, compliances, before = [], [], None
-    for gains, values, compliance in _finite_steps(task, horizon):
+    for gains, values, compliance, _ in _finite_steps(task, horizon):
         tables.append(gains)
         compliances.append(compliance)
         if before is not None and settled(values, before):
@@ -121,7 +131,21 @@ def finite_horizon_gains(task: Task, horizon: int = EPISODE_STEPS) -> AgeGains:
 
 
 def cost_floor(task: Task, horizon: int = EPISODE_STEPS) -> float:
-    """The least expected cost of an episode that any policy can reach on the linear model."""
+    """The least expected cost of an episode that any policy can reach on the linear model.
+
+    With a sensor link, the estimate's error adds to it; see `expected_error_covariances`.
+    """
+    n, prices = task.states, []
     for step in _finite_steps(task, horizon):
         first = step.values[task.first_age]
-    return float(np.vdot(first, start_moments(task, first_augmented_state(task))))
+        if task.sensor:
+            prices.append(step.savings[:, :n, :n].copy())
+    floor = float(np.vdot(first, start_moments(task, first_augmented_state(task))))
+    if task.sensor is None:
+        return floor
+    chain = age_transitions(task.network.delay_law, task.packets.reach)
+    previous_age = np.eye(len(chain))[task.first_age]
+    for price, error in zip(prices[::-1], expected_error_covariances(task, horizon), strict=True):
+        floor += float(np.vdot(np.tensordot(previous_age, price, 1), error))
+        previous_age = previous_age @ chain
+    return floor

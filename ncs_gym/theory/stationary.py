@@ -42,7 +42,7 @@ def stationary_gains(task: Task, chain: Array | None = None) -> AgeGains:
     The age follows `chain`, by default that of independent delays.
     """
     if chain is None:
-        chain = age_transitions(task.network.delay_law, task.sequence_length)
+        chain = age_transitions(task.network.delay_law, task.packets.reach)
     if outages_defeat_control(task, miss := chain[-1, -1]):
         raise NotStabilisableError(
             f"no controller can stabilise this loop: {miss:.1%} of packets are lost or too late "
@@ -57,7 +57,7 @@ def _by_value_iteration(task: Task, chain: Array) -> AgeGains:
     """The least cost lets an unseen mode go, so policy iteration has no stable loop to work on."""
     steps = backward_steps(task, chain)
     before = next(steps).values
-    for gains, values, _ in itertools.islice(
+    for gains, values, *_ in itertools.islice(
         steps, min(_VALUE_STEPS, int(_VALUE_WORK / before.size))
     ):
         if not np.abs(values).max() < 1e100:
@@ -82,7 +82,7 @@ class _PolicyIteration:
         lqr_values = task.dt * lqr(task.plant.A, task.plant.B, task.Q, task.R)[1]
         values[:, : task.states, : task.states] = lqr_values
         # From the values without a network, a few steps mostly give gains that stabilise.
-        for _ in range(2 * task.sequence_length + 10):
+        for _ in range(2 * task.packets.reach + 10):
             values = self._improve(values, 1.0)[1]
         with contextlib.suppress(UndecidedError):
             return self._settle(values, 1.0, 1e-9)[0]
@@ -130,7 +130,7 @@ class _PolicyIteration:
         raise UndecidedError("the Riccati equations were not solved accurately")
 
     def _improve(self, values: Array, discount: float) -> tuple[Array, Array]:
-        gains, values, _ = backward_step(self._model, discount * values, self._model.costs)
+        gains, values, *_ = backward_step(self._model, discount * values, self._model.costs)
         values[:, -1, -1] = 0.0  # it gathers the cost of the default input, and bears on no gain
         return gains, values
 

@@ -13,6 +13,7 @@ import numpy as np
 from ncs_gym.checks import Array
 from ncs_gym.system.network import (
     LOST,
+    MAX_DELAY,
     IndependentNetwork,
     MarkovNetwork,
     Network,
@@ -120,12 +121,17 @@ def _sampled_ages(network: Any) -> Array:
         trace = network.delays
         lead = len(trace) + int(trace.max()) + _FORGETTING_STEPS
         return _ages(trace.take(np.arange(-lead, len(trace) + 1), mode="wrap")[:, None])[lead:]
+    return seeded_ages(network, _FORGETTING_STEPS + _SAMPLE_STEPS, _SAMPLE_RUNS)[_FORGETTING_STEPS:]
+
+
+def seeded_ages(network: Network, steps: int, runs: int, reach: int = MAX_DELAY + 1) -> Array:
+    """Ages (steps, runs) from a start just after an arrival. Delays from `reach` on are losses."""
     generator, rows = np.random.default_rng(0), []
-    state = network.start(generator.uniform(1e-12, 1, _SAMPLE_RUNS))
-    for _ in range(_FORGETTING_STEPS + _SAMPLE_STEPS):
-        delays, state = network.step(state, generator.uniform(1e-12, 1, _SAMPLE_RUNS))
-        rows.append(delays)
-    return _ages(np.array(rows))[_FORGETTING_STEPS:]
+    state = network.start(generator.uniform(1e-12, 1, runs))
+    for _ in range(steps):
+        delays, state = network.step(state, generator.uniform(1e-12, 1, runs))
+        rows.append(np.where(delays < reach, delays, LOST))
+    return _ages(np.array(rows))
 
 
 def _ages(delays: Array) -> Array:

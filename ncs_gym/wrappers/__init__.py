@@ -4,6 +4,7 @@
 any wrapper that changes it.
 """
 
+from ncs_gym.wrappers.estimated_state import estimated_state
 from ncs_gym.wrappers.expected_inputs import expected_inputs
 from ncs_gym.wrappers.for_plain_env import for_plain_env
 from ncs_gym.wrappers.residual import residual
@@ -12,6 +13,7 @@ from ncs_gym.wrappers.smooth_packets import smooth_packets
 from ncs_gym.wrappers.time_aware import time_aware
 
 __all__ = [
+    "estimated_state",
     "expected_inputs",
     "for_plain_env",
     "residual",

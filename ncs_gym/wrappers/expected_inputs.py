@@ -15,7 +15,10 @@ def expected_inputs(env: Any) -> Any:
     """Observe x and the expected input for each coming step, in place of every input sent."""
     task = plain_task(env, "expected_inputs")
     gain = theory.expected_inputs(task)[:-1]
-    matrix, offset = gain[:, :-1], gain[:, -1]
+    matrix, offset = gain[:, : task.augmented_size], gain[:, -1]
+    if task.packets.holds and task.pending_size:
+        # The last input is not observed, so the oldest one that is stands for it.
+        matrix[:, -task.inputs :] += gain[:, task.augmented_size : -1]
     if task.acknowledge:
         matrix = np.pad(matrix, ((0, 1), (0, 1)))
         matrix[-1, -1], offset = 1.0, np.append(offset, 0.0)

@@ -10,7 +10,7 @@ from ncs_gym.controllers import Policy
 from ncs_gym.controllers.agents import as_policy
 from ncs_gym.wrappers.normalise import Normalise
 from ncs_gym.wrappers.survey import Effect, names_in, survey
-from ncs_gym.wrappers.transform import Transform
+from ncs_gym.wrappers.transform import Transform, fields_of
 
 
 def for_plain_env(policy: Any, wrapped_env: Any) -> Policy:
@@ -39,7 +39,7 @@ def transforms_of(env: Any) -> list[Transform]:
 
 def _same(one: Transform, other: Transform) -> bool:
     return type(one) is type(other) and all(
-        map(np.array_equal, vars(one).values(), vars(other).values())
+        map(np.array_equal, fields_of(one).values(), fields_of(other).values())
     )
 
 
@@ -57,12 +57,16 @@ class TransformedPolicy:
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
         views = [np.atleast_2d(observation)]
-        steps, memory = state or (np.zeros(len(views[0]), np.int64), None)
+        first = np.zeros(len(views[0]), np.int64), None, [None] * len(self.transforms)
+        steps, memory, own = state or first
         if episode_start is not None:
             steps = np.where(episode_start, 0, steps)
-        for transform in self.transforms:
-            views.append(transform.observation(views[-1], steps))
+        own = list(own)
+        for index, transform in enumerate(self.transforms):
+            view, own[index] = transform.see(views[-1], steps, own[index])
+            views.append(view)
         actions, memory = self.policy.predict(views.pop(), memory, episode_start, deterministic)
-        for transform, inner in zip(self.transforms[::-1], views[::-1], strict=True):
-            actions = transform.action(np.clip(actions, -1, 1), inner)
-        return actions[0] if np.ndim(observation) == 1 else actions, (steps + 1, memory)
+        for index, transform in reversed(list(enumerate(self.transforms))):
+            actions = transform.action(np.clip(actions, -1, 1), views[index])
+            own[index] = transform.remember(actions, views[index], own[index])
+        return actions[0] if np.ndim(observation) == 1 else actions, (steps + 1, memory, own)

@@ -19,7 +19,9 @@ def residual(env: Any, controller: str = "vci", scale: float = 0.25) -> Any:
     base = make_controller(controller, task, horizon_of(env))
     if not isinstance(base, LinearPolicy):
         raise InputError(
-            f"residual needs a controller without memory (vci, ol, cs), not {controller}"
+            "residual needs a controller without memory (ol, cs, or vci unless the actuator "
+            "holds), "
+            f"not {controller}"
         )
     gain = np.pad(base.gain, ((0, 0), (0, int(task.acknowledge))))
     transform = Residual(gain, base.offset, np.array(as_number("scale", scale)))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ncs_gym.checks import Array, as_number
+from ncs_gym.envs.registry import task_of
 from ncs_gym.system.plant import lqr
 from ncs_gym.system.task import Task
 from ncs_gym.wrappers.transform import Transform
@@ -20,7 +21,8 @@ def shaped_reward(env: Any, scale: float = 1.0) -> Any:
     `info["cost"]` stays the true cost.
     """
     scale = as_number("scale", scale, positive=True)
-    transform = ShapedReward(plain_task(env, "shaped_reward"), scale)
+    task = task_of(env)  # with a sensor link, the true state comes from the info
+    transform = ShapedReward(task if task.sensor else plain_task(env, "shaped_reward"), scale)
     return transformed(env, transform, "shaped_reward", {"scale": scale})
 
 
@@ -34,8 +36,8 @@ class ShapedReward(Transform):
         self._task, self._scale = task, scale
         self._value = task.dt * lqr(task.plant.A, task.plant.B, task.Q, task.R)[1]
 
-    def reward(self, rewards: Array, inner: Array, applied_inputs: Array, crashed: Array) -> Array:
-        state = inner[:, : self._task.states].T.astype(np.float64)
+    def reward(self, rewards: Array, states: Array, applied_inputs: Array, crashed: Array) -> Array:
+        state = states[:, : self._task.states].T.astype(np.float64)
         following = self._task.plant.step(np.vstack([state, applied_inputs.T]))
         change = following * (self._value @ following) - state * (self._value @ state)
         shaped = -np.log1p(np.maximum(change.sum(axis=0) - rewards, 0) / self._scale)

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 import ncs_gym
 from ncs_gym.analysis.long_runs import long_runs
 from ncs_gym.analysis.obstacles import survived_gap
-from ncs_gym.controllers.vci import RecursiveVci
 
 
 @pytest.fixture
@@ -117,9 +116,9 @@ def test_evaluate_warns_of_saturation_without_a_floor():
 @pytest.mark.parametrize("name", ["vci", "vci-markov"])
 def test_the_recursive_form_of_vci_sends_the_same_packets(name):
     env = make(network=outages(0.1, 0.3), max_force=3.0, default_input=0.2, warm_start=True)
-    episode, recursive = rollout(env, name), RecursiveVci(ncs_gym.make_policy(name, env))
+    episode, recursive = rollout(env, name), ncs_gym.make_policy(name, env).recursive
     state = None
     assert np.abs(episode.actions).max() == 1
     for observation, action in zip(episode.observations, episode.actions, strict=False):
-        packet, state = recursive.predict(observation[:4], state)
+        packet, state = recursive.predict(observation, state)
         assert_allclose(packet, action, atol=1e-5)

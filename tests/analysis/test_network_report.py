@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -47,3 +48,17 @@ def test_send_and_receive_times_are_one_way_and_the_first_line_says_so(cli, tmp_
     )
     for flags, delay in (([], 4), (["--round-trip"], 2)):
         assert json.loads(cli("network", "t.csv", "--json", *flags)[1])["delays"][delay:] == [1]
+
+
+def test_the_report_has_a_length_for_each_actuator_and_can_use_both_links(cli, tmp_path):
+    (tmp_path / "t.csv").write_text("rtt_ms\n" + "60\n" * 9 + "80\n")
+    one, both = (
+        json.loads(cli("network", "t.csv", "--json", *f)[1]) for f in ([], ["--both-ways"])
+    )
+    assert one["recommended_lengths"]["hold"] <= one["recommended_lengths"]["default"]
+    assert one["recommended_lengths"]["default"] == one["recommended_length"] >= 4
+    assert "holds its last input" in one["notes"][-1]
+    assert both["settings"]["sensor_network"] == both["settings"]["network"]
+    assert both["packet_length"] is None
+    costs = [float(re.search(r"([\d.]+) a step", data["answer"])[1]) for data in (one, both)]
+    assert costs[1] > 1.1 * costs[0]

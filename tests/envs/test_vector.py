@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers.vector import NormalizeObservation, RecordEpisodeStatistics
-from helpers import ALL_IDS, LINEAR, make, rollout
+from helpers import ALL_IDS, LINEAR, REMOTE, make, outages, rollout
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ncs_gym
@@ -171,3 +171,10 @@ def test_misuse_names_its_cause():
         env.step(np.zeros((2, 11)))
     with pytest.raises(ncs_gym.InputError, match="limit of 1,000,000"):
         gym.make_vec(ENV, 10**8)
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("wrap", [(), (wrappers.shaped_reward, wrappers.estimated_state)])
+def test_both_links_equal_sync_vector_env(mode, wrap):
+    links = REMOTE | {"when_empty": "hold", "sensor_network": outages(0.1, 0.3)}
+    assert race(*pair(ENV, mode, wrap, acknowledge=bool(not wrap), **links), mode, 120).all()

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import LINEAR, make, rollout
+from helpers import LINEAR, REMOTE, make, rollout
 from numpy.testing import assert_allclose
 
 import ncs_gym
@@ -348,3 +348,12 @@ def test_weights_of_the_wrong_shape_are_called_damaged(tmp_path, shape):
     replace_part(tmp_path, "weights", ".npz", archive.getvalue())
     with pytest.raises(ncs_gym.InputError, match="weights do not fit"):
         ncs_gym.make_policy(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["ppo", "ars"])
+def test_a_folder_holds_the_estimator(tmp_path, name):
+    settings = BRIEF | REMOTE | {"when_empty": "hold"}
+    trained = ncs_gym.train(small(name), tmp_path, SHORT, settings=settings)
+    opened = ncs_gym.make_policy(tmp_path)
+    assert type(opened.actor.transforms[0]).__name__ == "EstimatedState"
+    assert_allclose(*(rollout(make(SHORT, **settings), p).actions for p in (trained, opened)))

@@ -3,7 +3,7 @@ import pickle
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import LINEAR, make, rollout
+from helpers import LINEAR, REMOTE, make, rollout
 from matplotlib.colors import to_hex
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageColor
@@ -148,3 +148,22 @@ def test_an_animation_has_a_frame_a_step(tmp_path):
 def test_a_policys_name_is_not_read_as_mathtext(tmp_path):
     ncs_gym.show({r"_$\bad{$": "vci"}, tmp_path / "odd.svg")
     assert "bad{" in (tmp_path / "odd.svg").read_text()
+
+
+def test_show_draws_the_estimate_beside_the_true_state(tmp_path):
+    scenario = Scenario.of("NetworkedPendulum-v0", REMOTE)
+    policies = {"vci": ncs_gym.make_policy("vci", scenario.task)}
+    true, estimate = episode_figure(policies, Realisation.of(scenario, 0)).axes[1].lines
+    seen = rollout(
+        ncs_gym.wrappers.estimated_state(make(**REMOTE)), ncs_gym.make_policy("vci", make())
+    )
+    assert_allclose(estimate.get_ydata(), seen.observations[:, 2], atol=1e-5)
+    assert 0 < np.abs(true.get_ydata() - estimate.get_ydata()).max() < 0.1
+
+
+def test_a_frame_shows_a_late_packet_that_is_held():
+    env = make(render_mode="rgb_array", when_empty="hold", sequence_length=2)
+    env.reset(options={"delays": [4] + [-1] * 9})
+    for _ in range(7):
+        env.step(np.ones(2))
+    assert packet_colours(env.render()) == {"LOST_PACKET", "BUFFERED", "ACTING"}
