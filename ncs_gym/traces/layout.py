@@ -68,7 +68,9 @@ def _is_damaged_data(lines: list[str], delimiter: str | None, width: int) -> boo
     if width > 1:
         full = len(row) == width and sum(map(bool, row)) >= max(2, width - 1)
         # Between spaces, a title such as 'Run 2' has the shape of a row.
-        return full and sum(map(is_number, row)) > (delimiter is None and len(lines) == 1)
+        return full and sum(bool(cell) and not is_word(cell) for cell in row) > (
+            delimiter is None and len(lines) == 1
+        )
     under_a_header = len(lines) == 2 and not re.search(r"\d", lines[0])
     ends_in_number = len(row) <= 2 and re.search(r"\d$", row[-1]) and not row[-1][0].isalpha()
     return is_sheet_error(row[0]) or bool(under_a_header and ends_in_number)

@@ -35,7 +35,9 @@ def read_table(
         latencies = np.where(failed, np.nan, latencies)
         source += f", with losses from column {columns.label(status)}"
     latencies = latencies[rows]
-    if (zeros := np.count_nonzero(latencies == 0)) and np.nanmedian(latencies) > 5:
+    if (zeros := np.count_nonzero(latencies == 0)) and (latencies > 5).sum() > (
+        latencies > 0
+    ).sum() / 2:
         notes.append(
             f"{zeros:,} rows have the latency 0, and count as replies. Write -1 for a loss."
         )

@@ -164,3 +164,10 @@ def test_a_workbook_that_leaves_doubt_is_refused(read, change, message):
     book.save(content)
     with pytest.raises(ncs_gym.InputError, match=re.escape(message)):
         read(content.getvalue())
+
+
+def test_a_first_row_with_a_stamp_is_data_whatever_its_latency(read):
+    table = "timestamp,rtt_ms,note\n2024-03-01 10:00:00,{},a\n2024-03-01 10:00:01,7,a\n"
+    assert_allclose(read(table.format("")).latencies_ms, [nan, 7])
+    with pytest.raises(ncs_gym.InputError, match="line 2 has 'about 7'"):
+        read(table.format("about 7") + table.split("\n", 2)[2] * 3)
