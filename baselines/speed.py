@@ -105,6 +105,11 @@ def races(scale: float) -> Iterator[dict[str, Any]]:
     yield race(
         "One env through gym.make", steps(60_000), peers | ours(lambda: gym.make(DEFAULT_ENV))
     )
+    pair = {
+        "Pendulum-v1": (gym.make("Pendulum-v1"), False),
+        "the same behind networked": (ncs_gym.wrappers.networked(gym.make("Pendulum-v1")), False),
+    }
+    yield race("The wrapper networked", steps(30_000), pair)
     peer = {"CartPole-v1": (gym.make_vec("CartPole-v1", 1024), False)}
     yield race("1,024 envs", steps(1500), peer | ours(lambda: gym.make_vec(DEFAULT_ENV, 1024)))
     for stabilised, policy in ((True, "VCI"), (False, "random actions")):

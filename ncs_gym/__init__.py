@@ -10,6 +10,7 @@ from ncs_gym.controllers import FunctionPolicy, LinearPolicy, Policy
 from ncs_gym.envs.registry import register_envs
 from ncs_gym.evaluation.paper import paper_example_run, reproduce
 from ncs_gym.evaluation.report import Report
+from ncs_gym.learning.fitted_model import fit_model
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.policies import make_policy
 from ncs_gym.system.network import Network
@@ -29,6 +30,7 @@ __all__ = [
     "analyze_network",
     "benchmark",
     "evaluate",
+    "fit_model",
     "make_policy",
     "make_sb3_env",
     "paper_example_run",

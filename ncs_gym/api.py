@@ -7,7 +7,7 @@ import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +24,7 @@ from ncs_gym.evaluation.episode import Realisation
 from ncs_gym.evaluation.harness import score
 from ncs_gym.evaluation.progress import Progress, no_progress, shown_progress
 from ncs_gym.evaluation.report import Report
+from ncs_gym.evaluation.returns import score_returns
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.leaderboard.benchmark import MAX_SEEDS, Summary, run_benchmark
 from ncs_gym.learning.plan import Plan
@@ -33,12 +34,14 @@ from ncs_gym.policies import (
     by_name,
     is_controller,
     make_policy,
+    place_in_networked,
     place_policies,
     scenario_for,
     share_options,
     wrapped_env_for,
 )
 from ncs_gym.system.task import Task
+from ncs_gym.wrappers.networked import remote_actions_of
 
 if TYPE_CHECKING:
     from ncs_gym.learning.vec_env import NativeVecEnv
@@ -68,25 +71,27 @@ def evaluate(
     subprocesses. The agent runs inside it, and the controllers that are named run on the plain env.
     Without an `env`, a trained folder's or a wrapped model's own is used, or else
     `NetworkedPendulum-v0`. A long run in wrappers shows a bar, unless you pass a `progress`.
+
+    Any env behind `wrappers.networked` will do too. Its cost is minus its return.
     """
     named = by_name(policies)
     wrapped = wrapped_env_for(named.values(), env, settings)
-    if wrapped is None:
-        scenario, progress = scenario_for(named.values(), env, settings), progress or no_progress
+    run: Callable[..., Report]
+    if wrapped is not None and remote_actions_of(wrapped):
+        inside, notes = place_in_networked(named, wrapped, options or {})
+        run = functools.partial(score_returns, inside, wrapped)
     else:
-        scenario = Scenario.under(wrapped)
-    placed, notes = place_policies(named, scenario, options or {}, wrapped)
+        if wrapped is None:
+            scenario, progress = (
+                scenario_for(named.values(), env, settings),
+                progress or no_progress,
+            )
+        else:
+            scenario = Scenario.under(wrapped)
+        placed, notes = place_policies(named, scenario, options or {}, wrapped)
+        run = functools.partial(score, placed, scenario, batch_size=batch_size)
     with contextlib.nullcontext(progress) if progress else shown_progress("evaluate") as shown:
-        report = score(
-            placed,
-            scenario,
-            episodes,
-            seed,
-            options=options,
-            per_episode=per_episode,
-            batch_size=batch_size,
-            progress=shown,
-        )
+        report = run(episodes, seed, options=options, per_episode=per_episode, progress=shown)
     return dataclasses.replace(report, notes=report.notes + notes)
 
 

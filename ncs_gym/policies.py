@@ -13,16 +13,19 @@ from ncs_gym.controllers import CONTROLLERS, Controller, Policy, make_controller
 from ncs_gym.controllers.agents import as_policy, is_torch_module
 from ncs_gym.controllers.by_name import controller_options
 from ncs_gym.controllers.cs import TransparentLink
+from ncs_gym.controllers.predictive import Predictive
 from ncs_gym.envs.registry import DEFAULT_ENV, horizon_of, make_env, task_of
 from ncs_gym.evaluation.in_stack import InStack
 from ncs_gym.evaluation.rollouts import blamed_on
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.learning.env_copies import copies_of
+from ncs_gym.learning.feedback import for_networked_env, for_task
 from ncs_gym.learning.home_env import fit_to_env, wrapped_home
 from ncs_gym.learning.model_files import ENDINGS, load_model
 from ncs_gym.learning.trained import TrainedPolicy
 from ncs_gym.system.task import Task
 from ncs_gym.wrappers.for_plain_env import TransformedPolicy
+from ncs_gym.wrappers.networked import remote_actions_of
 from ncs_gym.wrappers.survey import Effect, names_in
 
 _FACTORY = re.compile(r"[^\W\d][\w.]*:[^\W\d]\w*")
@@ -35,20 +38,29 @@ def make_policy(policy: Any, env: Any = None, **options: Any) -> Policy:
     the file of either, or a function from one observation to one action. The factory is called
     with the env.
 
-    The options are those of the controller: `gain` (K in u = −K x), `tau_max`, `horizon`, and
-    `assume`, a dict of env keywords that it is to believe in place of the true ones.
+    The options are those of the controller: `gain` (K in u = −K x), `tau_max`, `horizon`,
+    `assume` (a dict of env keywords that it is to believe in place of the true ones), `feedback`
+    (any policy for the env without a network) and `model` (a batched function from observations
+    and actions to the next observations).
     """
     if isinstance(env, str):
         env = make_env(env)
+    remote = None if env is None else remote_actions_of(env)
     if is_controller(policy):
+        if remote is not None:
+            return for_networked_env(policy, remote, options)
+        if any(options.get(key) is not None for key in ("feedback", "model")):
+            return for_task(policy, task_of(env), options)
         return make_controller(policy, task_of(env), horizon_of(env), **options)
     if options:
         raise InputError(f"only the reference controllers take options, such as {min(options)}")
     if isinstance(policy, str | os.PathLike):
         policy = _open(policy, env)
-    if isinstance(policy, TrainedPolicy) and env is not None:
+    if env is None or remote is not None:
+        return as_policy(policy, env)
+    if isinstance(policy, TrainedPolicy):
         _check_fits(policy.training.interface, task_of(env), f"trained on {policy.training.env}")
-    if isinstance(policy, Controller) and env is not None:
+    if isinstance(policy, Controller):
         task = task_of(env)
         estimated = isinstance(policy, TransparentLink) or "estimated_state" in names_in(env)
         _check_fits(policy.task.interface, task.without_sensor if estimated else task, "made")
@@ -198,5 +210,25 @@ def place_policies(
         with blamed_on(name):
             policy, own_notes = fit_to_env(policy, env)
         placed[name] = InStack(policy, stack, copies_of) if env is stack else policy
+        notes += [f"{name} {note}" for note in own_notes]
+    return placed, notes
+
+
+def place_in_networked(
+    named: Mapping[str, Any], env: Any, options: Mapping[str, Any]
+) -> tuple[dict[str, InStack], list[str]]:
+    """`place_policies` for an env behind `networked`. It has no plain twin, so all run inside."""
+    own, placed, notes = share_options(named, options), {}, []
+    around = names_in(env)[: names_in(env).index("Networked")]
+    for name, given in named.items():
+        with blamed_on(name):
+            policy, own_notes = fit_to_env(make_policy(given, env, **own[name]), env)
+            if around and isinstance(policy, Predictive):
+                raise InputError(
+                    f"it acts right on networked, and this env has {', '.join(around)} around "
+                    "that: "
+                    "evaluate it without, on the same seed"
+                )
+        placed[name] = InStack(policy, env, copies_of)
         notes += [f"{name} {note}" for note in own_notes]
     return placed, notes

@@ -25,7 +25,7 @@ PICTURES = (".png", ".svg", ".pdf")
 
 # The newest version of each stored format. A reader must open every earlier one.
 FORMAT_VERSIONS = {
-    "evaluation": 1,
+    "evaluation": 2,
     "reproduction": 1,
     "analysis": 1,
     "network": 1,

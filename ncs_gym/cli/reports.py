@@ -49,8 +49,9 @@ def evaluate(
 ) -> None:
     """Score policies on the same episodes, against VCI and the floor.
 
-    A POLICY is cs, ol, vci, vci-filter, vci-markov, pc, optimal, optimal-finite, optimal-markov, a
-    trained folder, a Stable-Baselines3 .zip, a torch module's .pt, or module:factory, where the
+    A POLICY is cs, repeat, ol, vci, vci-filter, vci-markov, pc, optimal, optimal-finite,
+    optimal-markov, a trained folder,
+    a Stable-Baselines3 .zip, a torch module's .pt, or module:factory, where the
     factory takes the env and returns a policy. Opening a .zip or a .pt can run code from it.
 
     \b

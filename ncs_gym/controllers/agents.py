@@ -48,13 +48,25 @@ class FunctionPolicy:
         deterministic: bool = True,
     ) -> tuple[Array, None]:
         nested = isinstance(observation, Mapping | tuple)
+        single = not nested and np.ndim(observation) == 1
         batch = observation if nested else np.atleast_2d(observation)
+        actions = self.on_batch(batch)
+        return actions[0] if single else actions, None
+
+    def on_batch(self, batch: Any) -> Array:
         if self.batched:
-            actions = np.asarray(self.function(batch))
-        else:
-            # Each is copied at once, as a function may reuse its output array.
-            actions = _stacked([np.array(self.function(row)) for row in _rows(batch)])
-        return actions[0] if not nested and np.ndim(observation) == 1 else actions, None
+            return np.asarray(self.function(batch))
+        # Each is copied at once, as a function may reuse its output array.
+        return _stacked([np.array(self.function(row)) for row in _rows(batch)])
+
+
+def act_on_batch(
+    policy: Policy, batch: Any, state: Any, starts: Array, deterministic: bool = True
+) -> tuple[Array, Any]:
+    """`predict`, where a function cannot take a batch of scalar observations for one vector."""
+    if type(policy) is FunctionPolicy:
+        return policy.on_batch(batch), None
+    return policy.predict(batch, state, starts, deterministic=deterministic)
 
 
 def _rows(batch: Any) -> Any:

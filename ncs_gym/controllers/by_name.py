@@ -11,6 +11,8 @@ from ncs_gym.controllers.ol import OpenLoop
 from ncs_gym.controllers.optimal import Optimal, OptimalFinite
 from ncs_gym.controllers.optimal_markov import MarkovOptimal
 from ncs_gym.controllers.pc import PredictionConsistent
+from ncs_gym.controllers.predictive import PREDICTIVE
+from ncs_gym.controllers.repeat import Repeat
 from ncs_gym.controllers.vci import vci
 from ncs_gym.controllers.vci_filter import FilteredVirtualControlInputs
 from ncs_gym.controllers.vci_markov import vci_markov
@@ -18,6 +20,7 @@ from ncs_gym.system.task import Task
 
 CONTROLLERS: dict[str, Callable[..., Controller]] = {
     "cs": TransparentLink,
+    "repeat": Repeat,
     "ol": OpenLoop,
     "vci": vci,
     "vci-filter": FilteredVirtualControlInputs,
@@ -32,25 +35,29 @@ CONTROLLERS: dict[str, Callable[..., Controller]] = {
 def controller_options(name: str) -> list[str]:
     if name not in CONTROLLERS:
         raise unknown("policy", name, CONTROLLERS)
-    return [*keywords_of(CONTROLLERS[name]), "assume"]
+    predictive = ["feedback", "model"][: 1 + (name != "repeat")] if name in PREDICTIVE else []
+    return [*keywords_of(CONTROLLERS[name]), "assume", *predictive]
 
 
 def make_controller(name: str, task: Task, time_limit: int | None, /, **options: Any) -> Controller:
     """`assume` holds env keywords that the controller is to believe in place of the true ones."""
     accepted = controller_options(name)
     check_names(f"option of {name}", options, accepted)
+    if (options.pop("feedback", None), options.pop("model", None)) != (None, None):
+        raise InputError(f"with feedback or model, {name} has no exact costs: use evaluate")
     if "horizon" in accepted and options.setdefault("horizon", time_limit) is None:
         raise InputError(f"{name} needs a time limit: give horizon, or the env max_episode_steps")
-    assume = options.pop("assume", None)
-    task = _assumed(task, assume) if assume else task
+    task = assumed(task, assume := options.pop("assume", None))
     controller = CONTROLLERS[name](task.without_sensor, **options)
     if task.sensor and not isinstance(controller, TransparentLink):
         controller = Estimated(task, controller)
-    controller.is_plain_vci = name == "vci" and not options
+    controller.is_plain_vci = name == "vci" and not (options or assume)
     return controller
 
 
-def _assumed(task: Task, assume: Any) -> Task:
+def assumed(task: Task, assume: Any) -> Task:
+    if not assume:
+        return task
     if not isinstance(assume, Mapping):
         raise InputError('assume must be a dict of env keywords, such as {"network": "B"}')
     model = task.with_settings(assume)

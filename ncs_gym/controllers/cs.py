@@ -1,17 +1,7 @@
 """CS: the yardstick without a network."""
 
-from typing import Any
-
-import numpy as np
-
-from ncs_gym.controllers.base import feedback_model
-from ncs_gym.controllers.linear import StateFeedback
-from ncs_gym.system.task import Task
+from ncs_gym.controllers.repeat import Repeat
 
 
-class TransparentLink(StateFeedback):
-    """Every entry is −K x(k). The harness and the analysis run it with zero delay and no loss."""
-
-    def __init__(self, task: Task, *, gain: Any = None) -> None:
-        K = feedback_model(task, gain)[2]
-        super().__init__(task, np.tile(-K, (task.sequence_length, 1)))
+class TransparentLink(Repeat):
+    """The harness and the analysis run it on the true state, with zero delay and no loss."""

@@ -85,7 +85,10 @@ def task_of(env: Any) -> Task:
     if isinstance(env, Task):
         return env
     if not (tasks := visit(env, _task)[0]):
-        raise InputError(f"expected an env from gym.make({DEFAULT_ENV!r}) or its kin, got {env!r}")
+        raise InputError(
+            f"expected an env from gym.make({DEFAULT_ENV!r}) or its kin, got {env!r}. "
+            "To evaluate on any other env, put it behind ncs_gym.wrappers.networked"
+        )
     return tasks[0]
 
 

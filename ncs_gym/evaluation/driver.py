@@ -40,6 +40,8 @@ class Driver:
         if self._action_shape is None:
             return actions
         actions, shape = np.asarray(actions), (self.size, *self._action_shape)
+        if actions.ndim == 3 and (len(actions), actions[0].size) == shape:  # packets as (S, m)
+            actions = actions.reshape(shape)
         if actions.shape != shape:
             raise InputError(f"the actions must have shape {shape} here, not {actions.shape}")
         if actions.dtype.kind not in "fiub" or not np.isfinite(actions).all():

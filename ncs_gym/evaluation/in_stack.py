@@ -12,16 +12,18 @@ import numpy as np
 
 from ncs_gym.checks import InputError
 from ncs_gym.controllers import Policy
+from ncs_gym.controllers.agents import act_on_batch
 from ncs_gym.envs.face import LoopFace
 from ncs_gym.envs.stack import visit
 from ncs_gym.evaluation.driver import Driver
 from ncs_gym.evaluation.progress import Progress
 from ncs_gym.evaluation.rollouts import Outcome, episode_keys
 from ncs_gym.system.tally import Tally
+from ncs_gym.wrappers.networked import Networked
 
 _WIDE_BATCH = 50
 _SAVED = "_ncs_gym_saved"
-_GENERATORS = ("_np_random", "_np_random_seed", "_generators")
+_GENERATORS = ("_np_random", "_np_random_seed", "_generators", "_delay_generator")
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class InStack:
         observations, state = driver.reset(first_seed + done), None
         starts, over = np.ones(driver.size, bool), np.zeros(driver.size, bool)
         for step in itertools.count(1):
-            actions, state = self.policy.predict(observations, state, starts, deterministic=True)
+            actions, state = act_on_batch(self.policy, observations, state, starts)
             observations, starts = driver.step(actions)
             over |= starts
             if over.all() or step % horizon == 0:  # a wrapper may hide the end
@@ -79,7 +81,7 @@ def _check_episodes(tally: Tally, first_seed: int, horizon: int) -> None:
     if tally.scripted.any() or (tally.keys != episode_keys(first_seed, len(tally.keys))).any():
         raise InputError(
             "a wrapper changes the seed or passes reset options, so the agent would not meet "
-            "VCI's episodes: leave that wrapper out for the evaluation"
+            "the same episodes as the others: leave that wrapper out for the evaluation"
         )
     if not tally.whole.all():
         raise InputError(
@@ -88,13 +90,20 @@ def _check_episodes(tally: Tally, first_seed: int, horizon: int) -> None:
         )
 
 
+def _counter(layer: Any) -> Any:
+    """What keeps a `tally`. In a stack with several, the outermost one counts."""
+    if isinstance(layer, Networked):
+        return layer
+    return layer.loop if isinstance(layer, LoopFace) else None
+
+
 def _open_tally(horizon: int, layer: Any) -> None:
-    if isinstance(layer, LoopFace):
-        layer.loop.tally = Tally(layer.loop.batch, horizon)
+    if counter := _counter(layer):
+        counter.tally = Tally(getattr(counter, "batch", 1), horizon)
 
 
 def _tally(layer: Any) -> Tally | None:
-    return layer.loop.tally if isinstance(layer, LoopFace) else None
+    return getattr(_counter(layer), "tally", None)
 
 
 @contextlib.contextmanager
@@ -134,5 +143,5 @@ def _restore_generators(layer: Any) -> None:
 def _thaw(layer: Any) -> None:
     for name, value in vars(layer).pop(_SAVED, [{}])[0].items():
         setattr(layer, name, value)
-    if isinstance(layer, LoopFace):
-        layer.loop.tally = None
+    if counter := _counter(layer):
+        counter.tally = None

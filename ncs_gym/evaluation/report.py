@@ -21,8 +21,8 @@ class Result:
     policy: str
     mean_cost: float
     std_error: float | None
-    failure_rate: float
-    saturation_rate: float
+    failure_rate: float | None
+    saturation_rate: float | None
     """The share of episodes in which an applied input reached its limit."""
     ratio_to_vci: float | None
     ratio_interval: tuple[float, float] | None
@@ -30,20 +30,33 @@ class Result:
     ratio_to_floor: float | None
     costs: Array | None = dataclasses.field(default=None, repr=False)
     """One for each episode, if asked for."""
+    termination_rate: float | None = storage.added(lambda: None)
+    """Behind `networked`, these three stand in place of the failures and the ratios."""
+    difference: float | None = storage.added(lambda: None)
+    """The mean cost minus the report's `reference`'s."""
+    difference_interval: tuple[float, float] | None = storage.added(lambda: None)
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            key: value for key, value in vars(self).items() if key != "costs" or value is not None
-        }
+        absent = {"costs"} if self.costs is None else set()
+        if self.difference is None:
+            absent |= {"termination_rate", "difference", "difference_interval"}
+        return {key: value for key, value in vars(self).items() if key not in absent}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Result":
         fields = storage.typed_fields(cls, {"costs": None, **data})
-        interval, costs = fields["ratio_interval"], fields["costs"]
-        costs = None if costs is None else np.array(costs, np.float64)
-        return cls(**{**fields, "ratio_interval": interval and tuple(interval), "costs": costs})
+        for key in ("ratio_interval", "difference_interval"):
+            fields[key] = fields[key] and tuple(fields[key])
+        costs = None if fields["costs"] is None else np.array(fields["costs"], np.float64)
+        return cls(**{**fields, "costs": costs})
 
     def cells(self) -> list[str]:
+        if self.difference is not None:
+            return [
+                with_error(self.mean_cost, self.std_error),
+                f"{self.termination_rate:.2%}",
+                with_interval(self.difference, self.difference_interval),
+            ]
         return [
             with_error(self.mean_cost, self.std_error),
             f"{self.failure_rate:.2%}",
@@ -71,6 +84,8 @@ class Report:
     """VCI's cost in each episode, if those were asked for."""
     trace_sha256: dict[str, str] = storage.added(dict)
     """Of each measured network, by its keyword."""
+    reference: str | None = storage.added(lambda: None)
+    """Behind `networked`: the policy that the differences are to."""
 
     def __getitem__(self, policy: str) -> Result:
         return result_of(policy, self.results)
@@ -80,10 +95,13 @@ class Report:
         return dataclasses.replace(self, results=results, reference_costs=None)
 
     def table(self) -> Table:
+        against = ["failures", "to VCI [95%]", "to floor"]
+        if self.reference is not None:
+            against = ["terminated", f"minus {self.reference}'s [95%]"]
         return Table(
             f"{env_title(self.env, self.settings)}: "
             f"{self.episodes:,} paired episodes, seed {self.seed}",
-            ["policy", "cost ± s.e.", "failures", "to VCI [95%]", "to floor"],
+            ["policy", "cost ± s.e.", *against],
             [[result.policy, *result.cells()] for result in self.results],
             notes_with_floor(self.floor, self.notes),
         )
@@ -93,7 +111,8 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         fields = {**vars(self), "results": [result.to_dict() for result in self.results]}
-        return storage.record("evaluation", **fields)
+        # Version 2 is for reports without failure rates. Older releases still open all others.
+        return storage.record("evaluation", **fields, format_version=2 if self.reference else 1)
 
     def to_csv(self) -> str:
         """A row for each policy or, with per-episode costs, for each policy and episode."""
@@ -106,6 +125,9 @@ class Report:
             row = result.to_dict()
             costs = row.pop("costs", None)
             row["ratio_low"], row["ratio_high"] = row.pop("ratio_interval") or (None, None)
+            if self.reference is not None:
+                ends = row.pop("difference_interval") or (None, None)
+                row["difference_low"], row["difference_high"] = ends
             if costs is None:
                 yield row | run
             else:

@@ -18,6 +18,7 @@ from ncs_gym.envs.single import NetworkedEnv
 from ncs_gym.envs.stack import visit
 from ncs_gym.envs.vector import NetworkedVectorEnv
 from ncs_gym.storage import plain
+from ncs_gym.system.network_settings import as_json_data
 from ncs_gym.system.task import Task
 from ncs_gym.wrappers.survey import Effect, names_in
 
@@ -101,7 +102,7 @@ class Scenario:
 
 def env_title(env_id: str, settings: Mapping[str, Any]) -> str:
     changes = ", ".join(f"{key}={json.dumps(value)}" for key, value in plain(settings).items())
-    return f"{env_id} with {textwrap.shorten(changes, 120)}" if changes else env_id
+    return f"{env_id} with {textwrap.shorten(changes, 160)}" if changes else env_id
 
 
 def _spec(layer: Any) -> EnvSpec | None:
@@ -113,6 +114,11 @@ def _spec(layer: Any) -> EnvSpec | None:
 
 
 def _identity(spec: EnvSpec) -> str:
-    """Equal for equal keywords. Python objects among them count by their content."""
     own = {key: value for key, value in spec.kwargs.items() if key not in _NOT_OF_THE_TASK}
-    return json.dumps([spec.id, own], sort_keys=True, default=lambda v: cloudpickle.dumps(v).hex())
+    return identity([spec.id, own])
+
+
+def identity(settings: Any) -> str:
+    """Equal for equal settings. Python objects among them count by their content."""
+    data = as_json_data(settings)
+    return json.dumps(data, sort_keys=True, default=lambda value: cloudpickle.dumps(value).hex())

@@ -1,5 +1,6 @@
 """A Stable-Baselines3 model knows the env that it was trained in. This holds a score to it."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,14 @@ def fit_to_env(model: Any, env: Any) -> tuple[Policy, list[str]]:
     if any(layer.effect is Effect.KNOWN or layer.name == _NORMALISER for layer in missing):
         raise InputError(f"it {lacks}")
     return policy, notes + [f"{lacks}, unless that is meant."] * bool(missing)
+
+
+def with_own_normaliser(model: Any) -> Policy:
+    if home_of(model) is None:
+        for note in _normaliser_notes(model) * (not getattr(model, "buffer_size", None)):
+            warnings.warn(f"the feedback {note}", stacklevel=2)
+        return model
+    return _Normalised(model) if model.get_vec_normalize_env() else model
 
 
 def _layers_of(home: Any) -> list[Layer]:

@@ -77,11 +77,13 @@ def _paired_differences(report: Report) -> Figure:
         panel.axvline(mean, color="black", linewidth=1.2)
         if interval:
             panel.axvspan(*interval, color="black", alpha=0.15)
-        ratio = with_interval(result.ratio_to_vci, result.ratio_interval)
-        panel.set_title(f"{text(result.policy)}: {ratio} of VCI's cost", loc="left", fontsize=10)
+        verdict = f"{with_interval(result.ratio_to_vci, result.ratio_interval)} of VCI's cost"
+        if report.reference is not None:
+            verdict = with_interval(mean, interval)
+        panel.set_title(f"{text(result.policy)}: {verdict}", loc="left", fontsize=10)
         panel.set_ylabel("episodes")
     axes[-1].set_xlabel(
-        "episode cost minus VCI's on the same episode\n"
+        f"episode cost minus {text(report.reference or 'VCI')}'s on the same episode\n"
         "(line and band: mean and 95% interval; the end bars hold the outer 1%)"
     )
     return figure

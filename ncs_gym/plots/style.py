@@ -13,6 +13,7 @@ from ncs_gym.evaluation.tables import printable
 
 _CONTROLLER_COLOURS = {
     "cs": "#555555",
+    "repeat": "#999933",
     "ol": "#E69F00",
     "vci": "#0072B2",
     "vci-filter": "#56B4E9",

@@ -17,23 +17,29 @@ class Tally:
         self.costs = np.zeros(batch)
         self.steps = np.zeros(batch, np.int64)
         self.ended = np.zeros(batch, bool)
-        """By a crash."""
+        """By a crash, or another env's termination."""
+        self.truncated = np.zeros(batch, bool)
+        """By the env itself, before the horizon."""
         self.saturated = np.zeros(batch, bool)
 
     @property
     def whole(self) -> Array:
-        return self.ended | (self.steps == self._horizon)
+        return self.ended | self.truncated | (self.steps == self._horizon)
 
     def restart(self, episodes: Array, keys: Array, scripted: bool) -> None:
         first = ~self._begun[episodes]
         self.keys[episodes[first]], self.scripted[episodes[first]] = keys[first], scripted
         self.counting[episodes], self._begun[episodes] = first, True
 
-    def add(self, costs: Array, at_limit: Array, ended: Array | None) -> None:
+    def add(
+        self, costs: Array, at_limit: Array, ended: Array | None, truncated: bool = False
+    ) -> None:
         counting = self.counting
         np.add(self.costs, costs, out=self.costs, where=counting)
         self.steps += counting
         self.saturated |= at_limit & counting
         if ended is not None:
             self.ended |= ended & counting
+        if truncated:
+            self.truncated |= counting
         counting &= ~self.whole

@@ -1,4 +1,5 @@
-"""Wrappers that make the task learnable. Each takes a single env or a vector env.
+"""`networked` puts any single env behind a network. The other wrappers make our own tasks
+learnable, and take a single or a vector env.
 
 `residual`, `shaped_reward` and `expected_inputs` read the plain observation, so they go on before
 any wrapper that changes it.
@@ -7,6 +8,7 @@ any wrapper that changes it.
 from ncs_gym.wrappers.estimated_state import estimated_state
 from ncs_gym.wrappers.expected_inputs import expected_inputs
 from ncs_gym.wrappers.for_plain_env import for_plain_env
+from ncs_gym.wrappers.networked import networked
 from ncs_gym.wrappers.residual import residual
 from ncs_gym.wrappers.shaped_reward import shaped_reward
 from ncs_gym.wrappers.smooth_packets import smooth_packets
@@ -16,6 +18,7 @@ __all__ = [
     "estimated_state",
     "expected_inputs",
     "for_plain_env",
+    "networked",
     "residual",
     "shaped_reward",
     "smooth_packets",

@@ -144,3 +144,17 @@ def test_a_keyword_set_on_sb3s_outermost_wrapper_is_refused_at_the_next_reset():
     env.set_attr("network", "B")
     with pytest.raises(ncs_gym.InputError, match=r"gym.make\(id, network="):
         env.reset()
+
+
+def test_a_model_serves_as_feedback_through_its_normaliser_and_trains_behind_networked():
+    normaliser = VecNormalize(make_vec_env("Pendulum-v1"))
+    model = trained(normaliser, n_steps=64)
+    env = VecNormalize(make_vec_env("Pendulum-v1", 2, wrapper_class=wrappers.networked))
+    seen = env.venv.reset()
+    packets = ncs_gym.make_policy("repeat", env, feedback=model).predict(seen)[0]
+    wanted = model.predict(normaliser.normalize_obs(seen[:, :3]), deterministic=True)[0]
+    assert_allclose(packets, np.tile(wanted, 11))
+    report = ncs_gym.evaluate({"ppo": trained(env, n_steps=32)}, episodes=2)
+    assert (report.env, report.max_episode_steps) == ("Pendulum-v1", 200)
+    with pytest.raises(ncs_gym.InputError, match="VecNormalize around that"):
+        ncs_gym.evaluate("repeat", env, options={"feedback": model})

@@ -11,7 +11,17 @@ import pytest
 from helpers import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "baselines/README.md", *sorted(ROOT.glob("docs/*.md"))]
-HAS_SB3 = importlib.util.find_spec("sb3_contrib") is not None
+NEEDS = {
+    "training.md": "sb3_contrib",
+    "train_sb3": "sb3_contrib",
+    "any-env.md": "mujoco",
+    "mujoco_over_a_network": "mujoco",
+}
+
+
+def skip_without_its_extra(name):
+    if name in NEEDS and importlib.util.find_spec(NEEDS[name]) is None:
+        pytest.skip(f"needs {NEEDS[name]}")
 
 
 def blocks(page, language):
@@ -35,8 +45,7 @@ def run(command, folder):
     ids=lambda value: getattr(value, "name", value),
 )
 def test_the_docs_code_runs(page, language, tmp_path):
-    if page.name == "training.md" and not HAS_SB3:
-        pytest.skip("needs the sb3 extra")
+    skip_without_its_extra(page.name)
     interpreter = [sys.executable, "-c"] if language == "python" else ["bash", "-ec"]
     run([*interpreter, "\n".join(blocks(page, language))], tmp_path)
 
@@ -49,11 +58,11 @@ def test_the_docs_code_runs(page, language, tmp_path):
         ("own_plant", [], "stable"),
         ("ping_to_packet_length", [], "Use a packet length of"),
         ("train_sb3", ["4000"], "ppo"),
+        ("mujoco_over_a_network", ["2"], "minus vci's"),
     ],
 )
 def test_the_examples_run(name, arguments, expected, tmp_path):
-    if name == "train_sb3" and not HAS_SB3:
-        pytest.skip("needs the sb3 extra")
+    skip_without_its_extra(name)
     output = run([sys.executable, ROOT / "examples" / f"{name}.py", *arguments], tmp_path)
     assert expected in " ".join(output.split())
 
