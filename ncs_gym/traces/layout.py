@@ -1,5 +1,6 @@
 """Finds the delimiter, the header and the first row of data in a table's text."""
 
+from ncs_gym.traces.cells import is_loss_mark
 import re
 from collections import Counter
 
@@ -68,7 +69,7 @@ def _is_damaged_data(lines: list[str], delimiter: str | None, width: int) -> boo
     if width > 1:
         full = len(row) == width and sum(map(bool, row)) >= max(2, width - 1)
         # Between spaces, a title such as 'Run 2' has the shape of a row.
-        return full and sum(bool(cell) and not is_word(cell) for cell in row) > (
+        return full and sum(not (is_word(cell) or is_loss_mark(cell)) for cell in row) > (
             delimiter is None and len(lines) == 1
         )
     under_a_header = len(lines) == 2 and not re.search(r"\d", lines[0])
