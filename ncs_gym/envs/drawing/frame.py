@@ -122,9 +122,9 @@ def _draw_packets(canvas: Canvas, loop: Loop, episode: int) -> None:
     canvas.box((now, _PACKETS_TOP - 6, now + width, _PACKETS_BOTTOM + 2), "#FFF3BF")
     canvas.text((16, _PACKETS_TOP - 16), "packets, newest first", INK, 12)
     canvas.text((now + width / 2, _PACKETS_TOP - 16), "now", INK, 12, "mm")
-    canvas.text(
-        (_RIGHT, _PACKETS_TOP - 16), "a column is a step; a bar, the input planned", FAINT, 11, "rm"
-    )
+    hint_end = _RIGHT if reach == S else now - 24  # clear of "now"
+    hint = "a column is a step; a bar, the input planned"
+    canvas.text((hint_end, _PACKETS_TOP - 16), hint, FAINT, 11, "rm")
     packets = [loop.actuator.recent_packet(ago)[:: loop.task.inputs, episode] for ago in sent]
     tallest = float(np.abs(packets).max(initial=1e-30))
     for row, (ago, entries) in enumerate(zip(sent, packets, strict=True)):
