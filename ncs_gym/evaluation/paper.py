@@ -2,6 +2,8 @@
 
 import csv
 import dataclasses
+import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
@@ -14,7 +16,7 @@ from ncs_gym.controllers import make_controller
 from ncs_gym.evaluation.progress import Progress, no_progress, part_of
 from ncs_gym.evaluation.rollouts import first_episode_seed, run_paired, task_for
 from ncs_gym.evaluation.statistics import standard_error
-from ncs_gym.evaluation.tables import Table, number
+from ncs_gym.evaluation.tables import Table, number, with_error
 from ncs_gym.system.pendulum_task import pendulum_task
 from ncs_gym.system.task import EPISODE_STEPS
 from ncs_gym.theory import closed_loop
@@ -81,6 +83,10 @@ class Cell:
     failure_rate: float
     consistent: bool
 
+    @property
+    def row(self) -> str:
+        return f"{self.network} / {self.noise_std}{'' if self.consistent else ' *'}"
+
 
 @dataclass(frozen=True)
 class Reproduction:
@@ -95,21 +101,30 @@ class Reproduction:
         sizes = [abs(c.error) for c in self.cells if c.protocol == protocol and c.consistent]
         return {"cells": len(sizes), "median": float(np.median(sizes)), "worst": max(sizes)}
 
-    def notes(self) -> list[str]:
-        stated, calibrated = (
-            "Over the {cells} consistent cells the median error is {median:.1%}, and the worst "
-            "{worst:.1%}.".format(**self.errors(protocol))
-            for protocol in PROTOCOLS
+    def verdict(self) -> str:
+        errors = self.errors("calibrated")
+        factors = [
+            c.cost / c.paper for c in self.cells if c.protocol == "as-stated" and c.consistent
+        ]
+        return (
+            "The table of Hekler, Fischer and Hanebeck reproduces once two scales are fitted: the "
+            f"median error is {errors['median']:.1%} over its {errors['cells']} consistent "
+            "cells, and "
+            f"the worst {errors['worst']:.1%}. It does not follow from the set-up that the paper "
+            f"states: there our costs are {_factor(min(factors))} to {_factor(max(factors))} times "
+            f"the paper's, with a median of {_factor(float(np.median(factors)))}."
         )
+
+    def notes(self) -> list[str]:
         return [
-            f"as-stated: the paper's set-up as written, with nothing fitted. {stated} "
-            "The paper's table does not follow from its stated set-up.",
-            f"calibrated: a cost scale ({self.cost_scale:.3f}) and a start-state scale "
+            f"Calibrated: a cost scale ({self.cost_scale:.3f}) and a start-state scale "
             f"({self.start_scale:.3f}) are fitted to the CS column of the consistent rows; "
             f"warm_start and tau_max = {CALIBRATED_TAU_MAX} were chosen by looking at the table. "
-            f"{calibrated}",
+            "As stated, nothing is fitted.",
             "* These rows of the paper are inconsistent: CS uses no network, yet differs from "
-            "network A's at the same noise. They are left out of the fit and of the errors above.",
+            "network A's at the same noise. They are left out of the fit and of the figures above.",
+            f"{self.episodes:,} episodes a cell, seed {self.seed}. With --json, each cell has its "
+            "cost, standard error and failure rate.",
         ]
 
     def to_dict(self) -> dict[str, Any]:
@@ -120,31 +135,61 @@ class Reproduction:
             fitted={"cost_scale": self.cost_scale, "start_scale": self.start_scale},
             chosen={"warm_start": True, "tau_max": CALIBRATED_TAU_MAX},
             errors={protocol: self.errors(protocol) for protocol in PROTOCOLS},
-            notes=self.notes(),
+            notes=[self.verdict(), *self.notes()],
             cells=[dataclasses.asdict(cell) for cell in self.cells],
         )
 
     def table(self) -> Table:
+        """Every cell, with its standard error."""
         rows = []
         by_protocol = ([c for c in self.cells if c.protocol == protocol] for protocol in PROTOCOLS)
-        for pair in zip(*by_protocol, strict=True):
-            first = pair[0]
-            label = f"{first.network} / {first.noise_std}{'' if first.consistent else ' *'}"
-            row = [label if first.policy == POLICIES[0] else "", first.policy, number(first.paper)]
-            for cell in pair:
-                row += [number(cell.cost), number(cell.std_error), f"{cell.error:+.1%}"]
-            rows.append(row)
-        columns = [name for protocol in PROTOCOLS for name in (protocol, "s.e.", "error")]
-        return Table(
-            f"Costs of Hekler, Fischer and Hanebeck: "
-            f"{self.episodes:,} episodes a cell, seed {self.seed}",
-            ["network / noise", "policy", "paper", *columns],
-            rows,
-            self.notes(),
-        )
+        for stated, fitted in zip(*by_protocol, strict=True):
+            rows.append(
+                [
+                    fitted.row if fitted.policy == POLICIES[0] else "",
+                    fitted.policy,
+                    number(fitted.paper),
+                    with_error(fitted.cost, fitted.std_error),
+                    f"{fitted.error:+.1%}",
+                    with_error(stated.cost, stated.std_error),
+                    f"{_factor(stated.cost / stated.paper)}x",
+                ]
+            )
+        header = [
+            "network / noise",
+            "policy",
+            "paper",
+            "calibrated",
+            "error",
+            "as stated",
+            "factor",
+        ]
+        notes = [self.verdict(), *self.notes()]
+        return Table("Costs of Hekler, Fischer and Hanebeck, and ours", header, rows, notes)
+
+    def _grid(self, protocol: str, title: str, show: Callable[[Cell], str]) -> Table:
+        rows: dict[str, list[str]] = {}
+        for cell in (cell for cell in self.cells if cell.protocol == protocol):
+            rows.setdefault(cell.row, [cell.row]).append(show(cell))
+        return Table(title, ["network / noise", *POLICIES], list(rows.values()))
 
     def __str__(self) -> str:
-        return str(self.table())
+        calibrated = self._grid(
+            "calibrated",
+            "Calibrated: our cost / the paper's (the error)",
+            lambda cell: f"{cell.cost:.1f} / {cell.paper:.1f} ({cell.error:+.0%})",
+        )
+        stated = self._grid(
+            "as-stated",
+            "As stated: our cost, as a multiple of the paper's",
+            lambda cell: f"{_factor(cell.cost / cell.paper)}x",
+        )
+        stated.notes = self.notes()
+        return "\n\n".join([textwrap.fill(self.verdict(), 100), str(calibrated), str(stated)])
+
+
+def _factor(value: float) -> str:
+    return f"{value:.1f}" if value < 10 else f"{value:.0f}"
 
 
 def reproduce(

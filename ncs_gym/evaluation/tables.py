@@ -60,7 +60,7 @@ class Table:
             force_jupyter=False,
             legacy_windows=False,
         )
-        console.print(Text(printable(self.title), end="\n\n"))
+        console.print(Text(printable(self.title) + "\n"))
         console.print(table)
         console.width = 100
         for note in self.notes:

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import tracemalloc
 
 import gymnasium as gym
@@ -118,7 +119,11 @@ def test_the_paper_is_reproduced():
     assert len(errors) == 32
     assert np.median(errors) <= 0.08
     assert max(errors) <= 0.27
-    assert "fitted to the CS column" in " ".join(str(reproduction).split())
+    text = " ".join(str(reproduction).split())
+    assert "fitted to the CS column" in text
+    worst = max(c.cost / c.paper for c in reproduction.cells if c.consistent)
+    assert f"to {worst:.0f} times the paper's" in text.split("Calibrated")[0]
+    assert text.count("%)") == len(re.findall(r"\dx", text)) == 40
 
 
 def test_a_saved_report_opens_whole(tmp_path):
