@@ -1,28 +1,23 @@
 """The reference controllers' figures: python baselines/references.py
 
-Writes PAPER.md, EXACT.md, each env's references.json, and the leaderboard that shows those.
+Writes PAPER.md and EXACT.md.
 """
 
 from pathlib import Path
 
 import ncs_gym
 from ncs_gym import storage
-from ncs_gym.controllers import CONTROLLERS
-from ncs_gym.envs.registry import SUITE
-from ncs_gym.evaluation.harness import score_references
-from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.evaluation.tables import Table, number
-from ncs_gym.leaderboard.page import write_leaderboard
-from ncs_gym.leaderboard.results import ResultsFolder
 
 HERE = Path(__file__).parent
-EPISODES, SEED = 10_000, 0  # as in `ncs-gym benchmark`, so that learned rows meet the same episodes
+EPISODES, SEED = 10_000, 0
+MAIN = ["vci", "ol", "optimal"]
 EXACT_CASES = [
-    {},
-    {"network": "B"},
-    {"sequence_length": 5},
-    {"network": "B", "sequence_length": 5},
-    {"network": {"delays": "A", "loss": 0.6}},
+    (["cs", "repeat", "pc", "vci-filter", *MAIN, "optimal-finite"], {}),
+    (MAIN, {"network": "B"}),
+    (MAIN[:2], {"sequence_length": 5}),
+    (MAIN[:2], {"network": {"delays": "A", "loss": 0.6}}),
+    (MAIN, {"when_empty": "hold", "sequence_length": 1}),
 ]
 
 
@@ -61,14 +56,11 @@ def main() -> None:
         "The paper's table",
         [reproduction.table(), vci_against_ol(reproduction.start_scale)],
     )
-    analyses = [ncs_gym.analyze(list(CONTROLLERS), settings=case) for case in EXACT_CASES]
+    analyses = [ncs_gym.analyze(names, settings=case) for names, case in EXACT_CASES]
+    bursty = ["vci", "vci-markov", "ol", "pc"]
+    for env in ("Bursty-v0", "Bursty-v1", "Congested-v0"):
+        analyses.append(ncs_gym.analyze(bursty, f"NetworkedPendulum{env}", packet_lengths=False))
     write_page("EXACT.md", "Exact costs and stability", [analysis.table() for analysis in analyses])
-    folder = ResultsFolder(HERE)
-    for env in [*SUITE, "NetworkedLinear-v0"]:
-        folder.references(env).parent.mkdir(parents=True, exist_ok=True)
-        report = score_references(Scenario.of(env), EPISODES, SEED)
-        storage.write_record(folder.references(env), report.to_dict())
-    write_leaderboard(folder)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,15 @@ from importlib.metadata import version
 
 from ncs_gym import theory, wrappers
 from ncs_gym.analysis.network_report import analyze_network
-from ncs_gym.api import analyze, benchmark, evaluate, make_sb3_env, show, train
+from ncs_gym.api import (
+    analyze,
+    benchmark,
+    differentiable_costs,
+    evaluate,
+    make_sb3_env,
+    show,
+    train,
+)
 from ncs_gym.checks import InputError
 from ncs_gym.controllers import FunctionPolicy, LinearPolicy, Policy
 from ncs_gym.envs.registry import register_envs
@@ -29,6 +37,7 @@ __all__ = [
     "analyze",
     "analyze_network",
     "benchmark",
+    "differentiable_costs",
     "evaluate",
     "fit_model",
     "make_policy",

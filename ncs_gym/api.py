@@ -6,6 +6,7 @@
 import contextlib
 import dataclasses
 import functools
+import importlib.util
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -25,8 +26,11 @@ from ncs_gym.evaluation.harness import score
 from ncs_gym.evaluation.progress import Progress, no_progress, shown_progress
 from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.returns import score_returns
+from ncs_gym.evaluation.rollouts import episode_keys, first_episode_seed
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.leaderboard.benchmark import MAX_SEEDS, Summary, run_benchmark
+from ncs_gym.leaderboard.board import Board
+from ncs_gym.leaderboard.results import ResultsFolder
 from ncs_gym.learning.plan import Plan
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.learning.trained import TrainedPolicy
@@ -40,6 +44,7 @@ from ncs_gym.policies import (
     share_options,
     wrapped_env_for,
 )
+from ncs_gym.system.loop import MAX_BATCH
 from ncs_gym.system.task import Task
 from ncs_gym.wrappers.networked import remote_actions_of
 
@@ -209,6 +214,28 @@ def train(
     return run_training(plan, Path(out), resume, progress, tensorboard)
 
 
+def differentiable_costs(
+    module: Any,
+    env: Any = DEFAULT_ENV,
+    episodes: int = 256,
+    seed: int = 0,
+    *,
+    settings: Settings = None,
+) -> Any:
+    """Each episode's cost under a torch module, as a tensor (episodes,) ready for `backward()`.
+
+    The module maps a batch of observations to a batch of actions. The episodes are those that
+    `evaluate` takes for this `seed`. A crash adds its cost, but no gradient.
+    """
+    scenario = Scenario.of(env, settings)
+    episodes = as_integer("episodes", episodes, 1, MAX_BATCH)
+    require("gradients through the loop", "torch")
+    from ncs_gym.learning.gradients import costs_under
+
+    keys = episode_keys(first_episode_seed(seed), episodes)
+    return costs_under(module, scenario.task, keys, scenario.horizon)
+
+
 def benchmark(
     out: str | os.PathLike[str],
     envs: Sequence[str] = tuple(SUITE),
@@ -236,7 +263,18 @@ def benchmark(
         for training_seed in range(seeds)
     ]
     require("a benchmark", *_TRAINING_MODULES, "loky")
-    return run_benchmark(plans, Path(out), episodes, seed, cluster, jobs, progress)
+    return run_benchmark(plans, Path(out), episodes, seed, cluster, jobs, progress, _draw_board)
+
+
+def _draw_board(folder: ResultsFolder) -> None:
+    """Without the `plot` extra, the page goes without its figure."""
+    if importlib.util.find_spec("matplotlib") is None:
+        folder.figure.unlink(missing_ok=True)
+        return
+    from ncs_gym.plots import save
+    from ncs_gym.plots.board import board_figure
+
+    save(board_figure(Board.of(folder)), folder.figure)
 
 
 def _listed(values: Any) -> Sequence[Any]:

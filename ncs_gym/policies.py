@@ -4,6 +4,7 @@ import inspect
 import os
 import re
 import traceback
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from ncs_gym.controllers.by_name import controller_options
 from ncs_gym.controllers.cs import TransparentLink
 from ncs_gym.controllers.predictive import Predictive
 from ncs_gym.envs.registry import DEFAULT_ENV, horizon_of, make_env, task_of
+from ncs_gym.evaluation.caveats import horizon_warning
 from ncs_gym.evaluation.in_stack import InStack
 from ncs_gym.evaluation.rollouts import blamed_on
 from ncs_gym.evaluation.scenario import Scenario
@@ -64,6 +66,8 @@ def make_policy(policy: Any, env: Any = None, **options: Any) -> Policy:
         task = task_of(env)
         estimated = isinstance(policy, TransparentLink) or "estimated_state" in names_in(env)
         _check_fits(policy.task.interface, task.without_sensor if estimated else task, "made")
+    if warning := horizon_warning(policy, horizon_of(env)):
+        warnings.warn(f"this policy {warning}", stacklevel=2)
     return as_policy(policy, env)
 
 

@@ -6,11 +6,11 @@ import numpy as np
 from hypothesis import strategies as st
 
 import ncs_gym
-from ncs_gym.envs.registry import DEFAULT_ENV, SUITE
+from ncs_gym.envs.registry import DEFAULT_ENV, RETIRED, SUITE
 
 ROOT = Path(__file__).parent.parent
 LINEAR = "NetworkedLinear-v0"
-ALL_IDS = [*SUITE, LINEAR]
+ALL_IDS = [*SUITE, *RETIRED, LINEAR]
 
 
 def make(env_id=DEFAULT_ENV, **settings):

@@ -22,24 +22,50 @@ from ncs_gym.system.task import EPISODE_STEPS, MAX_EPISODE_STEPS, Task
 
 DEFAULT_ENV = "NetworkedPendulum-v0"
 
+_FAR_OUT = {
+    "nonlinear": True,
+    "initial_state": [0.0, 0.0, 0.0, 0.0],
+    "initial_spread": [0.3, 0.5, 0.5, 0.5],
+    "max_force": 8.0,
+}
+# Above the dearest 150 steps within the limits, so giving up never pays.
+_NO_WAY_OUT = {"crash_cost": 110_000.0}
+
 SUITE: dict[str, dict[str, Any]] = {
     DEFAULT_ENV: {},
     "NetworkedPendulumShort-v0": {"sequence_length": 5},
     "NetworkedPendulumLossy-v0": {"network": {"delays": "A", "loss": 0.6}},
+    "NetworkedPendulumBursty-v1": {
+        "network": {"transitions": [[0.95, 0.05], [0.15, 0.85]], "states": ["A", {"loss": 1.0}]},
+        **_NO_WAY_OUT,
+    },
+    "NetworkedPendulumCongested-v0": {
+        "network": {
+            "transitions": [[0.97, 0.03], [0.05, 0.95]],
+            "states": [[0.0, 0.6, 0.3, 0.1], [0.0] * 8 + [0.2] * 5],
+        },
+        **_NO_WAY_OUT,
+    },
+    "NetworkedPendulumNonlinear-v1": _FAR_OUT | _NO_WAY_OUT,
+    "NetworkedPendulumRemote-v0": {
+        "sensor_network": "A",
+        "C": [0, 2],
+        "sensor_noise_std": 0.005,
+        **_NO_WAY_OUT,
+    },
+}
+
+# On these a policy gains by giving up, so they are no part of the leaderboard.
+RETIRED: dict[str, dict[str, Any]] = {
     "NetworkedPendulumBursty-v0": {
         "network": {"transitions": [[0.96, 0.04], [0.1, 0.9]], "states": ["A", {"loss": 1.0}]}
     },
-    "NetworkedPendulumNonlinear-v0": {
-        "nonlinear": True,
-        "initial_state": [0.0, 0.0, 0.0, 0.0],
-        "initial_spread": [0.3, 0.5, 0.5, 0.5],
-        "max_force": 8.0,
-    },
+    "NetworkedPendulumNonlinear-v0": _FAR_OUT,
 }
 
 
 def register_envs() -> None:
-    families = [(name, "Pendulum", settings) for name, settings in SUITE.items()]
+    families = [(name, "Pendulum", settings) for name, settings in (SUITE | RETIRED).items()]
     for name, family, settings in [*families, ("NetworkedLinear-v0", "Linear", {})]:
         if name not in gym.registry:
             gym.register(

@@ -1,9 +1,12 @@
 """Says where the exact theory stops describing the env."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
+from ncs_gym.controllers.age_filter import AgeAwareController
+from ncs_gym.controllers.estimator import Estimated
 from ncs_gym.evaluation.rollouts import Outcome
 from ncs_gym.system.balance import correlations
 from ncs_gym.system.network import IndependentNetwork
@@ -13,6 +16,8 @@ from ncs_gym.theory import NotStabilisableError, TooLargeError, cost_floor
 from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
 from ncs_gym.theory.stationary import unweighed_pole
 from ncs_gym.theory.true_age import is_markov, outage_persistence
+from ncs_gym.wrappers.for_plain_env import TransformedPolicy
+from ncs_gym.wrappers.time_aware import TimeFeatures
 
 _NOTABLE_CRASHES, _NOTABLE_SATURATION = 0.001, 0.01  # shares of the episodes
 POOR_GUIDE = "The exact theory ignores crashes and the input limit, so it is a poor guide here."
@@ -103,3 +108,30 @@ def limit_notes(outcomes: Mapping[str, Outcome], consequence: str) -> list[str]:
         if events:
             notes.append(f"{name} {' and '.join(events)} of {episodes:,} episodes.")
     return [" ".join([*notes, consequence])] if notes else []
+
+
+def giving_up_notes(vci: Outcome) -> list[str]:
+    if not vci.overpaid:
+        return []
+    return [
+        f"Crashing would be cheaper than holding on in {vci.overpaid:,} of VCI's "
+        f"{len(vci.costs):,} "
+        f"episodes, whose steps cost more than the crash_cost of {vci.crash_cost:g}. A policy may "
+        "gain by giving up: compare the failure rates, or raise crash_cost."
+    ]
+
+
+def horizon_warning(policy: Any, horizon: int | None) -> str | None:
+    """For a policy that counts steps, and expects another end."""
+    policy = policy.inner if isinstance(policy, Estimated) else getattr(policy, "actor", policy)
+    counted = policy.law.horizon if isinstance(policy, AgeAwareController) else None
+    if isinstance(policy, TransformedPolicy):
+        timed = (part for part in policy.transforms if isinstance(part, TimeFeatures))
+        counted = next((int(part.horizon) for part in timed), None)
+    if counted in (None, horizon):
+        return None
+    steps = "any number" if horizon is None else f"{horizon:,}"
+    return (
+        f"counts the steps of an episode of {counted:,}, and runs here for "
+        f"{steps}. It may let the plant go where it expects the end."
+    )

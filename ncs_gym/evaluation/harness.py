@@ -7,7 +7,14 @@ from typing import Any
 from ncs_gym.checks import InputError, as_integer
 from ncs_gym.controllers import CONTROLLERS, Controller, Policy, make_controller
 from ncs_gym.controllers.cs import TransparentLink
-from ncs_gym.evaluation.caveats import POOR_GUIDE, floor_if_it_holds, limit_notes, weight_notes
+from ncs_gym.evaluation.caveats import (
+    POOR_GUIDE,
+    floor_if_it_holds,
+    giving_up_notes,
+    horizon_warning,
+    limit_notes,
+    weight_notes,
+)
 from ncs_gym.evaluation.in_stack import InStack
 from ncs_gym.evaluation.progress import Progress, no_progress, part_of
 from ncs_gym.evaluation.report import Report, Result
@@ -68,12 +75,15 @@ def score(
         )
         if transparent:
             notes.append(f"{name} runs without the network: it is a yardstick, not a rival.")
+        if warning := horizon_warning(policy, horizon):
+            notes.append(f"{name} {warning}")
         if isinstance(policy, InStack):
             inside = ", ".join(names_in(policy.env))
             notes.append(f"{name} runs inside {inside}; VCI meets the same episodes without.")
     unforeseen = "No reference controller plans for crashes or the input limit."
     own = {name: outcomes[name] for name in policies}
     notes += limit_notes(own, unforeseen if floor is None else POOR_GUIDE) + weight_notes(task)
+    notes += giving_up_notes(outcomes[reference])
     return Report(
         **scenario.describe(),
         options=dict(options or {}),

@@ -1,6 +1,7 @@
 """Scores policies on any env behind `networked`. A return may have either sign, so there are paired
 differences in place of ratios."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,8 +16,9 @@ from ncs_gym.evaluation.report import Report, Result
 from ncs_gym.evaluation.rollouts import MAX_EPISODES, blamed_on, first_episode_seed
 from ncs_gym.evaluation.scenario import identity
 from ncs_gym.evaluation.statistics import mean_interval, standard_error
+from ncs_gym.storage import plain
 from ncs_gym.system.task import MAX_EPISODE_STEPS
-from ncs_gym.wrappers.networked import Networked
+from ncs_gym.wrappers.networked import Networked, networked
 
 
 def score_returns(
@@ -78,7 +80,7 @@ def _described(env: Any) -> tuple[tuple[str, dict[str, Any]], int]:
     found = []
     for own in visit(env, _description):
         place = next(index for index, part in enumerate(own) if isinstance(part, tuple))
-        limits = [limit * own[place][1]["send_every"] for limit in own[:place]]
+        limits = [limit * own[place][1].get("send_every", 1) for limit in own[:place]]
         found.append((own[place], min([*limits, MAX_EPISODE_STEPS])))
     if len(found) > 1 and len(set(map(identity, found))) > 1:
         raise InputError("the envs of this batch differ: make a batch of one kind for each score")
@@ -89,4 +91,6 @@ def _description(layer: Any) -> Any:
     if not isinstance(layer, Networked):
         return time_limit(layer)
     spec = layer.unwrapped.spec
-    return spec.id if spec else type(layer.unwrapped).__name__, layer.keywords
+    defaults = {name: own.default for name, own in inspect.signature(networked).parameters.items()}
+    given = {key: own for key, own in layer.keywords.items() if plain(own) != defaults[key]}
+    return spec.id if spec else type(layer.unwrapped).__name__, given

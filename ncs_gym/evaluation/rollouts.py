@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -34,6 +35,9 @@ class Outcome:
     failures: int = 0
     saturations: int = 0
     """Episodes in which an applied input reached its limit."""
+    crash_cost: float = math.inf
+    overpaid: int = 0
+    """Episodes whose steps cost more than a crash does."""
 
     def enter(self, start: int, tally: Tally) -> int:
         """Take a tally's episodes as those from `start` on. Returns how many had room."""
@@ -41,6 +45,8 @@ class Outcome:
         self.costs[start : start + count] = tally.costs[:count]
         self.failures += int(tally.ended[:count].sum())
         self.saturations += int(tally.saturated[:count].sum())
+        of_steps = tally.costs[:count] - np.where(tally.ended[:count], self.crash_cost, 0)
+        self.overpaid += int((of_steps > self.crash_cost).sum())
         return count
 
 
@@ -83,7 +89,7 @@ def run_paired(
     if batch_size is None:
         batch_size = min(2048, max(1, _BATCH_NUMBERS // task.observation_size))
     batch_size = as_integer("batch_size", batch_size, 1, MAX_EPISODES)
-    outcomes = {name: Outcome(np.empty(episodes)) for name in policies}
+    outcomes = {name: Outcome(np.empty(episodes), crash_cost=task.crash_cost) for name in policies}
     done = 0
     for start in range(0, episodes, batch_size):
         keys = episode_keys(first_seed + start, min(batch_size, episodes - start))

@@ -1,7 +1,8 @@
 """Trains and scores tasks × recipes × seeds."""
 
+import dataclasses
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import as_completed
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,13 +11,13 @@ from typing import Any
 from ncs_gym import storage
 from ncs_gym.checks import as_integer
 from ncs_gym.evaluation.harness import score, score_references
-from ncs_gym.evaluation.progress import Progress, no_progress
+from ncs_gym.evaluation.progress import Progress
 from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.rollouts import MAX_EPISODES, MAX_SEED
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.evaluation.tables import printable
 from ncs_gym.leaderboard.page import write_leaderboard
-from ncs_gym.leaderboard.results import ResultsFolder, RunResult, selected_run
+from ncs_gym.leaderboard.results import ResultsFolder, RunResult, long_scenario, selected_run
 from ncs_gym.leaderboard.workers import open_workers
 from ncs_gym.learning.plan import Plan, check_same_env, exclusive, mismatch
 from ncs_gym.learning.trained import TrainedPolicy
@@ -67,7 +68,14 @@ def run_job(job: Job) -> tuple[TrainedPolicy, RunResult]:
     with _ONE_AT_A_TIME, one_thread():
         policy, name = run_training(job.plan, None), job.plan.recipe.name
         result = score({name: policy}, job.plan.scenario, job.episodes, job.seed)[name]
-    return policy, RunResult(policy.training, job.episodes, job.seed, result)
+        run = RunResult(policy.training, job.episodes, job.seed, result)
+        return policy, _with_long_score(run, policy, job.plan.scenario)
+
+
+def _with_long_score(run: RunResult, policy: TrainedPolicy, scenario: Scenario) -> RunResult:
+    name = run.result.policy
+    long = score({name: policy}, *long_scenario(scenario, run.episodes), run.seed)[name]
+    return dataclasses.replace(run, long=long)
 
 
 def run_benchmark(
@@ -75,9 +83,10 @@ def run_benchmark(
     out: Path,
     episodes: int,
     seed: int,
-    cluster: str | None = None,
-    jobs: int | None = None,
-    progress: Progress = no_progress,
+    cluster: str | None,
+    jobs: int | None,
+    progress: Progress,
+    draw: Callable[[ResultsFolder], None],
 ) -> Summary:
     episodes = as_integer("episodes", episodes, 1, MAX_EPISODES)
     seed = as_integer("seed", seed, 0, MAX_SEED)
@@ -96,6 +105,7 @@ def run_benchmark(
                 waiting.append(job)
         for scenario in scenarios.values():
             _store_references(scenario, folder, episodes, seed)
+            _add_long_scores(scenario, folder)
         try:
             with workers as submit:
                 futures = {submit(run_job, job): job for job in waiting}
@@ -112,6 +122,7 @@ def run_benchmark(
         finally:
             for env in scenarios:
                 _store_selected(env, folder)
+            draw(folder)
             write_leaderboard(folder)
     return summary
 
@@ -146,11 +157,27 @@ def _check_comparable(scenario: Scenario, folder: ResultsFolder, episodes: int, 
 
 
 def _store_references(scenario: Scenario, folder: ResultsFolder, episodes: int, seed: int) -> None:
-    path = folder.references(scenario.env_id)
-    if not path.exists():
-        report = score_references(scenario, episodes, seed)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        storage.write_record(path, report.to_dict())
+    if not folder.references(scenario.env_id).exists():  # which alone vouches for the long ones
+        folder.long_references(scenario.env_id).unlink(missing_ok=True)
+    for path, scored in (
+        (folder.references(scenario.env_id), (scenario, episodes)),
+        (folder.long_references(scenario.env_id), long_scenario(scenario, episodes)),
+    ):
+        if not path.exists():
+            report = score_references(*scored, seed)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            storage.write_record(path, report.to_dict())
+
+
+def _add_long_scores(scenario: Scenario, folder: ResultsFolder) -> None:
+    env = scenario.env_id
+    for recipe, runs in folder.runs(env).items():
+        for run in (run for run in runs if run.long is None):
+            places = folder.run(env, recipe, run.training.seed), folder.selected(env, recipe)
+            policies = (TrainedPolicy.load(place) for place in places if place.exists())
+            if policy := next((own for own in policies if own.training == run.training), None):
+                scored = _with_long_score(run, policy, scenario)
+                scored.save(folder.result(env, recipe, run.training.seed))
 
 
 def _store_selected(env: str, folder: ResultsFolder) -> None:

@@ -7,7 +7,18 @@ from pathlib import Path
 from ncs_gym import storage
 from ncs_gym.checks import InputError
 from ncs_gym.evaluation.report import Result
+from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.learning.trained import Training
+from ncs_gym.system.task import MAX_EPISODE_STEPS
+
+LONGER = 10
+
+
+def long_scenario(scenario: Scenario, episodes: int) -> tuple[Scenario, int]:
+    """Episodes ten times as long, and a tenth as many: what is owed to an early end shows there."""
+    horizon = min(LONGER * scenario.horizon, MAX_EPISODE_STEPS)
+    settings = scenario.settings | {"max_episode_steps": horizon}
+    return dataclasses.replace(scenario, settings=settings, horizon=horizon), -(-episodes // LONGER)
 
 
 @dataclass(frozen=True)
@@ -18,9 +29,12 @@ class RunResult:
     episodes: int
     seed: int
     result: Result
+    long: Result | None = None
+    """On the `long_scenario`. Format 1 has none, and gets it where the policy is at hand."""
 
     def save(self, path: Path) -> None:
         fields = {**dataclasses.asdict(self), "result": self.result.to_dict()}
+        fields["long"] = self.long and self.long.to_dict()
         path.parent.mkdir(parents=True, exist_ok=True)
         storage.write_record(path, storage.record("run", **fields))
 
@@ -32,7 +46,8 @@ class RunResult:
                 Training.from_dict(data["training"]),
                 Result.from_dict(data["result"]),
             )
-            return cls(training, data["episodes"], data["seed"], result)
+            long = Result.from_dict(data["long"]) if data.get("long") else None
+            return cls(training, data["episodes"], data["seed"], result, long)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path} is damaged ({error}): delete it to run it again") from None
 
@@ -43,6 +58,9 @@ class ResultsFolder:
 
     def references(self, env: str) -> Path:
         return self.root / "results" / _folder_name(env) / "references.json"
+
+    def long_references(self, env: str) -> Path:
+        return self.references(env).with_name("references-long.json")
 
     def result(self, env: str, recipe: str, seed: int) -> Path:
         return self.root / "results" / _folder_name(env) / recipe / f"seed-{seed}.json"
@@ -56,6 +74,10 @@ class ResultsFolder:
     @property
     def leaderboard(self) -> Path:
         return self.root / "LEADERBOARD.md"
+
+    @property
+    def figure(self) -> Path:
+        return self.root / "LEADERBOARD.png"
 
     def remove_scratch(self) -> None:
         for part in ("results", "runs", "trained"):

@@ -34,6 +34,23 @@ class Layer:
         return _ACTIVATIONS[str(self.activation)](values @ self.weight.T + self.bias)
 
 
+@dataclass(frozen=True)
+class OddNetwork:
+    """A linear map plus tanh units, in pairs with opposite biases. But for `offset`, f(−o) =
+    −f(o)."""
+
+    linear: Array
+    weight: Array
+    bias: Array
+    output: Array
+    offset: Array
+
+    def __call__(self, values: Array) -> Array:
+        inner = values @ self.weight.T
+        hidden = np.tanh(inner + self.bias) + np.tanh(inner - self.bias)
+        return values @ self.linear.T + hidden @ self.output.T + self.offset
+
+
 # These names, and their classes' fields, are the stored format.
 _PARTS = {
     "affine": AffineObservation,
@@ -43,13 +60,16 @@ _PARTS = {
     "normalise": Normalise,
     "estimator": EstimatedState,
     "layer": Layer,
+    "odd": OddNetwork,
 }
 
 
 class Actor(TransformedPolicy):
     """The wrappers' transforms around a feed-forward network."""
 
-    def __init__(self, transforms: Sequence[Transform], network: Sequence[Layer]) -> None:
+    def __init__(
+        self, transforms: Sequence[Transform], network: Sequence[Layer | OddNetwork]
+    ) -> None:
         super().__init__(FunctionPolicy(self._forward, batched=True), transforms)
         self.network = list(network)
 
@@ -64,7 +84,9 @@ class Actor(TransformedPolicy):
         """Whether the action is an affine function of the observation, but for clipping."""
         return not any(
             isinstance(part, TimeFeatures | EstimatedState) for part in self.transforms
-        ) and all(str(part.activation) == "identity" for part in self.network)
+        ) and all(
+            isinstance(part, Layer) and str(part.activation) == "identity" for part in self.network
+        )
 
     def to_bytes(self) -> bytes:
         """An .npz archive, with an array `<position>.<kind>.<field>` for each part's fields."""
@@ -88,5 +110,5 @@ class Actor(TransformedPolicy):
         parts = [_PARTS[kind](**fields[position, kind]) for position, kind in sorted(fields)]
         return cls(
             [part for part in parts if isinstance(part, Transform)],
-            [part for part in parts if isinstance(part, Layer)],
+            [part for part in parts if isinstance(part, Layer | OddNetwork)],
         )

@@ -10,7 +10,7 @@ from ncs_gym.envs.registry import task_of
 from ncs_gym.wrappers.by_name import WRAPPERS
 
 SCHEDULES = ("learning_rate", "delta_std", "clip_range", "clip_range_vf")
-ALGORITHMS = ("PPO", "SAC", "ARS")
+ALGORITHMS = ("PPO", "SAC", "ARS", "APG")
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,8 @@ class Recipe:
     def labels(self) -> list[str]:
         """What the policy has that a plain learner lacks."""
         labels = ["sees the time"] if "time_aware" in self.wrappers else []
+        if self.algorithm == "APG":
+            labels.append("uses the simulator's gradient")
         if "residual" in self.wrappers:
             labels.append(f"on top of {self.wrappers['residual'].get('controller', 'vci')}")
         return labels
@@ -80,6 +82,13 @@ _ARS = {"n_delta": 128, "learning_rate": 0.04, "delta_std": 0.025, "warm_up": 0.
 RECIPES = {
     recipe.name: recipe
     for recipe in [
+        Recipe(
+            "apg",
+            "APG",
+            steps=10_000_000,
+            envs=256,
+            parameters={"learning_rate": 0.02, "hidden": 64, "cost_scale": 35.0, "clip": 0.1},
+        ),
         Recipe(
             "ppo",
             "PPO",

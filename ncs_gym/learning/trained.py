@@ -57,6 +57,13 @@ class Training(LearningCurve):
         return (self.env, self.settings) == (other.env, other.settings)
 
     @property
+    def best(self) -> CurvePoint:
+        """APG's early policies know only short episodes, and may owe a low cost to their end."""
+        late = [point for point in self.curve if 2 * point.steps >= self.budget]
+        points = late if late and self.recipe["algorithm"] == "APG" else self.curve
+        return min(points, key=lambda point: point.cost)
+
+    @property
     def finished(self) -> bool:
         return self.curve[-1].steps >= self.budget
 

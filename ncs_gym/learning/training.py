@@ -7,6 +7,7 @@ import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from ncs_gym import storage
 from ncs_gym.checks import InputError
 from ncs_gym.evaluation.caveats import floor_if_it_holds
 from ncs_gym.evaluation.progress import Progress, no_progress
+from ncs_gym.learning.apg_learner import ApgLearner
 from ncs_gym.learning.ars_learner import ArsLearner
 from ncs_gym.learning.gradient_learner import GradientLearner
 from ncs_gym.learning.learner import Learner
@@ -67,7 +69,7 @@ def run_training(
 
 
 def _learner(plan: Plan) -> Learner:
-    kind = ArsLearner if plan.recipe.algorithm == "ARS" else GradientLearner
+    kind: Any = {"ARS": ArsLearner, "APG": ApgLearner}.get(plan.recipe.algorithm, GradientLearner)
     try:
         return kind(plan.recipe, plan.scenario, plan.budget, plan.seed)
     except (TypeError, AssertionError) as error:

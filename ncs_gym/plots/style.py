@@ -13,6 +13,9 @@ from ncs_gym.evaluation.tables import printable
 
 _CONTROLLER_COLOURS = {
     "cs": "#555555",
+    "apg": "#B2182B",
+    "ars": "#7B3294",
+    "ppo": "#17BECF",
     "repeat": "#999933",
     "ol": "#E69F00",
     "vci": "#0072B2",

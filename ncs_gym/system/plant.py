@@ -8,6 +8,8 @@ import scipy.linalg
 from ncs_gym.checks import Array, InputError
 from ncs_gym.system.balance import balanced_units, reach_of_inputs
 
+_NUDGE = 1e-5
+
 
 class Plant(Protocol):
     """One noise-free step. A and B are the discrete linear model that controllers design for."""
@@ -28,6 +30,21 @@ class LinearPlant:
 
     def step(self, state_and_input: Array) -> Array:
         return self._stacked.dot(state_and_input)
+
+
+def pull_back(plant: Plant, state_and_input: Array, weights: Array) -> Array:
+    """Jᵀ weights, for the Jacobian J of `plant.step`: (n + m, batch).
+
+    A nonlinear plant's comes from central differences of that same step.
+    """
+    if isinstance(plant, LinearPlant):
+        return plant._stacked.T @ weights
+    size, batch = state_and_input.shape
+    nudges = _NUDGE * np.hstack([np.eye(size), -np.eye(size)])[:, :, None]
+    moved = plant.step((state_and_input[:, None] + nudges).reshape(size, -1)).reshape(
+        -1, 2, size, batch
+    )
+    return np.einsum("isb,ib->sb", moved[:, 0] - moved[:, 1], weights) / (2 * _NUDGE)
 
 
 def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:

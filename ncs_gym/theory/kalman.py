@@ -27,6 +27,8 @@ class Belief(NamedTuple):
     inputs: Array
     """(batch, reach, m), newest first."""
     input_covariances: Array
+    gain: Array
+    """Of this step's measurement; 0 if none came."""
 
 
 class KalmanFilter:
@@ -62,7 +64,8 @@ class KalmanFilter:
         inputs = np.zeros((batch, self._reach, self._inputs))
         means, covariances = np.tile(mean, (batch, 1)), np.tile(covariance, (batch, 1, 1))
         unsure = np.zeros((*inputs.shape, self._inputs))
-        return Belief(means, covariances, np.zeros(batch, np.int64), inputs, unsure)
+        gain = np.zeros((batch, *self._C.T.shape))
+        return Belief(means, covariances, np.zeros(batch, np.int64), inputs, unsure, gain)
 
     def after_input(self, belief: Belief, mean: Array, covariance: Array) -> Belief:
         return belief._replace(
@@ -81,8 +84,11 @@ class KalmanFilter:
         mean, covariance = belief.mean.copy(), belief.covariance.copy()
         mean[rows], covariance[rows] = self.mean(own, lag[rows]), self.covariance(own, lag[rows])
         rows = np.flatnonzero(fresh)
-        mean[rows], covariance[rows] = self._update(mean[rows], covariance[rows], y[rows])
-        return belief._replace(mean=mean, covariance=covariance, lag=lag)
+        gain = np.zeros(belief.gain.shape)
+        mean[rows], covariance[rows], gain[rows] = self._update(
+            mean[rows], covariance[rows], y[rows]
+        )
+        return belief._replace(mean=mean, covariance=covariance, lag=lag, gain=gain)
 
     def mean(self, belief: Belief, lag: Array | None = None) -> Array:
         """Of the state now, or `lag` steps ago."""
@@ -90,6 +96,16 @@ class KalmanFilter:
         free = np.einsum("bij,bj->bi", self._powers[steps], belief.mean)
         forced = self._between(belief.inputs, lag, steps) @ self._effects
         return (free + forced).clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
+
+    def mean_maps(self, since: Array, lag: Array) -> tuple[Array, Array]:
+        """`mean` as matrices: on the mean of `since` steps ago, and on the flattened inputs."""
+        later = np.arange(self._reach) - lag[:, None]
+        within = (later >= 0) & (later < (since - lag)[:, None])
+        effects = np.vstack(
+            [self._effects.reshape(self._reach, -1), np.zeros(self._effects.size // self._reach)]
+        )
+        on_inputs = effects[np.where(within, later, -1)].reshape(len(lag), -1, self._C.shape[1])
+        return self._powers[since - lag], on_inputs.swapaxes(1, 2)
 
     def covariance(self, belief: Belief, lag: Array | None = None) -> Array:
         steps = belief.lag if lag is None else belief.lag - lag
@@ -112,7 +128,7 @@ class KalmanFilter:
             batch, self._reach * history.shape[2]
         )
 
-    def _update(self, mean: Array, covariance: Array, y: Array) -> tuple[Array, Array]:
+    def _update(self, mean: Array, covariance: Array, y: Array) -> tuple[Array, Array, Array]:
         C, size = self._C, np.einsum("bii,i->b", covariance, 1 / self._squares)
         covariance = covariance + (_DOUBT * size + 1e-100)[:, None, None] * np.diag(self._squares)
         seen = C @ covariance
@@ -124,7 +140,7 @@ class KalmanFilter:
         # Joseph's form stays semi-definite under rounding.
         kept = np.eye(C.shape[1]) - gain @ C
         kept = kept @ covariance @ kept.swapaxes(1, 2).copy()
-        return mean, kept + gain @ self._V @ gain.swapaxes(1, 2).copy()
+        return mean, kept + gain @ self._V @ gain.swapaxes(1, 2).copy(), gain
 
 
 def expected_error_covariances(task: Task, horizon: int) -> Iterator[Array]:

@@ -1,11 +1,17 @@
 """Finds the delimiter, the header and the first row of data in a table's text."""
 
-from ncs_gym.traces.cells import is_loss_mark
 import re
 from collections import Counter
 
 from ncs_gym.checks import InputError
-from ncs_gym.traces.cells import is_comment, is_number, is_sheet_error, is_word, split_line
+from ncs_gym.traces.cells import (
+    is_comment,
+    is_loss_mark,
+    is_number,
+    is_sheet_error,
+    is_word,
+    split_line,
+)
 from ncs_gym.traces.grid import Grid
 from ncs_gym.traces.kinds import unread_kind
 

@@ -51,7 +51,7 @@ def test_the_errors_have_the_covariance_that_the_filter_claims():
         truth = info["state"]
         actions, state = policy.predict(observations, state)
         observations, *_, info = env.step(actions)
-    kalman, belief = policy.estimator.kalman, Belief(*state[:5])
+    kalman, belief = policy.estimator.kalman, Belief(*state[:6])
     errors, roots = truth - kalman.mean(belief), np.linalg.cholesky(kalman.covariance(belief))
     whitened = np.linalg.solve(roots, errors[:, :, None])[:, :, 0]
     assert_allclose(whitened.T @ whitened / 3000, np.eye(4), atol=0.08)

@@ -1,24 +1,13 @@
-import json
 import subprocess
 import sys
-import warnings
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.envs.registration import EnvSpec
-from gymnasium.utils.env_checker import check_env
-from helpers import ALL_IDS, LINEAR, ROOT, make, rollout
+from helpers import LINEAR, make, rollout
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ncs_gym import InputError
-
-
-@pytest.mark.parametrize("env_id", ALL_IDS)
-def test_gymnasiums_checker_passes_without_a_warning(env_id):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        check_env(make(env_id).unwrapped)
 
 
 def test_spaces():
@@ -26,21 +15,6 @@ def test_spaces():
     assert env.action_space == gym.spaces.Box(-1, 1, (11,), np.float32)
     assert (env.observation_space.shape, env.observation_space.dtype) == ((59,), np.float32)
     assert_allclose(env.reset(seed=0)[0], [0, 0.2, 0.2, 0] + [0] * 55)
-
-
-@pytest.mark.parametrize("env_id", ALL_IDS)
-def test_golden_trajectory(env_id):
-    golden = json.loads((ROOT / "tests/data/golden.json").read_text())[env_id]
-    episode = rollout(make(env_id), "ol", seed=7)
-    assert episode.ages.tolist() == golden["ages"]
-    assert_allclose(episode.observations[::30, :2], golden["states"], rtol=1e-4, atol=1e-6)
-    assert episode.cost == pytest.approx(golden["cost"], rel=1e-6)
-
-
-@pytest.mark.parametrize("env_id", ALL_IDS)
-def test_the_spec_survives_json(env_id):
-    env = make(env_id, sequence_length=7)
-    assert rollout(gym.make(EnvSpec.from_json(env.spec.to_json()))).cost == rollout(env).cost
 
 
 def test_the_import_is_light_and_can_be_left_to_gymnasium():

@@ -9,10 +9,13 @@ import sys
 from unittest import mock
 
 import gymnasium as gym
+import numpy as np
 import pytest
 
 import ncs_gym
 from ncs_gym.envs.single import PendulumEnv
+from ncs_gym.leaderboard.board import Board
+from ncs_gym.leaderboard.results import ResultsFolder
 
 pytest.importorskip("sb3_contrib")
 
@@ -33,7 +36,7 @@ def run(out, recipes=(ARS, PPO), **more):
 
 def outcomes(out):
     results = {
-        path.relative_to(out): json.loads(path.read_text())["result"]
+        path.relative_to(out): [json.loads(path.read_text())[key] for key in ("result", "long")]
         for path in out.glob("results/*/*/*.json")
     }
     return results, {path.relative_to(out): path.read_bytes() for path in out.rglob("*.npz")}
@@ -182,3 +185,16 @@ def test_a_callers_ray_connection_is_used_and_left_open(monkeypatch, connected):
         submit(abs, -1)
     ray.remote.assert_called_once_with(abs)
     assert ray.init.call_count == ray.shutdown.call_count == (not connected)
+
+
+def test_the_board_scores_every_row_over_long_episodes_too(local):
+    folder = ResultsFolder(local)
+    (standing,) = Board.of(folder).standings
+    policies = {"ol": "ol", "ppo": folder.run(SHORT, "ppo", 1)}
+    again = ncs_gym.evaluate(policies, SHORT, 5, settings={"max_episode_steps": 300})
+    assert (standing.long("ol"), standing.runs["ppo"][1].long) == tuple(again.results)
+    assert standing.from_scratch == ["ppo"]
+    page = folder.leaderboard.read_text(encoding="utf-8")
+    medians = (np.median(standing.ratios("ppo", long=long)) for long in (False, True))
+    assert "{:.3f} / {:.3f}".format(*medians) in page.split("LEADERBOARD.png")[0]
+    assert folder.figure.stat().st_size > 10_000

@@ -24,9 +24,10 @@ ENV = "NetworkedPendulum-v0"
 
 @pytest.mark.parametrize("env_id", ALL_IDS)
 def test_sb3s_checker_passes_without_a_warning(env_id):
+    env = make(env_id)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        check_env(make(env_id))
+        check_env(env)
 
 
 @pytest.mark.parametrize("name", ["vci", "pc", "optimal-finite"])

@@ -1,6 +1,7 @@
 """What `baselines/` publishes follows from its stored results and policies."""
 
 import json
+import runpy
 import shutil
 import subprocess
 import sys
@@ -10,26 +11,44 @@ from helpers import ROOT
 
 import ncs_gym
 from ncs_gym.envs.registry import SUITE
+from ncs_gym.leaderboard.board import Board
 from ncs_gym.leaderboard.page import leaderboard
 from ncs_gym.leaderboard.results import ResultsFolder, selected_run
 
 BASELINES = ResultsFolder(ROOT / "baselines")
+TASKS = runpy.run_path(str(ROOT / "baselines/leaderboard.py"))["TASKS"]
 
 
 def test_the_leaderboard_is_that_of_the_stored_results():
     assert BASELINES.leaderboard.read_text(encoding="utf-8") == leaderboard(BASELINES)
 
 
-@pytest.mark.parametrize("recipe", ncs_gym.RECIPES)
-@pytest.mark.parametrize("env", SUITE)
+@pytest.mark.parametrize(
+    ("env", "recipe"), [(env, name) for env in SUITE for name in TASKS[env][1]]
+)
 def test_each_shipped_policy_is_the_selected_one_and_earns_its_score(env, recipe):
     runs, folder = BASELINES.runs(env)[recipe], BASELINES.selected(env, recipe)
     assert [run.training.seed for run in runs] == [0, 1, 2, 3, 4]
     assert sum(path.stat().st_size for path in folder.iterdir()) < 1_000_000
     stored = selected_run(runs)
     assert ncs_gym.make_policy(folder).training == stored.training
-    fresh = ncs_gym.evaluate(folder, episodes=1000, seed=1).results[0]
-    assert fresh.mean_cost == pytest.approx(stored.result.mean_cost, abs=4 * fresh.std_error)
+    fresh = ncs_gym.evaluate(folder, episodes=500, seed=1).results[0]
+    # A small sample may hold no crash, and so misjudge its own error.
+    error = stored.result.std_error * (stored.episodes / 500) ** 0.5
+    assert fresh.mean_cost == pytest.approx(stored.result.mean_cost, abs=4 * error)
+    assert stored.long is not None
+
+
+def test_the_readme_has_the_leaderboards_figures():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    for own in Board.of(BASELINES).standings:
+        best = own.best_reference
+        learner = min(own.from_scratch, key=own.median)
+        rival = (
+            f"`{best.policy}` {best.ratio_to_vci:.3f} ({own.long(best.policy).ratio_to_vci:.3f})"
+        )
+        learned = f"`{learner}` {own.median(learner):.3f} ({own.median(learner, long=True):.3f})"
+        assert f"| `{own.name}` | {rival} | {learned} |" in readme
 
 
 def test_a_learned_linear_policys_exact_cost_is_its_simulated_one():

@@ -13,6 +13,7 @@ from helpers import ROOT
 PAGES = [ROOT / "README.md", ROOT / "baselines/README.md", *sorted(ROOT.glob("docs/*.md"))]
 NEEDS = {
     "training.md": "sb3_contrib",
+    "tools.md": "sb3_contrib",
     "train_sb3": "sb3_contrib",
     "any-env.md": "mujoco",
     "mujoco_over_a_network": "mujoco",

@@ -83,4 +83,5 @@ def test_a_benchmark_folder_goes_on(release):
     summary = runs.benchmark(release / "board", seeds=2)
     assert (len(summary.skipped), len(summary.trained), summary.failed) == (1, 1, {})
     assert json.loads(first.read_text())["result"].items() >= stored.items()
+    assert json.loads(first.read_text())["long"]["mean_cost"] > stored["mean_cost"]
     assert f"{stored['ratio_to_vci']:.3f}" in summary.leaderboard.read_text(encoding="utf-8")

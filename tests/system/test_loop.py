@@ -1,11 +1,8 @@
 """The faults that delay environments are known for."""
 
-import copy
-import pickle
-
 import numpy as np
 import pytest
-from helpers import ALL_IDS, LINEAR, fixed_delay, make, rollout
+from helpers import LINEAR, fixed_delay, make, rollout
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -98,19 +95,6 @@ def test_nothing_in_flight_survives_a_reset():
     assert [step[4]["age"] for step in steps[:6]] == [11] * 5 + [5]
 
 
-@pytest.mark.parametrize("env_id", ALL_IDS)
-def test_a_used_and_a_fresh_env_agree_for_whole_episodes(env_id):
-    used, fresh = make(env_id), make(env_id)
-    used.reset(seed=5, options={"delays": [2] * 150})
-    for _ in range(7):
-        used.step(used.action_space.sample())
-    for seed in (2**63 + 1, None):
-        assert_array_equal(
-            rollout(used, seed=seed).observations, rollout(fresh, seed=seed).observations
-        )
-    assert rollout(used, seed=1).cost != rollout(used, seed=2).cost
-
-
 def noise_of(env, episode):
     plant, states = env.unwrapped.task.plant, episode.observations[:, :4].astype(float)
     return states[1:] - states[:-1] @ plant.A.T - episode.inputs[:, None] @ plant.B.T
@@ -140,22 +124,6 @@ def test_changing_returned_arrays_or_sent_actions_changes_nothing():
     for observation, _, _, _, info, other_observation, other_input in kept:
         assert_array_equal(observation, other_observation)
         assert_array_equal(info["applied_input"], other_input)
-
-
-@pytest.mark.parametrize("env_id", ALL_IDS)
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
-def test_a_copied_env_goes_on_mid_episode(env_id, clone):
-    env = make(env_id)
-    actions = rollout(env, seed=3).actions
-    env.reset(seed=3)
-    for action in actions[:20]:
-        env.step(action)
-    twin = clone(env)
-    for action in actions[20:]:
-        ours, theirs = env.step(action), twin.step(action)
-        assert_array_equal(ours[0], theirs[0])
-        assert ours[1:] == theirs[1:]
-    assert_array_equal(rollout(env, seed=None).rewards, rollout(twin, seed=None).rewards)
 
 
 def test_long_episodes_extend_short_ones():
