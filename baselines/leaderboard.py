@@ -6,7 +6,7 @@ from pathlib import Path
 import ncs_gym
 from ncs_gym.evaluation.progress import shown_progress
 
-FROM_SCRATCH = ["apg", "ars"]
+FROM_SCRATCH = ["apg", "ars", "ppo"]
 # Where rare crashes carry much of the cost, a ratio needs more episodes to be good to ±0.03.
 TASKS = {
     "NetworkedPendulum-v0": (10_000, list(ncs_gym.RECIPES)),
