@@ -57,7 +57,7 @@ class Estimator:
             units=task.units.states,
             sensor_reach=np.array(sensor.packets.reach),
             start_mean=task.initial_state,
-            start_cov=np.diag(task.initial_spread**2 / 3),
+            start_cov=task.initial_cov,
             age_law=age_law(task.network, task.packets.reach),
             due=task.outputs + input_rows(due_now(task.packets), task.inputs),
             default_action=clip_actions(task.default_action),

@@ -72,8 +72,7 @@ def _summary(board: Board) -> Table:
     if limited:
         notes.append(
             f"On {', '.join(limited)} the force limit binds in over 1% of episodes, and no "
-            "reference "
-            "knows it. A learner can gain by that."
+            "reference knows it. A learner can gain by that."
         )
     if partial:
         notes.append("† Only the selected seed's policy is kept, so the long ratio is its own.")

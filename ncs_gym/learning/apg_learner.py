@@ -15,7 +15,6 @@ from ncs_gym.learning.actor import Actor, OddNetwork
 from ncs_gym.learning.gradients import Act, Unrolled, unroll
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.learning.taped_estimator import BehindEstimator
-from ncs_gym.system.plant import lqr
 from ncs_gym.system.task import Task
 from ncs_gym.wrappers.estimated_state import EstimatedState
 
@@ -42,8 +41,7 @@ class ApgLearner:
         self._estimator = EstimatedState.of(task) if task.sensor else None
         sizes = _Sizes.of(task, self._horizon)
         self._cost_scale = self._settings["cost_scale"] * sizes.cost
-        value = task.dt * lqr(task.plant.A, task.plant.B, task.Q, task.R)[1]
-        self._value = torch.from_numpy(value)
+        self._value = torch.from_numpy(task.lqr_values)
         self._policy = _Policy(task.without_sensor, sizes, self._settings["hidden"], seed)
         self._optimiser = torch.optim.Adam(self._policy.parameters(), betas=(0.8, 0.95))
         self._logger: Any = None
@@ -115,9 +113,7 @@ class _Sizes:
     @classmethod
     def of(cls, task: Task, horizon: int) -> "_Sizes":
         K, closed = task.lqr_gain, task.plant.A - task.plant.B @ task.lqr_gain
-        moments = np.outer(task.initial_state, task.initial_state) + np.diag(
-            task.initial_spread**2 / 3
-        )
+        moments = np.outer(task.initial_state, task.initial_state) + task.initial_cov
         total = np.zeros(moments.shape)
         for _ in range(horizon):
             total, moments = total + moments, closed @ moments @ closed.T + task.noise_cov

@@ -157,6 +157,16 @@ class Task:
         """K = dlqr(A, B, Q, R), for u = −K x."""
         return lqr(self.plant.A, self.plant.B, self.Q, self.R)[0]
 
+    @property
+    def lqr_values(self) -> Array:
+        """V with xᵀVx the least cost to go, without a network and without noise."""
+        return self.dt * lqr(self.plant.A, self.plant.B, self.Q, self.R)[1]
+
+    @property
+    def initial_cov(self) -> Array:
+        """The covariance of the uniform start."""
+        return np.diag(self.initial_spread**2 / 3)
+
     @cached_property
     def units(self) -> Units:
         return balanced_units(self.plant.A, self.plant.B, self.Q, self.R)

@@ -163,7 +163,7 @@ def expected_error_covariances(task: Task, horizon: int) -> Iterator[Array]:
         return
     runs = max(_SAMPLED_NUMBERS // A.size, 100)
     kalman = KalmanFilter(A, B, sensor.C, W, sensor.noise_std, task.units.states, reach)
-    belief = kalman.prior(np.zeros(len(A)), np.diag(task.initial_spread**2 / 3), runs)
+    belief = kalman.prior(np.zeros(len(A)), task.initial_cov, runs)
     y, before = np.zeros((runs, len(sensor.C))), np.zeros(runs, np.int64)
     for age in [before, *seeded_ages(sensor.network, horizon, runs, reach)[:-1]]:
         belief, before = kalman.after_measurement(belief, y, age, age <= before), age

@@ -37,8 +37,7 @@ def check_horizon(steps: int) -> int:
 def start_moments(task: Task, gain: Array) -> Array:
     """E[z zᵀ] for z = gain·[x(0), 1]."""
     mean = np.append(task.initial_state, 1.0)
-    variances = np.append(task.initial_spread**2 / 3, 0.0)
-    return gain @ (np.outer(mean, mean) + np.diag(variances)) @ gain.T
+    return gain @ (np.outer(mean, mean) + np.pad(task.initial_cov, (0, 1))) @ gain.T
 
 
 class ClosedLoop(ABC):

@@ -10,7 +10,7 @@ import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.system.balance import correlations
-from ncs_gym.system.plant import lqr, unreached_pole
+from ncs_gym.system.plant import unreached_pole
 from ncs_gym.system.task import Task
 from ncs_gym.theory.age import age_transitions
 from ncs_gym.theory.augmented import AgeModel
@@ -79,8 +79,7 @@ class _PolicyIteration:
     def solve(self) -> Array:
         task, model = self._task, self._model
         values = np.zeros((len(model.transitions), model.size, model.size))
-        lqr_values = task.dt * lqr(task.plant.A, task.plant.B, task.Q, task.R)[1]
-        values[:, : task.states, : task.states] = lqr_values
+        values[:, : task.states, : task.states] = task.lqr_values
         # From the values without a network, a few steps mostly give gains that stabilise.
         for _ in range(2 * task.packets.reach + 10):
             values = self._improve(values, 1.0)[1]

@@ -6,7 +6,6 @@ import numpy as np
 
 from ncs_gym.checks import Array, as_number
 from ncs_gym.envs.registry import task_of
-from ncs_gym.system.plant import lqr
 from ncs_gym.system.task import Task
 from ncs_gym.wrappers.transform import Transform
 from ncs_gym.wrappers.transformed_env import plain_task, transformed
@@ -34,7 +33,7 @@ class ShapedReward(Transform):
 
     def __init__(self, task: Task, scale: float) -> None:
         self._task, self._scale = task, scale
-        self._value = task.dt * lqr(task.plant.A, task.plant.B, task.Q, task.R)[1]
+        self._value = task.lqr_values
 
     def reward(self, rewards: Array, states: Array, applied_inputs: Array, crashed: Array) -> Array:
         state = states[:, : self._task.states].T.astype(np.float64)
