@@ -6,6 +6,7 @@ import os
 import sys
 from pathlib import Path
 
+import calls
 import gymnasium as gym
 import interface
 import runs
@@ -36,6 +37,10 @@ def main(out):
         with contextlib.suppress(KeyboardInterrupt):
             runs.train(name, f"half-{name}", progress=stop_halfway)
     runs.benchmark("board", seeds=1)
+    Path("calls.json").write_text(json.dumps(calls.scores()) + "\n")
+    env = ncs_gym.wrappers.networked(gym.make("CartPole-v1"))
+    report = ncs_gym.evaluate("repeat", env, 3, options={"feedback": calls.lean}, per_episode=True)
+    report.save("networked.json")
     entries = sorted(interface.describe(Path()).items())
     lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries)
     Path("interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import calls
 import gymnasium as gym
 import interface
 import pytest
@@ -51,6 +52,22 @@ def test_reports_open_and_the_controllers_keep_their_results(release):
         assert (again.floor or 0) == pytest.approx(stored.floor or 0, rel=1e-9)
         for name in names:
             assert_allclose(again[name].costs, stored[name].costs, rtol=1e-5)
+
+
+def test_scores_in_wrappers_and_behind_networked_stay():
+    scores = calls.scores()
+    (*recorded,) = Path(__file__).parent.glob("*/calls.json")
+    assert recorded
+    for path in recorded:
+        for case, costs in json.loads(path.read_text()).items():
+            assert_allclose(scores[case], costs, rtol=1e-5, err_msg=case)
+
+
+def test_a_report_from_behind_networked_opens_whole():
+    path = Path(__file__).parent / "f5a410f/networked.json"
+    report, stored = ncs_gym.Report.load(path), json.loads(path.read_text())
+    assert report.to_dict()["results"][0].items() >= stored["results"][0].items()
+    assert "repeat" in str(report)
 
 
 def test_a_saved_spec_makes_its_env(release):

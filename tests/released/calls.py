@@ -1,0 +1,58 @@
+"""Scores in wrappers and behind `networked`, which every later release must repeat."""
+
+import functools
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import wrappers as stock
+
+import ncs_gym
+from ncs_gym.wrappers import networked
+
+ENV = "ncs_gym:NetworkedPendulum-v0"
+
+
+def lean(observation):
+    return int(observation @ [0.1, 0.3, 5, 1] > 0)
+
+
+def swing(observation):
+    return np.array([-2 * observation[1] - 0.5 * observation[2]])
+
+
+def drift(observations, actions):
+    return observations + 0.05 * np.pad(actions, ((0, 0), (2, 0)))
+
+
+def scores():
+    """Each episode's cost, by case and policy."""
+    vci = ncs_gym.make_policy("vci", ENV)
+    frames = functools.partial(stock.FrameStackObservation, stack_size=3)
+    lossy = {"delays": [0.5, 0.5], "loss": 0.6}
+    cartpole = gym.make("CartPole-v1", max_episode_steps=80)
+    pendulum = functools.partial(gym.make, "Pendulum-v1", max_episode_steps=30)
+    predicting = ["repeat", "ol", "vci", "vci-markov"], {"feedback": swing, "model": drift}
+    cases = {
+        "frames": (lambda seen: vci.predict(seen[-2])[0], None, frames(gym.make(ENV))),
+        "batch": (
+            lambda seen: vci.predict(seen[-1])[0],
+            None,
+            gym.make_vec(ENV, 2, "sync", wrappers=[frames]),
+        ),
+        "cartpole": (
+            ["repeat", "ol"],
+            {"feedback": lean, "model": ncs_gym.fit_model(cartpole, lean)},
+            networked(cartpole, lossy),
+        ),
+        "pendulum": (*predicting, networked(pendulum())),
+        "chunks": (*predicting, networked(pendulum(), lossy, 5, send_every=3, acknowledge=True)),
+        "default": (*predicting, networked(pendulum(), "B", when_empty="default", default_input=1)),
+        "feedback": (["ol", "vci"], {"feedback": lambda x: -vci.task.lqr_gain @ x / 25}, ENV),
+    }
+    return {
+        f"{case}, policy {index}": result.costs.tolist()
+        for case, (policies, options, env) in cases.items()
+        for index, result in enumerate(
+            ncs_gym.evaluate(policies, env, 9, 1, options=options, per_episode=True).results
+        )
+    }
