@@ -132,16 +132,16 @@ def races(scale: float) -> Iterator[dict[str, Any]]:
     sizes = {f"{n:,} envs, {peak_megabytes(n):.1f} MB": n for n in (1024, 4096, 10_240)}
     growing = {name: (gym.make_vec(DEFAULT_ENV, n), True) for name, n in sizes.items()}
     yield race("Growth with the batch, VCI", steps(450), growing)
-    yield scoring_race(round(1000 * scale))
+    yield scoring_race(max(round(200 * scale), 1))
 
 
 def scoring_race(episodes: int) -> dict[str, Any]:
     """A 64×64 network under `VecFrameStack` and `VecNormalize`, on a plant that cannot crash."""
-    env = VecNormalize(VecFrameStack(make_vec_env("NetworkedLinear-v0"), 4))
+    env = VecNormalize(VecFrameStack(make_vec_env("NetworkedLinear-v0", 8), 4))
     model = PPO("MlpPolicy", env, seed=0, device="cpu")
     contenders = {
         "Stable-Baselines3's evaluate_policy": (
-            episodes // 20,
+            episodes,
             partial(evaluate_policy, model, env),
         ),
         "ncs_gym.evaluate": (episodes, partial(ncs_gym.evaluate, model, env)),
@@ -151,7 +151,7 @@ def scoring_race(episodes: int) -> dict[str, Any]:
         began = time.perf_counter()
         run(count)
         rates.append(count * 150 / (time.perf_counter() - began))
-    title = f"Scoring a network in the wrappers of one env, {episodes:,} episodes"
+    title = f"Scoring a network in the wrappers of 8 envs, {episodes:,} episodes"
     return {"title": title, "rows": rows_of(contenders, rates)}
 
 

@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from ncs_gym import theory, wrappers
+from ncs_gym.agents.route import make_policy
 from ncs_gym.analysis.network_report import analyze_network
 from ncs_gym.api import (
     analyze,
@@ -18,9 +19,8 @@ from ncs_gym.controllers import FunctionPolicy, LinearPolicy, Policy
 from ncs_gym.envs.registry import register_envs
 from ncs_gym.evaluation.paper import paper_example_run, reproduce
 from ncs_gym.evaluation.report import Report
-from ncs_gym.learning.fitted_model import fit_model
 from ncs_gym.learning.recipes import RECIPES, Recipe
-from ncs_gym.policies import make_policy
+from ncs_gym.models.linear import fit_model
 from ncs_gym.system.network import Network
 from ncs_gym.traces import read_trace
 

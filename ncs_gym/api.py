@@ -1,4 +1,4 @@
-"""The package's main calls. Each takes an env id, or an env from `gym.make` or `gym.make_vec`.
+"""The package's main calls. Each takes an env, its id, or a function that makes it.
 
 `settings` are keywords of that env, and `progress` is called with (done, total).
 """
@@ -17,6 +17,15 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from ncs_gym import storage
+from ncs_gym.agents.names import by_name, is_controller, share_options
+from ncs_gym.agents.placing import (
+    models_env,
+    opened,
+    place_in_networked,
+    place_policies,
+    scenario_for,
+)
+from ncs_gym.agents.route import make_policy
 from ncs_gym.analysis.exact import Analysis, Design, analyze_designs
 from ncs_gym.checks import InputError, as_integer, require
 from ncs_gym.controllers import Controller, LinearPolicy, make_controller
@@ -26,7 +35,7 @@ from ncs_gym.evaluation.harness import score
 from ncs_gym.evaluation.progress import Progress, no_progress, shown_progress
 from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.returns import score_returns
-from ncs_gym.evaluation.rollouts import episode_keys, first_episode_seed
+from ncs_gym.evaluation.rollouts import MAX_EPISODES, episode_keys, first_episode_seed
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.leaderboard.benchmark import MAX_SEEDS, Summary, run_benchmark
 from ncs_gym.leaderboard.board import Board
@@ -34,19 +43,9 @@ from ncs_gym.leaderboard.results import ResultsFolder
 from ncs_gym.learning.plan import Plan
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.learning.trained import TrainedPolicy
-from ncs_gym.policies import (
-    by_name,
-    is_controller,
-    make_policy,
-    place_in_networked,
-    place_policies,
-    scenario_for,
-    share_options,
-    wrapped_env_for,
-)
 from ncs_gym.system.loop import MAX_BATCH
 from ncs_gym.system.task import Task
-from ncs_gym.wrappers.networked import remote_actions_of
+from ncs_gym.wrappers.stack import descriptions, names_in
 
 if TYPE_CHECKING:
     from ncs_gym.learning.vec_env import NativeVecEnv
@@ -73,31 +72,45 @@ def evaluate(
     `options` go to those controllers that take them.
 
     `env` may be the one that an agent was trained in, with any wrappers: single, vector or in
-    subprocesses. The agent runs inside it, and the controllers that are named run on the plain env.
+    subprocesses. Or it is a function that makes one, which is called up to `batch_size` times (32
+    by default), so that the agent acts for many episodes at once. The agent runs inside the
+    wrappers, and the controllers that are named run on the plain env.
     Without an `env`, a trained folder's or a wrapped model's own is used, or else
     `NetworkedPendulum-v0`. A long run in wrappers shows a bar, unless you pass a `progress`.
 
     Any env behind `wrappers.networked` will do too. Its cost is minus its return.
     """
-    named = by_name(policies)
-    wrapped = wrapped_env_for(named.values(), env, settings)
-    run: Callable[..., Report]
-    if wrapped is not None and remote_actions_of(wrapped):
-        inside, notes = place_in_networked(named, wrapped, options or {})
-        run = functools.partial(score_returns, inside, wrapped)
-    else:
-        if wrapped is None:
-            scenario, progress = (
-                scenario_for(named.values(), env, settings),
-                progress or no_progress,
-            )
+    named, options, notes = by_name(policies), options or {}, list[str]()
+    episodes = as_integer("episodes", episodes, 1, MAX_EPISODES)
+    if batch_size is not None:
+        batch_size = as_integer("batch_size", batch_size, 1, MAX_EPISODES)
+    if env is None and not settings:
+        env, notes = models_env(named.values())
+    with contextlib.ExitStack() as held:
+        envs = []
+        if env is not None and not isinstance(env, Scenario):
+            envs = held.enter_context(opened(env, settings, episodes, batch_size))
+        run: Callable[..., Report]
+        if envs and descriptions(envs[0])[0].remote and (isinstance(env, str) or not settings):
+            inside, own_notes = place_in_networked(named, envs, options)
+            run = functools.partial(score_returns, inside, envs[0])
         else:
-            scenario = Scenario.under(wrapped)
-        placed, notes = place_policies(named, scenario, options or {}, wrapped)
-        run = functools.partial(score, placed, scenario, batch_size=batch_size)
-    with contextlib.nullcontext(progress) if progress else shown_progress("evaluate") as shown:
-        report = run(episodes, seed, options=options, per_episode=per_episode, progress=shown)
-    return dataclasses.replace(report, notes=report.notes + notes)
+            scenario = _scenario(named, env, envs, settings)
+            placed, own_notes = place_policies(named, scenario, options, envs)
+            run = functools.partial(score, placed, scenario, batch_size=batch_size)
+        if progress is None:
+            slow = envs and names_in(envs[0])
+            progress = held.enter_context(shown_progress("evaluate")) if slow else no_progress
+        report = run(episodes, seed, options=options, per_episode=per_episode, progress=progress)
+    return dataclasses.replace(report, notes=report.notes + own_notes + notes)
+
+
+def _scenario(named: Mapping[str, Any], env: Any, envs: list[Any], settings: Settings) -> Scenario:
+    if not envs:
+        return env or scenario_for(named.values(), None, settings)
+    if isinstance(env, str):
+        return dataclasses.replace(Scenario.under(envs[0]), settings=dict(settings or {}))
+    return Scenario.of(envs[0], settings) if settings else Scenario.under(envs[0])
 
 
 def analyze(
@@ -156,7 +169,7 @@ def show(
     path = storage.check_writable(out, [*storage.PICTURES, ".gif"])
     named = by_name(policies)
     scenario = scenario_for(named.values(), env, settings)
-    made, _ = place_policies(named, scenario, options or {})
+    made, _ = place_policies(named, scenario, options or {}, [])
     realisation = Realisation.of(scenario, seed)
     require("show", "matplotlib")
     from ncs_gym.plots import episodes, save

@@ -1,3 +1,5 @@
+import itertools
+import math
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -45,6 +47,16 @@ def rollout(env, policy="vci", seed=0, options=None, **policy_options):
         ages=ages,
         cost=-rewards.sum(),
         crashed=crashed,
+    )
+
+
+def mean_over_all_delays(env, policy, chances, steps):
+    """The expected cost by brute force. `chances` gives each delay's, with -1 for a loss."""
+    policy = ncs_gym.make_policy(policy, env)
+    return sum(
+        math.prod(chances[delay] for delay in delays)
+        * rollout(env, policy, options={"delays": delays}).cost
+        for delays in itertools.product(chances, repeat=steps)
     )
 
 

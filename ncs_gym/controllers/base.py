@@ -93,6 +93,10 @@ class Controller(BatchPolicy):
     def __init__(self, task: Task) -> None:
         self.task, self.observation_size = task, task.observation_size
 
+    def runs_on(self, task: Task) -> Task:
+        """The task on which it is scored, in a comparison on this one."""
+        return task
+
     @property
     @abstractmethod
     def law(self) -> LinearLaw | AgeGains:

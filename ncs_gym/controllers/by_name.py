@@ -49,7 +49,7 @@ def make_controller(name: str, task: Task, time_limit: int | None, /, **options:
         raise InputError(f"{name} needs a time limit: give horizon, or the env max_episode_steps")
     task = assumed(task, assume := options.pop("assume", None))
     controller = CONTROLLERS[name](task.without_sensor, **options)
-    if task.sensor and not isinstance(controller, TransparentLink):
+    if task.sensor and controller.runs_on(task).sensor:
         controller = Estimated(task, controller)
     controller.is_plain_vci = name == "vci" and not (options or assume)
     return controller

@@ -1,19 +1,22 @@
 """`repeat`, `ol` and `vci` for any feedback policy and any model. Batches lie on the first axis."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.controllers.agents import act_on_batch, each_array
 from ncs_gym.controllers.base import Policy, check_observation
+from ncs_gym.controllers.batches import checked_actions, each_array, first_array
+from ncs_gym.controllers.functions import FunctionPolicy
+from ncs_gym.controllers.memory import Sequential, Watched, imagined_steps_error, is_sequential
 from ncs_gym.system.network import IndependentNetwork
 from ncs_gym.system.remote_actions import RemoteActions
 from ncs_gym.theory.age import late_probabilities
 from ncs_gym.theory.true_age import age_hazards
 
 PREDICTIVE = ("repeat", "ol", "vci", "vci-markov")
+_MEMORY_CHECKS = (3, 70, 2000)  # after so many calls of the feedback
 
 Model = Callable[[Any, Array], Any]
 """From batches of observations and actions to the next observations."""
@@ -34,7 +37,11 @@ class Predictive:
                 f"{name} needs model=, a function (observations, actions) → next observations: "
                 "try ncs_gym.fit_model(env), or use repeat, which needs none"
             )
-        self._remote, self._feedback = remote, feedback
+        hides_memory = isinstance(feedback, Sequential) and type(feedback.policy) is FunctionPolicy
+        if hides_memory and name != "repeat":
+            raise imagined_steps_error()
+        self._remote, self._feedback = remote, Watched(feedback, imagined=True)
+        self.sequential = is_sequential(feedback)
         self._model = None if name == "repeat" else model
         self._late = _hazards(name, remote).reshape(-1, *[1] * remote.default.ndim)
 
@@ -49,12 +56,10 @@ class Predictive:
         if remote.observation_size is not None:
             observation = check_observation(observation, remote.observation_size)
             observation = observation[..., : remote.own_size]
-        single = np.ndim(_first_array(observation)) == remote.own_dimensions
+        single = np.ndim(first_array(observation)) == remote.own_dimensions
         seen = each_array(lambda part: np.array(part)[None if single else ...], observation)
-        batch = len(_first_array(seen))
-        starts = np.broadcast_to(
-            np.ravel(state is None if episode_start is None else episode_start), batch
-        )
+        batch = len(first_array(seen))
+        starts = np.broadcast_to(np.ravel(False if episode_start is None else episode_start), batch)
         older, own = state or (np.zeros((batch, reach, *remote.default.shape)), None)
         older = np.where(
             (starts | (state is None)).reshape(-1, *[1] * self._late.ndim), remote.default, older
@@ -73,21 +78,23 @@ class Predictive:
         return flat[0] if single else flat, (self._next_buffer(packets, older), own)
 
     def _act(self, seen: Any, state: Any, starts: Array, deterministic: bool) -> tuple[Array, Any]:
-        remote, batch = self._remote, len(starts)
-        actions, state = act_on_batch(self._feedback, seen, state, starts, deterministic)
-        if np.size(actions) != batch * remote.default.size or not np.isfinite(actions).all():
+        remote = self._remote
+        actions, state = self._feedback.predict(seen, state, starts, deterministic=deterministic)
+        if self._model and self._feedback.calls in _MEMORY_CHECKS:
+            self._feedback.doubts()
+        try:
+            actions = checked_actions(actions, len(starts), remote.low, remote.high)
+        except InputError as error:
             raise InputError(
-                f"feedback must give one finite action of shape {remote.default.shape} for each "
-                f"observation of the env without a network, but gave {np.shape(actions)} for "
-                f"{batch}"
-            )
-        actions = np.reshape(actions, (batch, *remote.default.shape))
+                "feedback must give one finite action for each observation of the env without a "
+                f"network: {error}"
+            ) from None
         return actions.clip(remote.low, remote.high).astype(remote.default.dtype), state
 
     def _following(self, seen: Any, actions: Array) -> Any:
         assert self._model is not None
         following = each_array(np.asarray, self._model(seen, actions))
-        got, wanted = _first_array(following), _first_array(seen)
+        got, wanted = first_array(following), first_array(seen)
         if got.shape != wanted.shape or not np.isfinite(got).all():
             raise InputError(
                 f"model must turn observations of shape {wanted.shape} into finite ones of the "
@@ -120,9 +127,3 @@ def _hazards(name: str, remote: RemoteActions) -> Array:
     if remote.send_every > 1 and not isinstance(remote.network, IndependentNetwork):
         raise InputError("vci-markov needs send_every=1 on a network with memory: use vci")
     return age_hazards(remote.network, reach)
-
-
-def _first_array(observation: Any) -> Any:
-    if isinstance(observation, Mapping):
-        return _first_array(next(iter(observation.values())))
-    return _first_array(observation[0]) if isinstance(observation, tuple) else observation

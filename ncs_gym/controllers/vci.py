@@ -61,6 +61,12 @@ class RecursiveVci(Controller):
         plan = self._buffer.first() @ np.vstack([observations[: self.task.states], ones])
         return (self._expect(plan.clip(-1, 1), ones),)
 
+    def from_states(self, states: Array, memory: Memory | None) -> tuple[Array, Memory]:
+        """`predict` for columns of x alone. η grows with S², and would take most of the time."""
+        x = states.astype(np.float32).astype(np.float64)
+        packets, memory = self._act(x, memory or self._first_memory(x))
+        return packets.T.astype(np.float32), memory
+
     def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
         state, ones = observations[: self.task.states], np.ones(observations.shape[1])
         packets = (self._packet @ np.vstack([state, *memory, ones])).clip(-1, 1)

@@ -1,4 +1,4 @@
-"""The suite of env ids, and the way from an id or an env to its task."""
+"""The suite of env ids, and the way from an id to its env."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,11 +14,8 @@ from ncs_gym.checks import (
     keywords_of,
     unknown,
 )
-from ncs_gym.envs.face import LoopFace
 from ncs_gym.envs.single import NetworkedEnv
-from ncs_gym.envs.stack import visit
-from ncs_gym.envs.vector import NetworkedVectorEnv
-from ncs_gym.system.task import EPISODE_STEPS, MAX_EPISODE_STEPS, Task
+from ncs_gym.system.task import EPISODE_STEPS, MAX_EPISODE_STEPS
 
 DEFAULT_ENV = "NetworkedPendulum-v0"
 
@@ -104,40 +101,3 @@ def make_env(env_id: str, settings: Mapping[str, Any] | None = None) -> gym.Env[
         return gym.make(env_id, **settings)
     except (TypeError, ImportError, gym.error.Error) as error:
         raise InputError(f"{env_id} cannot be made: {error}") from error
-
-
-def task_of(env: Any) -> Task:
-    """The task of a single, vector or Stable-Baselines3 env, under any wrappers."""
-    if isinstance(env, Task):
-        return env
-    if not (tasks := visit(env, _task)[0]):
-        raise InputError(
-            f"expected an env from gym.make({DEFAULT_ENV!r}) or its kin, got {env!r}. "
-            "To evaluate on any other env, put it behind ncs_gym.wrappers.networked"
-        )
-    return tasks[0]
-
-
-def _task(layer: Any) -> Task | None:
-    return layer.task if isinstance(layer, LoopFace) else None
-
-
-def horizon_of(env: Any) -> int | None:
-    """The env's time limit in steps, or None if it has none."""
-    if isinstance(env, Task):
-        return EPISODE_STEPS
-    return min(visit(env, time_limit)[0], default=None)
-
-
-def time_limit(layer: Any) -> int | None:
-    if isinstance(layer, gym.wrappers.TimeLimit):
-        return layer._max_episode_steps
-    return layer.max_episode_steps if isinstance(layer, NetworkedVectorEnv) else None
-
-
-def episode_length(env: Any, purpose: str) -> int:
-    """The env's time limit, which `purpose` cannot do without."""
-    horizon = horizon_of(env)
-    if horizon is None:
-        raise InputError(f"{purpose} needs a time limit: make the env with max_episode_steps")
-    return as_integer("max_episode_steps", horizon, 1, MAX_EPISODE_STEPS)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.envs.face import RENDER_FPS, LoopFace, action_space, observation_space
-from ncs_gym.envs.fixed_keywords import refuse_keywords, refuse_keywords_on_wrappers
+from ncs_gym.envs.fixed_keywords import refuse_keywords
 from ncs_gym.system.linear_task import linear_task
 from ncs_gym.system.loop import as_actions, episode_key
 from ncs_gym.system.pendulum_task import pendulum_task
@@ -35,8 +35,9 @@ class NetworkedEnv(LoopFace, gym.Env[Array, Array]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         script = self._script(options)
-        refuse_keywords_on_wrappers(self._keywords)
         super().reset(seed=seed)
+        if seed is not None and self.loop.tally:
+            self.loop.tally.expect(_ONLY_EPISODE)
         self.loop.reset(_ONLY_EPISODE, [episode_key(self.np_random)], script)
         self._started = True
         if self.render_mode == "human":
@@ -63,6 +64,9 @@ class NetworkedEnv(LoopFace, gym.Env[Array, Array]):
         if loop.sensor:
             info["state"] = loop.state.flatten()
         return info
+
+    def _has_own_rules(self) -> bool:
+        return (type(self).step, type(self).reset) != (NetworkedEnv.step, NetworkedEnv.reset)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         refuse_keywords(self._keywords, [name], "as an attribute")

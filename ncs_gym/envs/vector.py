@@ -71,12 +71,14 @@ class NetworkedVectorEnv(LoopFace, VectorEnv):
         script = self._script(options)
         envs = self._masked((options or {}).get("reset_mask"))
         seeds = self._seed_list(seed)
-        self._generators |= {
+        self._generators = self._generators | {
             env: seeding.np_random(seeds[env])[0]
             for env in envs.tolist()
             if seeds[env] is not None or env not in self._generators
         }
         super().reset(seed=seeds[0])
+        if seed is not None and self.loop.tally:
+            self.loop.tally.expect(envs)
         self._restart(envs, script)
         self._finished = np.setdiff1d(self._finished, envs)
         restarted = np.zeros(self.num_envs, bool)
@@ -116,6 +118,10 @@ class NetworkedVectorEnv(LoopFace, VectorEnv):
             gym.logger.warn("render() needs a render_mode: pass one to gym.make_vec")
             return None
         return tuple(self._frame(env) for env in range(self.num_envs))
+
+    def _has_own_rules(self) -> bool:
+        own = type(self)
+        return (own.step, own.reset) != (NetworkedVectorEnv.step, NetworkedVectorEnv.reset)
 
     def _check_ready(self) -> None:
         if len(self._generators) < self.num_envs:

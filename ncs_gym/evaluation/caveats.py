@@ -16,8 +16,8 @@ from ncs_gym.theory import NotStabilisableError, TooLargeError, cost_floor
 from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
 from ncs_gym.theory.stationary import unweighed_pole
 from ncs_gym.theory.true_age import is_markov, outage_persistence
-from ncs_gym.wrappers.for_plain_env import TransformedPolicy
 from ncs_gym.wrappers.time_aware import TimeFeatures
+from ncs_gym.wrappers.transformed_policy import TransformedPolicy
 
 _NOTABLE_CRASHES, _NOTABLE_SATURATION = 0.001, 0.01  # shares of the episodes
 POOR_GUIDE = "The exact theory ignores crashes and the input limit, so it is a poor guide here."

@@ -1,87 +1,103 @@
-"""One way to reset and step a single env, a Gymnasium vector env or a Stable-Baselines3 one."""
+"""One way to reset and step single envs, a Gymnasium vector env or a Stable-Baselines3 one."""
 
-from collections.abc import Mapping, Sequence
-from operator import itemgetter
+import sys
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.controllers.agents import each_array
-from ncs_gym.wrappers.transformed_env import spaces_of
+from ncs_gym.controllers.batches import as_numpy, each_array, is_tensor, take
+from ncs_gym.system.tally import Record
+from ncs_gym.wrappers.stack import ask, has
 
 
-class Driver:
-    """Steps envs of one kind as one batch. Its env i gets the seed `seed` + i."""
+class SingleEnvs:
+    """Steps each env as a loop written by hand would: no reset and no step beyond the episodes."""
 
-    def __init__(self, envs: list[Any]) -> None:
-        self.envs, self._action_shape = envs, spaces_of(envs[0])[1].shape
-        self._each: int = 1 if isinstance(envs[0], gym.Env) else envs[0].num_envs
-        self.size = self._each * len(envs)
+    restarts_singly = True
 
-    def reset(self, seed: int | None) -> Any:
-        seeds = (
-            None if seed is None else seed + index * self._each for index in range(len(self.envs))
-        )
-        return _joined(list(map(_reset, self.envs, seeds)))
+    def __init__(self, envs: list[gym.Env[Any, Any]]) -> None:
+        self.envs, self.size = envs, len(envs)
+        self._seen: dict[int, Any] = {}
 
-    def step(self, actions: Any) -> tuple[Any, Array]:
-        """The next observations, and which episodes ended."""
-        actions, outcomes = self._checked(actions), []
-        for index, env in enumerate(self.envs):
-            own = itemgetter(slice(index * self._each, (index + 1) * self._each))
-            outcomes.append(_step(env, each_array(own, actions)))
-        return _joined(outcomes)
+    @property
+    def observations(self) -> Any:
+        return each_array(_stacked, *(self._seen[slot] for slot in sorted(self._seen)))
 
-    def _checked(self, actions: Any) -> Any:
-        """An env's own refusal would end the process that it lives in."""
-        if self._action_shape is None:
-            return actions
-        actions, shape = np.asarray(actions), (self.size, *self._action_shape)
-        if actions.ndim == 3 and (len(actions), actions[0].size) == shape:  # packets as (S, m)
-            actions = actions.reshape(shape)
-        if actions.shape != shape:
-            raise InputError(f"the actions must have shape {shape} here, not {actions.shape}")
-        if actions.dtype.kind not in "fiub" or not np.isfinite(actions).all():
-            raise InputError("an action holds NaN, infinity or no number; all must be finite")
-        return actions
+    def reset(self, seeds: Mapping[int, int]) -> None:
+        for slot, seed in seeds.items():
+            env = self.envs[slot]
+            if _refuses_early_resets(env) and not env.get_wrapper_attr("needs_reset"):
+                raise _early_reset_error("finish its episode first")
+            self._seen[slot] = env.reset(seed=seed)[0]
+
+    def step(self, actions: Any, playing: Mapping[int, int]) -> Array:
+        """Returns which episodes ended."""
+        ended = np.zeros(self.size, bool)
+        for slot in playing:
+            self._seen[slot], _, terminated, truncated, _ = self.envs[slot].step(
+                take(actions, slot)
+            )
+            ended[slot] = terminated or truncated
+        return ended
+
+    def record(self, slot: int) -> Record:
+        return ask(self.envs[slot], "ncs_records")[0][0]
 
 
-def _reset(env: Any, seed: int | None) -> Any:
-    if isinstance(env, gym.Env):
-        return each_array(_as_batch, env.reset(seed=seed)[0])
-    if isinstance(env, VectorEnv):
-        return env.reset(seed=seed)[0]
-    if seed is not None:
-        env.seed(seed)
-    return env.reset()
+class VectorEnvs:
+    """Envs without an episode to play idle on, uncounted."""
+
+    def __init__(self, env: Any) -> None:
+        if _refuses_early_resets(env):
+            raise _early_reset_error("pass a single env, as a vector env resets by itself")
+        self.envs, self.size, self._env = [env], env.num_envs, env
+        # A vector wrapper need not take a reset of some envs alone.
+        self.restarts_singly = isinstance(env, SyncVectorEnv | AsyncVectorEnv)
+        self.observations: Any = None
+        self._ended = np.zeros(self.size, bool)
+        self._records: list[Record] = []
+
+    def reset(self, seeds: Mapping[int, int]) -> None:
+        mask = np.isin(np.arange(self.size), list(seeds))
+        if not isinstance(self._env, VectorEnv):
+            self._env.seed(seeds[0])
+            self.observations = self._env.reset()
+        elif self.restarts_singly and self.observations is not None:
+            each: Any = [seeds.get(slot) for slot in range(self.size)]
+            self.observations = self._env.reset(seed=each, options={"reset_mask": mask})[0]
+        else:  # env i gets that seed + i
+            self.observations, mask = self._env.reset(seed=seeds[0])[0], np.ones(self.size, bool)
+        self._ended &= ~mask
+
+    def step(self, actions: Any, playing: Mapping[int, int]) -> Array:
+        self._records = []
+        if not isinstance(self._env, VectorEnv):
+            self.observations, _, ended, _ = self._env.step(actions)
+            return ended
+        if self._env.metadata.get("autoreset_mode") is AutoresetMode.DISABLED and self._ended.any():
+            self._env.reset(options={"reset_mask": self._ended.copy()})
+        self.observations, _, terminated, truncated, _ = self._env.step(actions)
+        self._ended = as_numpy(terminated) | as_numpy(truncated)
+        return self._ended.copy()
+
+    def record(self, slot: int) -> Record:
+        if not self._records:
+            self._records = [record for own in ask(self._env, "ncs_records") for record in own]
+        return self._records[slot]
 
 
-def _step(env: Any, actions: Any) -> tuple[Any, Array]:
-    if isinstance(env, gym.Env):
-        observation, _, *endings, _ = env.step(each_array(itemgetter(0), actions))
-        if any(endings):  # others may still be at work
-            observation = env.reset()[0]
-        return each_array(_as_batch, observation), np.array([any(endings)])
-    if not isinstance(env, VectorEnv):
-        observations, _, ended, _ = env.step(actions)
-        return observations, ended
-    observations, _, terminated, truncated, _ = env.step(actions)
-    ended = np.logical_or(terminated, truncated)
-    if env.metadata.get("autoreset_mode") is AutoresetMode.DISABLED and ended.any():
-        observations = env.reset(options={"reset_mask": ended.copy()})[0]
-    return observations, ended
+def _stacked(*parts: Any) -> Any:
+    return sys.modules["torch"].stack(parts) if is_tensor(parts[0]) else np.array(parts)
 
 
-def _as_batch(value: Any) -> Array:
-    return np.asarray(value)[None]
+def _refuses_early_resets(env: Any) -> bool:
+    name = "allow_early_resets"
+    return has(env, name) and not all(ask(env, "get_wrapper_attr", name))
 
 
-def _joined(batches: Sequence[Any]) -> Any:
-    if isinstance(batches[0], Mapping):
-        return {key: _joined([batch[key] for batch in batches]) for key in batches[0]}
-    if isinstance(batches[0], tuple):
-        return tuple(map(_joined, zip(*batches, strict=True)))
-    return np.concatenate(batches)
+def _early_reset_error(way: str) -> InputError:
+    return InputError(f"this env's Monitor has allow_early_resets=False: allow them, or {way}")

@@ -8,7 +8,6 @@ import numpy as np
 
 from ncs_gym.checks import Array, as_integer
 from ncs_gym.controllers import Policy
-from ncs_gym.controllers.cs import TransparentLink
 from ncs_gym.controllers.estimator import Estimator
 from ncs_gym.evaluation.paper import paper_example_run
 from ncs_gym.evaluation.rollouts import episode_keys, task_for
@@ -73,7 +72,7 @@ def play(policy: Policy, realisation: Realisation) -> Iterator[Moment]:
     scenario = realisation.scenario
     task = task_for(policy, scenario.task)
     script = read_script(task, realisation.options)
-    if isinstance(policy, TransparentLink):
+    if task is not scenario.task:
         script = script._replace(delays=None)
     loop, state, outcome = Loop(task, 1), None, None
     loop.reset(np.arange(1), episode_keys(realisation.env_seed, 1), script)
@@ -110,6 +109,6 @@ def record_episode(policy: Policy, realisation: Realisation) -> Episode:
         ages,
         total,
         crashed is not None,
-        networked=not isinstance(policy, TransparentLink),
+        networked=loop.task is realisation.scenario.task,
         estimates=None if estimates[0] is None else np.array(estimates),
     )

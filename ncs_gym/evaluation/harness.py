@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from ncs_gym.checks import InputError, as_integer
+import numpy as np
+
+from ncs_gym.checks import InputError
 from ncs_gym.controllers import CONTROLLERS, Controller, Policy, make_controller
-from ncs_gym.controllers.cs import TransparentLink
 from ncs_gym.evaluation.caveats import (
     POOR_GUIDE,
     floor_if_it_holds,
@@ -15,26 +16,25 @@ from ncs_gym.evaluation.caveats import (
     limit_notes,
     weight_notes,
 )
-from ncs_gym.evaluation.in_stack import InStack
-from ncs_gym.evaluation.progress import Progress, no_progress, part_of
+from ncs_gym.evaluation.evaluator import InEnv, column, memory_notes, play_all, watched
+from ncs_gym.evaluation.progress import Progress, no_progress
 from ncs_gym.evaluation.report import Report, Result
 from ncs_gym.evaluation.rollouts import (
-    MAX_EPISODES,
     Outcome,
-    blamed_on,
     first_episode_seed,
     run_paired,
+    task_for,
 )
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.evaluation.statistics import paired_ratio, standard_error
 from ncs_gym.system.task import Task
-from ncs_gym.wrappers.survey import names_in
+from ncs_gym.wrappers.stack import names_in
 
 _REFERENCE = "vci (reference)"
 
 
 def score(
-    policies: Mapping[str, Policy | InStack],
+    policies: Mapping[str, Policy | InEnv],
     scenario: Scenario,
     episodes: int,
     seed: int,
@@ -55,11 +55,11 @@ def score(
             reference += "'"
         running[reference] = make_controller("vci", task, horizon)
     first_seed = first_episode_seed(seed)
-    outcomes = _run(running, scenario, episodes, first_seed, batch_size, progress)
+    outcomes, doubts = _run(running, scenario, episodes, first_seed, batch_size, progress)
     floor, notes = floor_if_it_holds(task, horizon)
     results = []
     for name, policy in policies.items():
-        outcome, transparent = outcomes[name], isinstance(policy, TransparentLink)
+        outcome, transparent = outcomes[name], task_for(policy, task) is not task
         mean = float(outcome.costs.mean())
         results.append(
             Result(
@@ -77,8 +77,8 @@ def score(
             notes.append(f"{name} runs without the network: it is a yardstick, not a rival.")
         if warning := horizon_warning(policy, horizon):
             notes.append(f"{name} {warning}")
-        if isinstance(policy, InStack):
-            inside = ", ".join(names_in(policy.env))
+        if isinstance(policy, InEnv):
+            inside = ", ".join(names_in(policy.envs[0]))
             notes.append(f"{name} runs inside {inside}; VCI meets the same episodes without.")
     unforeseen = "No reference controller plans for crashes or the input limit."
     own = {name: outcomes[name] for name in policies}
@@ -90,7 +90,7 @@ def score(
         episodes=int(episodes),
         seed=int(seed),
         floor=floor,
-        notes=notes,
+        notes=doubts + notes,
         results=results,
         reference_costs=outcomes[reference].costs if per_episode else None,
         trace_sha256=scenario.digests,
@@ -98,24 +98,29 @@ def score(
 
 
 def _run(
-    policies: Mapping[str, Policy | InStack],
+    policies: Mapping[str, Policy | InEnv],
     scenario: Scenario,
     episodes: int,
     first_seed: int,
     batch_size: int | None,
     progress: Progress,
-) -> dict[str, Outcome]:
-    episodes, horizon = as_integer("episodes", episodes, 1, MAX_EPISODES), scenario.horizon
-    stacked = {name: policy for name, policy in policies.items() if isinstance(policy, InStack)}
-    plain = {name: policy for name, policy in policies.items() if not isinstance(policy, InStack)}
-    # Beside a stack, the plain env takes no time to speak of.
-    shown = no_progress if stacked else progress
+) -> tuple[dict[str, Outcome], list[str]]:
+    inside = {name: policy for name, policy in policies.items() if isinstance(policy, InEnv)}
+    plain = {name: watched(own) for name, own in policies.items() if not isinstance(own, InEnv)}
+    # Beside a wrapped env, the plain one takes no time to speak of.
+    shown, horizon = no_progress if inside else progress, scenario.horizon
     outcomes = run_paired(plain, scenario.task, horizon, episodes, first_seed, batch_size, shown)
-    for index, (name, policy) in enumerate(stacked.items()):
-        with blamed_on(name):
-            part = part_of(progress, index, len(stacked))
-            outcomes[name] = policy.run(horizon, episodes, first_seed, part)
-    return outcomes
+    played, notes = play_all(inside, horizon, episodes, first_seed, progress)
+    for name, records in played.items():
+        if cut := next((record for record in records if not record.over), None):
+            raise InputError(
+                f"policy {name!r}: a wrapper ended an episode after {cut.steps} of its {horizon} "
+                "steps, so its cost cannot be compared: leave that wrapper out for the evaluation"
+            )
+        outcomes[name] = Outcome(np.empty(episodes))
+        fields = ("cost", "terminated", "saturated")
+        outcomes[name].enter(0, *(column(records, field) for field in fields))
+    return outcomes, notes + memory_notes(plain)
 
 
 def score_references(scenario: Scenario, episodes: int, seed: int) -> Report:

@@ -11,12 +11,11 @@ import numpy as np
 from gymnasium.utils import seeding
 
 from ncs_gym.checks import Array, InputError, as_integer
-from ncs_gym.controllers import Policy
-from ncs_gym.controllers.cs import TransparentLink
+from ncs_gym.controllers import Controller, Policy
+from ncs_gym.controllers.memory import is_sequential
 from ncs_gym.controllers.vci import RecursiveVci
 from ncs_gym.evaluation.progress import Progress, no_progress
 from ncs_gym.system.loop import Loop, as_actions, episode_key
-from ncs_gym.system.network import transparent_network
 from ncs_gym.system.shortcuts import any_true
 from ncs_gym.system.tally import Tally
 from ncs_gym.system.task import Task
@@ -39,22 +38,19 @@ class Outcome:
     overpaid: int = 0
     """Episodes whose steps cost more than a crash does."""
 
-    def enter(self, start: int, tally: Tally) -> int:
-        """Take a tally's episodes as those from `start` on. Returns how many had room."""
-        count = min(len(tally.costs), len(self.costs) - start)
-        self.costs[start : start + count] = tally.costs[:count]
-        self.failures += int(tally.ended[:count].sum())
-        self.saturations += int(tally.saturated[:count].sum())
-        of_steps = tally.costs[:count] - np.where(tally.ended[:count], self.crash_cost, 0)
-        self.overpaid += int((of_steps > self.crash_cost).sum())
-        return count
+    def enter(self, start: int, costs: Array, crashed: Array, saturated: Array) -> None:
+        """Take these episodes as those from `start` on."""
+        self.costs[start : start + len(costs)] = costs
+        self.failures += int(crashed.sum())
+        self.saturations += int(saturated.sum())
+        self.overpaid += int(
+            (costs - np.where(crashed, self.crash_cost, 0) > self.crash_cost).sum()
+        )
 
 
 def task_for(policy: object, task: Task) -> Task:
     """The yardstick `cs` runs without the network; every other policy runs on the task as it is."""
-    if isinstance(policy, TransparentLink):
-        return task.without_sensor.on_network(transparent_network())
-    return task
+    return policy.runs_on(task) if isinstance(policy, Controller) else task
 
 
 @functools.lru_cache(maxsize=8)
@@ -94,10 +90,14 @@ def run_paired(
     for start in range(0, episodes, batch_size):
         keys = episode_keys(first_seed + start, min(batch_size, episodes - start))
         for name, policy in policies.items():
-            with blamed_on(name):
-                tally = Rollout(policy, task_for(policy, task), horizon, keys).advance(horizon)
-            done += outcomes[name].enter(start, tally)
-            progress(done, episodes * len(policies))
+            width = 1 if is_sequential(policy) else len(keys)
+            for first in range(0, len(keys), width):
+                with blamed_on(name):
+                    rollout = Rollout(policy, task_for(policy, task), horizon, keys[first:][:width])
+                    tally = rollout.advance(horizon)
+                outcomes[name].enter(start + first, tally.costs, tally.ended, tally.saturated)
+                done += width
+                progress(done, episodes * len(policies))
     return outcomes
 
 
@@ -125,12 +125,7 @@ class Rollout:
         return self.tally
 
     def _act(self) -> tuple[Array, Any]:
-        policy = self._policy
-        if not isinstance(policy, RecursiveVci):
-            return policy.predict(
-                self._loop.observe().T, self._state, self._starts, deterministic=True
-            )
-        # It reads x alone. η grows with S², and would take most of the time.
-        x = self._loop.state.astype(np.float32).astype(np.float64)
-        packets, memory = policy._act(x, self._state or policy._first_memory(x))
-        return packets.T.astype(np.float32), memory
+        if isinstance(self._policy, RecursiveVci):
+            return self._policy.from_states(self._loop.state, self._state)
+        observations = self._loop.observe().T
+        return self._policy.predict(observations, self._state, self._starts, deterministic=True)

@@ -12,17 +12,23 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from ncs_gym.checks import InputError
-from ncs_gym.envs.face import LoopFace
-from ncs_gym.envs.registry import episode_length, make_env, task_of, time_limit
+from ncs_gym.envs.registry import make_env
 from ncs_gym.envs.single import NetworkedEnv
-from ncs_gym.envs.stack import visit
 from ncs_gym.envs.vector import NetworkedVectorEnv
 from ncs_gym.storage import plain
+from ncs_gym.system.network import CheckedNetwork, Network
 from ncs_gym.system.network_settings import as_json_data
 from ncs_gym.system.task import Task
-from ncs_gym.wrappers.survey import Effect, names_in
+from ncs_gym.theory.true_age import seeded_ages
+from ncs_gym.wrappers.stack import (
+    descriptions,
+    episode_length,
+    is_maker,
+    names_in,
+    task_of,
+    time_limits,
+)
 
-_NO_ID = "unregistered"
 _NOT_OF_THE_TASK = (
     "render_mode",
     "num_envs",
@@ -44,10 +50,16 @@ class Scenario:
 
     @classmethod
     def of(cls, env: Any, settings: Mapping[str, Any] | None = None) -> "Scenario":
-        """From an id, or a plain env that `gym.make` or `gym.make_vec` made."""
-        made = make_env(env, settings) if isinstance(env, str) else env
+        """From an id, a plain env of `gym.make` or `gym.make_vec`, or a function that makes one."""
+        made: Any = make_env(env, settings) if isinstance(env, str) else env
+        made = made() if is_maker(made) else made
+        if settings and descriptions(made)[0].remote:
+            raise InputError(
+                "settings are keywords of ncs-gym's own envs. Give this env's keywords to "
+                "gym.make, and those of its network to networked"
+            )
         scenario = cls.under(made)
-        if wrappers := names_in(made, Effect.REWARD):
+        if wrappers := names_in(made, of_the_reward=True):
             raise InputError(
                 f"this needs the plain env, but this one has {', '.join(wrappers)} around it. "
                 "Only evaluate takes any wrappers, and then no settings"
@@ -63,25 +75,24 @@ class Scenario:
     def under(cls, env: Any) -> "Scenario":
         """That of the plain env beneath any wrappers."""
         task, horizon = task_of(env), episode_length(env, "an evaluation")
-        (spec, *_), *others = specs = visit(env, _spec)
-        if spec.id == _NO_ID:
+        first, *others = described = descriptions(env)
+        if first.name is None:
             raise InputError("env must be an id, or an env from gym.make or gym.make_vec")
-        limits = {min(own, default=None) for own in visit(env, time_limit)}
-        if others and (len(limits) > 1 or len({_identity(own[0]) for own in specs}) > 1):
+        kinds = (identity([own.name, _of_the_task(own.keywords)]) for own in described)
+        if others and (len(set(time_limits(env))) > 1 or len(set(kinds)) > 1):
             raise InputError(
                 "the envs of this batch have different keywords, so no one plain env stands for "
                 "them: make a batch of one kind, with the same wrappers, for each score"
             )
-        registered = gym.registry.get(spec.id, EnvSpec(spec.id))
+        registered = gym.registry.get(first.name, EnvSpec(first.name))
         settings = {
             key: value
-            for key, value in spec.kwargs.items()
-            if key not in _NOT_OF_THE_TASK
-            and not (key in registered.kwargs and plain(value) == plain(registered.kwargs[key]))
+            for key, value in _of_the_task(first.keywords).items()
+            if not (key in registered.kwargs and plain(value) == plain(registered.kwargs[key]))
         }
         if horizon != registered.max_episode_steps:
             settings["max_episode_steps"] = horizon
-        return cls(spec.id, settings, task, horizon)
+        return cls(first.name, settings, task, horizon)
 
     def make_env(self) -> gym.Env[Any, Any]:
         """From the task itself, so it needs no registered id and no file."""
@@ -105,20 +116,18 @@ def env_title(env_id: str, settings: Mapping[str, Any]) -> str:
     return f"{env_id} with {textwrap.shorten(changes, 160)}" if changes else env_id
 
 
-def _spec(layer: Any) -> EnvSpec | None:
-    """Without the entry point, which another process may be unable to send."""
-    if not isinstance(layer, LoopFace):
-        return None
-    spec = getattr(layer, "spec", None) or EnvSpec(_NO_ID)
-    return EnvSpec(spec.id, kwargs=spec.kwargs)
-
-
-def _identity(spec: EnvSpec) -> str:
-    own = {key: value for key, value in spec.kwargs.items() if key not in _NOT_OF_THE_TASK}
-    return identity([spec.id, own])
+def _of_the_task(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in keywords.items() if key not in _NOT_OF_THE_TASK}
 
 
 def identity(settings: Any) -> str:
     """Equal for equal settings. Python objects among them count by their content."""
     data = as_json_data(settings)
-    return json.dumps(data, sort_keys=True, default=lambda value: cloudpickle.dumps(value).hex())
+    return json.dumps(data, sort_keys=True, default=_content)
+
+
+def _content(value: Any) -> Any:
+    if isinstance(value, Network):  # a local class is another one in each subprocess
+        network = CheckedNetwork(value)
+        return [network.delay_law.tolist(), seeded_ages(network, 200, 20).tolist()]
+    return cloudpickle.dumps(value).hex()

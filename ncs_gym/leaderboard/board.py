@@ -46,12 +46,20 @@ class Standing:
 
     def ratios(self, recipe: str, *, long: bool = False) -> list[float]:
         """To VCI, for each training seed that has one."""
-        results = (run.long if long else run.result for run in self.runs.get(recipe, []))
-        return [own.ratio_to_vci for own in results if own and own.ratio_to_vci is not None]
+        return _ratios(self.runs.get(recipe, []), long)
 
     def median(self, recipe: str, *, long: bool = False) -> float | None:
-        ratios = self.ratios(recipe, long=long)
-        return statistics.median(ratios) if ratios else None
+        return median_ratio(self.runs.get(recipe, []), long)
+
+
+def _ratios(runs: list[RunResult], long: bool) -> list[float]:
+    results = (run.long if long else run.result for run in runs)
+    return [own.ratio_to_vci for own in results if own and own.ratio_to_vci is not None]
+
+
+def median_ratio(runs: list[RunResult], long: bool = False) -> float | None:
+    ratios = _ratios(runs, long)
+    return statistics.median(ratios) if ratios else None
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import statistics
 from ncs_gym import storage
 from ncs_gym.evaluation.report import Result
 from ncs_gym.evaluation.tables import Table, number
-from ncs_gym.leaderboard.board import Board, Standing
+from ncs_gym.leaderboard.board import Board, Standing, median_ratio
 from ncs_gym.leaderboard.results import ResultsFolder, RunResult, selected_run
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.learning.trained import Training
@@ -124,12 +124,10 @@ def seed_table(runs: dict[str, list[RunResult]]) -> Table:
     rows = []
     for recipe, recipe_runs in runs.items():
         cells = {run.training.seed: _seed_cell(run.result) for run in recipe_runs}
-        ratios = [run.result.ratio_to_vci for run in recipe_runs]
-        known = [ratio for ratio in ratios if ratio is not None]
         rows.append(
             [
                 recipe,
-                number(statistics.median(known) if known else None, 3),
+                number(median_ratio(recipe_runs), 3),
                 *(cells.get(seed, "-") for seed in seeds),
                 f"{recipe_runs[0].training.budget:,}",
                 f"{statistics.median(run.training.seconds for run in recipe_runs):.0f}",

@@ -10,12 +10,12 @@ from ncs_gym.checks import Array
 from ncs_gym.controllers import FunctionPolicy
 from ncs_gym.wrappers.estimated_state import EstimatedState
 from ncs_gym.wrappers.expected_inputs import AffineObservation
-from ncs_gym.wrappers.for_plain_env import TransformedPolicy
 from ncs_gym.wrappers.normalise import Normalise
 from ncs_gym.wrappers.residual import Residual
 from ncs_gym.wrappers.smooth_packets import PacketBasis
 from ncs_gym.wrappers.time_aware import TimeFeatures
 from ncs_gym.wrappers.transform import Transform, fields_of
+from ncs_gym.wrappers.transformed_policy import TransformedPolicy
 
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "identity": lambda values: values,

@@ -17,8 +17,8 @@ from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.learning.actor import Actor, Layer
 from ncs_gym.learning.recipes import SCHEDULES, Recipe
 from ncs_gym.learning.vec_env import NativeVecEnv
-from ncs_gym.wrappers.for_plain_env import transforms_of
 from ncs_gym.wrappers.normalise import Normalise
+from ncs_gym.wrappers.transformed_policy import transforms_of
 
 _EXPORT_TOLERANCE = 1e-4  # the model computes in float32
 _OTHER_WAY = "Or train it with Stable-Baselines3 itself, and pass the model to evaluate"

@@ -29,7 +29,13 @@ def unroll(act: Act, like: torch.Tensor, task: Task, keys: Array, steps: int) ->
     )
     costs, last = [], torch.zeros_like(state)
     for step in range(steps):
-        packets, alive = act(observation.to(like)), tape.alive
+        try:
+            packets, alive = act(observation.to(like)), tape.alive
+        except RuntimeError as error:
+            raise InputError(
+                f"the module must map observations of {task.observation_size} numbers to actions "
+                f"of {task.packet_size}, but fails: {error}"
+            ) from error
         if not isinstance(packets, torch.Tensor):
             raise InputError(
                 f"the module must return a tensor of actions, not a {type(packets).__name__}"

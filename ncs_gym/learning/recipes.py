@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ncs_gym.checks import InputError, check_names, unknown
-from ncs_gym.envs.registry import task_of
 from ncs_gym.wrappers.by_name import WRAPPERS
+from ncs_gym.wrappers.stack import task_of
 
 SCHEDULES = ("learning_rate", "delta_std", "clip_range", "clip_range_vf")
 ALGORITHMS = ("PPO", "SAC", "ARS", "APG")

@@ -75,6 +75,8 @@ class TapedLoop:
     ) -> tuple[Array, Array]:
         """From the gradients by that step's results to those by its state and its packets."""
         task, record, n, p = self.task, self._records[step], self.task.states, self.task.outputs
+        if step == len(self._records) - 1:  # the last way back may have stopped halfway
+            self._by_packet[...], self._by_state[...] = 0.0, 0.0
         own = slice(
             self._lead + step * task.packet_size, self._lead + (step + 1) * task.packet_size
         )
@@ -83,16 +85,9 @@ class TapedLoop:
             by_state = by_state + by_observation[:n]
         else:
             self._by_state[record.stamps, :, self._episodes] += by_observation[:p].T @ task.sensor.C
-            by_state = by_state + _taken(self._by_state[step + 1])
+            by_state = by_state + self._by_state[step + 1]
         by_both = pull_back(task.plant, record.state_and_input, by_state)
         by_both += self._cost_slope @ record.state_and_input * by_cost
         by_both *= record.alive
         self._by_packet[record.sources, self._episodes] += by_both[n:] * task.max_input[:, None]
-        return by_both[:n], _taken(self._by_packet[own]) * record.unclipped
-
-
-def _taken(sums: Array) -> Array:
-    """They are complete, and are cleared for another way back."""
-    taken = sums.copy()
-    sums[...] = 0
-    return taken
+        return by_both[:n], self._by_packet[own] * record.unclipped

@@ -43,6 +43,18 @@ def input_rows(entries: Array, inputs: int) -> Array:
     return rows.reshape(*entries.shape[:-1], entries.shape[-1] * inputs)
 
 
+def ages_of(delays: Array) -> Array:
+    """The rule of a link: at each step, how long ago the newest packet that has arrived was sent.
+
+    `delays` is (steps, runs), and the packet of step −1 counts as arrived.
+    """
+    steps = np.arange(len(delays))[:, None]
+    sent, run = np.nonzero((delays != LOST) & (steps + delays < len(delays)))
+    newest = np.full(delays.shape, -1)
+    np.maximum.at(newest, (sent + delays[sent, run], run), sent)
+    return steps - np.maximum.accumulate(newest)
+
+
 class Link(HoldsViews):
     """Each step is a `send`, then a `receive`. Delays are drawn ahead, a block of steps at a time.
 
@@ -138,7 +150,7 @@ class Link(HoldsViews):
         return delays
 
     def _newest_arrivals(self, delays: Array) -> Array:
-        """age(k) = min {i < reach: the packet of step k − i has a delay ≤ i}, or else reach.
+        """`ages_of`, capped at the reach. Sliding windows are faster on a wide batch.
 
         `delays` (reach − 1 + steps, batch), int16, starts reach − 1 packets before the first step.
         """

@@ -1,6 +1,7 @@
 """What a controller must know of actions that cross a network, whatever the plant."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class RemoteActions:
     """How much of it the env gave."""
     own_dimensions: int
     """Of the env's observation, or of its first array: one more makes a batch."""
+    spaces: tuple[Any, ...] = ()
+    """Behind `networked`: the env's own observation space and action space."""
 
     @classmethod
     def of(cls, task: Task) -> "RemoteActions":

@@ -22,7 +22,7 @@ from ncs_gym.checks import (
 )
 from ncs_gym.system.balance import Units, balanced_units
 from ncs_gym.system.link import Packets
-from ncs_gym.system.network import Network
+from ncs_gym.system.network import Network, transparent_network
 from ncs_gym.system.network_settings import is_measured, with_trace_read
 from ncs_gym.system.plant import Plant, feedback_plan, lqr
 from ncs_gym.system.sensor import Sensor
@@ -204,6 +204,12 @@ class Task:
     def without_sensor(self) -> "Task":
         """The same, with the whole state seen at once."""
         return self if self.sensor is None else dataclasses.replace(self, sensor=None, origin=None)
+
+    @property
+    def without_network(self) -> "Task":
+        """The plant alone: it shows its state, and takes one input a step."""
+        bare: dict[str, Any] = {"sequence_length": 1, "acknowledge": False, "warm_start": False}
+        return dataclasses.replace(self.without_sensor, network=transparent_network(), **bare)
 
     def on_network(self, network: Network) -> "Task":
         """The same spaces and actuator, on another network."""

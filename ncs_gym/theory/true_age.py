@@ -11,6 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from ncs_gym.checks import Array
+from ncs_gym.system.link import ages_of
 from ncs_gym.system.network import (
     LOST,
     MAX_DELAY,
@@ -120,7 +121,7 @@ def _sampled_ages(network: Any) -> Array:
     if isinstance(network, ReplayNetwork):
         trace = network.delays
         lead = len(trace) + int(trace.max()) + _FORGETTING_STEPS
-        return _ages(trace.take(np.arange(-lead, len(trace) + 1), mode="wrap")[:, None])[lead:]
+        return ages_of(trace.take(np.arange(-lead, len(trace) + 1), mode="wrap")[:, None])[lead:]
     return seeded_ages(network, _FORGETTING_STEPS + _SAMPLE_STEPS, _SAMPLE_RUNS)[_FORGETTING_STEPS:]
 
 
@@ -131,12 +132,4 @@ def seeded_ages(network: Network, steps: int, runs: int, reach: int = MAX_DELAY 
     for _ in range(steps):
         delays, state = network.step(state, generator.uniform(1e-12, 1, runs))
         rows.append(np.where(delays < reach, delays, LOST))
-    return _ages(np.array(rows))
-
-
-def _ages(delays: Array) -> Array:
-    steps = np.arange(len(delays))[:, None]
-    sent, run = np.nonzero((delays != LOST) & (steps + delays < len(delays)))
-    newest = np.full(delays.shape, -1)
-    np.maximum.at(newest, (sent + delays[sent, run], run), sent)
-    return steps - np.maximum.accumulate(newest)
+    return ages_of(np.array(rows))

@@ -7,7 +7,7 @@ import numpy as np
 from ncs_gym.checks import Array
 from ncs_gym.controllers.estimator import Estimator
 from ncs_gym.envs.face import observation_space
-from ncs_gym.envs.registry import task_of
+from ncs_gym.wrappers.stack import task_of
 from ncs_gym.wrappers.transform import Transform
 from ncs_gym.wrappers.transformed_env import check_observes, check_whole_packets, transformed
 

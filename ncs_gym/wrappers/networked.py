@@ -1,5 +1,6 @@
 """Our networks and our actuator, around any Gymnasium env."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,9 @@ from gymnasium import spaces
 from gymnasium.utils import seeding
 
 from ncs_gym.checks import Array, InputError, as_array, as_flag, as_integer, as_number
-from ncs_gym.envs.stack import layers, visit
+from ncs_gym.envs.face import LoopFace
+from ncs_gym.envs.published import Description, Published
+from ncs_gym.storage import plain
 from ncs_gym.system.actuator import Actuator, pending_layout
 from ncs_gym.system.disturbances import Disturbances
 from ncs_gym.system.link import LONGEST_BLOCK, Packets, input_rows
@@ -18,12 +21,13 @@ from ncs_gym.system.network import as_delays
 from ncs_gym.system.network_settings import make_network
 from ncs_gym.system.remote_actions import RemoteActions
 from ncs_gym.system.shortcuts import all_finite
-from ncs_gym.system.tally import Tally
-from ncs_gym.system.task import MAX_SEQUENCE_LENGTH
+from ncs_gym.system.tally import Record
+from ncs_gym.system.task import MAX_EPISODE_STEPS, MAX_SEQUENCE_LENGTH
+from ncs_gym.wrappers.spaces import action_bounds, dimensions
 from ncs_gym.wrappers.transformed_env import NamedWrapper
 
 MAX_ACTION_NUMBERS = 256
-_ONLY_EPISODE, _NO_LIMIT = np.zeros(1, np.intp), np.zeros(1, bool)
+_ONLY_EPISODE = np.zeros(1, np.intp)
 
 
 def networked(
@@ -52,10 +56,9 @@ def networked(
     return Networked(env, keywords)
 
 
-class Networked(NamedWrapper):
+class Networked(NamedWrapper, Published):
     def __init__(self, env: gym.Env[Any, Any], keywords: dict[str, Any]) -> None:
         super().__init__(env, "networked", keywords)
-        self.keywords = keywords
         dt = keywords["dt"] if keywords["dt"] is not None else _own_dt(env)
         dt = None if dt is None else as_number("dt", dt, positive=True)
         network = make_network(keywords["network"], dt)
@@ -81,11 +84,11 @@ class Networked(NamedWrapper):
             size, own_size = (spaces.flatdim(own.observation_space) for own in (self, env))
         elif self._acknowledge:
             raise InputError('acknowledge needs pending=True. Without, read info["age"]')
-        dimensions = _dimensions(env.observation_space)
+        own = dimensions(env.observation_space), (env.observation_space, env.action_space)
         self.remote = RemoteActions(
-            network, packets, self._every, default, low, high, size, own_size, dimensions
+            network, packets, self._every, default, low, high, size, own_size, *own
         )
-        self.tally: Tally | None = None
+        self._record = self._counted = Record()
         self._delay_generator: np.random.Generator | None = None
         self._started_at: int | None = None
 
@@ -115,20 +118,22 @@ class Networked(NamedWrapper):
         if isinstance(options, Mapping) and "delays" in options:
             options = dict(options)
             delays = np.repeat(as_delays("the option 'delays'", options.pop("delays")), self._every)
-        observation, info = self.env.reset(seed=seed, options=options or None)
+        observation, info = reset_with_any_seed(self.env, seed, options or None)
         if seed is not None or self._delay_generator is None:  # the env's own is left to the env
             self._delay_generator = seeding.np_random(seed)[0]
         keys = np.array([episode_key(self._delay_generator)], np.uint64)
         self._disturbances.start(_ONLY_EPISODE, keys, delays)
         self._started_at = self._actuator.clock
-        if self.tally is not None:
-            self.tally.restart(_ONLY_EPISODE, keys, delays is not None or bool(options))
+        self._counted = Record(keys.item(), delays is not None or bool(options))
+        if seed is not None:
+            self._record = self._counted
         return self._observe(observation), self._with_link(info, self.remote.default.copy()[()])
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self._started_at is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         packet, actuator, total = self._as_packet(action), self._actuator, 0.0
+        record = self._counted
         for step in range(self._every):
             if actuator.used == actuator.drawn:
                 steps = np.array([actuator.clock - self._started_at])
@@ -139,10 +144,12 @@ class Networked(NamedWrapper):
             applied = actuator.receive().reshape(self.remote.default.shape)[()]
             observation, reward, terminated, truncated, info = self.env.step(applied.copy())
             total += float(reward)
-            if self.tally is not None:
-                self.tally.add(
-                    np.array([-float(reward)]), _NO_LIMIT, np.array([terminated], bool), truncated
-                )
+            record.cost -= float(reward)
+            record.steps += 1
+            record.terminated = bool(terminated)
+            record.over = bool(terminated or truncated) or record.steps == MAX_EPISODE_STEPS
+            if record.over:
+                record = self._counted = Record()  # a wrapper may step on
             if terminated or truncated:
                 break
         return (
@@ -152,6 +159,24 @@ class Networked(NamedWrapper):
             truncated,
             self._with_link(info, applied),
         )
+
+    def ncs_description(self) -> Description:
+        spec, defaults = self.unwrapped.spec, inspect.signature(networked).parameters
+        given = {
+            key: own for key, own in self.keywords.items() if plain(own) != defaults[key].default
+        }
+        return Description(
+            spec.id if spec else type(self.unwrapped).__name__, given, None, self.remote
+        )
+
+    def ncs_begin_evaluation(self, horizon: int) -> None:
+        self._before = self._delay_generator, self.env.np_random
+
+    def ncs_records(self) -> list[Record]:
+        return [self._record]
+
+    def ncs_end_evaluation(self) -> None:
+        self._delay_generator, self.env.np_random = self._before
 
     def _as_packet(self, action: Any) -> Array:
         packet = np.asarray(action)
@@ -179,30 +204,31 @@ class Networked(NamedWrapper):
         return {**info, "age": self._actuator.age.item(), "applied_action": applied}
 
 
-def remote_actions_of(env: Any) -> RemoteActions | None:
-    """Those of the outermost `networked` in an env, if there is one."""
-    return next(iter(visit(env, _remote_actions)[0]), None)
-
-
-def _remote_actions(layer: Any) -> RemoteActions | None:
-    return layer.remote if isinstance(layer, Networked) else None
+def reset_with_any_seed(env: gym.Env[Any, Any], seed: int | None, options: Any = None) -> Any:
+    """Some envs, such as dm_control's, take only 32 bits. They get a hash of a longer seed."""
+    try:
+        return env.reset(seed=seed, options=options)
+    except (ValueError, OverflowError, TypeError):
+        if seed is None or seed < 2**32:
+            raise
+    # Gymnasium's env checker would fail at the first step, as it saw no reset succeed.
+    env.set_wrapper_attr("checked_reset", False, force=False)
+    return env.reset(seed=int(np.random.SeedSequence(seed).generate_state(1)[0]), options=options)
 
 
 def _own_dt(env: Any) -> Any:
-    base = layers(env)[-1]
-    return getattr(getattr(base, "task", base), "dt", None)
+    base = env.unwrapped
+    return base.task.dt if isinstance(base, LoopFace) else getattr(base, "dt", None)
 
 
 def _bounds(space: spaces.Space[Any]) -> tuple[Array, Array]:
-    if isinstance(space, spaces.Discrete):
-        return np.array(space.start, np.int64), np.array(space.start + space.n - 1, np.int64)
-    if not isinstance(space, spaces.Box):
+    if isinstance(space, spaces.MultiDiscrete) or (bounds := action_bounds(space)) is None:
         raise InputError(
             f"networked needs Box or Discrete actions, and this env takes {type(space).__name__}: "
             "give it such a space first, with gymnasium.wrappers.TransformAction"
         )
-    as_integer("the size of the env's action", space.low.size, 1, MAX_ACTION_NUMBERS)
-    return space.low, space.high
+    as_integer("the size of the env's action", bounds[0].size, 1, MAX_ACTION_NUMBERS)
+    return bounds
 
 
 def _default_action(given: Any, low: Array, high: Array) -> Array:
@@ -214,9 +240,3 @@ def _default_action(given: Any, low: Array, high: Array) -> Array:
         if ((low <= default) & (default <= high)).all() and np.allclose(default, wanted):
             return default
     raise InputError(f"default_input must be one of the env's actions, from {low} to {high}")
-
-
-def _dimensions(space: spaces.Space[Any]) -> int:
-    if isinstance(space, spaces.Dict | spaces.Tuple):
-        return _dimensions(space[next(iter(space))] if isinstance(space, spaces.Dict) else space[0])
-    return len(space.shape or ())

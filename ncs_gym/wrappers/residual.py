@@ -7,7 +7,7 @@ import numpy as np
 
 from ncs_gym.checks import Array, InputError, as_number
 from ncs_gym.controllers import LinearPolicy, make_controller
-from ncs_gym.envs.registry import horizon_of
+from ncs_gym.wrappers.stack import horizon_of
 from ncs_gym.wrappers.transform import Transform
 from ncs_gym.wrappers.transformed_env import check_whole_packets, plain_task, transformed
 

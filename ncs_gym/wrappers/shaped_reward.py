@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ncs_gym.checks import Array, as_number
-from ncs_gym.envs.registry import task_of
 from ncs_gym.system.task import Task
+from ncs_gym.wrappers.stack import task_of
 from ncs_gym.wrappers.transform import Transform
 from ncs_gym.wrappers.transformed_env import plain_task, transformed
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ncs_gym.checks import Array, as_integer
-from ncs_gym.envs.registry import task_of
+from ncs_gym.wrappers.stack import task_of
 from ncs_gym.wrappers.transform import Transform
 from ncs_gym.wrappers.transformed_env import check_whole_packets, transformed
 

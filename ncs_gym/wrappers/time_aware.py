@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.envs.registry import episode_length
+from ncs_gym.wrappers.stack import episode_length
 from ncs_gym.wrappers.transform import Transform
 from ncs_gym.wrappers.transformed_env import transformed
 

@@ -1,6 +1,7 @@
 """Puts a `Transform` around a single or a vector env."""
 
 import dataclasses
+from types import SimpleNamespace
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -12,18 +13,13 @@ from gymnasium.vector.utils import batch_space
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.envs import face
-from ncs_gym.envs.registry import task_of
 from ncs_gym.envs.vector import of_every_env
 from ncs_gym.system.loop import as_actions
 from ncs_gym.system.network_settings import as_json_data
 from ncs_gym.system.task import Task
+from ncs_gym.wrappers.spaces import spaces_of
+from ncs_gym.wrappers.stack import ask, has, task_of
 from ncs_gym.wrappers.transform import Transform
-
-
-def spaces_of(env: Any) -> tuple[Any, Any]:
-    if isinstance(env, VectorEnv):
-        return env.single_observation_space, env.single_action_space
-    return env.observation_space, env.action_space
 
 
 def transformed(
@@ -46,9 +42,8 @@ def transformed(
         observation_space = Box(-largest, largest, shape[1:], np.float32)
     if action_size is not None:
         action_space = Box(-1.0, 1.0, (action_size,), np.float32)
-    if isinstance(env, VectorEnv):
-        return TransformedVectorEnv(env, name, transform, observation_space, action_space)
-    return TransformedEnv(env, name, keywords, transform, observation_space, action_space)
+    kind = TransformedVectorEnv if isinstance(env, VectorEnv) else TransformedEnv
+    return kind(env, name, keywords, transform, observation_space, action_space)
 
 
 class NamedWrapper(gym.Wrapper[Any, Any, Any, Any]):
@@ -56,7 +51,7 @@ class NamedWrapper(gym.Wrapper[Any, Any, Any, Any]):
 
     def __init__(self, env: Any, name: str, keywords: dict[str, Any]) -> None:
         super().__init__(env)
-        self.name = name
+        self.name, self.keywords = name, keywords
         self._call = WrapperSpec(name, f"ncs_gym.wrappers:{name}", as_json_data(keywords))
 
     @property
@@ -86,6 +81,15 @@ class TransformedEnv(NamedWrapper):
         self._inner: Array | None = None
         self._steps = 0
         self._memory: Any = None
+
+    def ncs_transforms(self) -> list[SimpleNamespace]:
+        """This wrapper and those of ours beneath it, as data that a subprocess can send."""
+        transform = Transform() if self.transform.changes("reward") else self.transform
+        own = SimpleNamespace(name=self.name, keywords=self.keywords, transform=transform)
+        return [
+            own,
+            *(ask(self.env, "ncs_transforms")[0] if has(self.env, "ncs_transforms") else []),
+        ]
 
     def _observe(self, inner: Array, info: dict[str, Any]) -> Array:
         self._inner = inner[None].copy()
@@ -119,10 +123,16 @@ class TransformedVectorEnv(VectorWrapper):
     """A `Transform` around a vector env, in any autoreset mode."""
 
     def __init__(
-        self, env: Any, name: str, transform: Transform, observations: Box, actions: Box
+        self,
+        env: Any,
+        name: str,
+        keywords: dict[str, Any],
+        transform: Transform,
+        observations: Box,
+        actions: Box,
     ) -> None:
         super().__init__(env)
-        self.name, self.transform = name, transform
+        self.name, self.keywords, self.transform = name, keywords, transform
         self.single_observation_space, self.single_action_space = observations, actions
         self.observation_space = batch_space(observations, self.num_envs)
         self.action_space = batch_space(actions, self.num_envs)

@@ -1,7 +1,6 @@
 """Ids that users register, and keywords given where they would do nothing."""
 
 import gymnasium as gym
-import numpy as np
 import pytest
 from helpers import make, rollout
 
@@ -72,18 +71,12 @@ def test_the_command_imports_the_module_that_registers_an_id(cli, tmp_path):
     del gym.registry["Lab-v0"]
 
 
-def set_then_reset(env):
-    env.pole_mass = 5
-    env.reset()
-
-
 @pytest.mark.parametrize(
     "attempt",
     [
         lambda: make().reset(options={"pole_mass": 5}),
         lambda: setattr(make().unwrapped, "pole_mass", 5),
         lambda: make().set_wrapper_attr("pole_mass", 5),
-        lambda: set_then_reset(make()),
         lambda: gym.make_vec("NetworkedPendulum-v0", 2).reset(options={"pole_mass": 5}),
         lambda: setattr(gym.make_vec("NetworkedPendulum-v0", 2), "pole_mass", 5),
         lambda: gym.make_vec("NetworkedPendulum-v0", 2, "sync").set_attr("pole_mass", 5),
@@ -92,12 +85,3 @@ def set_then_reset(env):
 def test_a_keyword_cannot_be_changed_in_silence(attempt):
     with pytest.raises(ncs_gym.InputError, match=r"gym.make\(id, pole_mass="):
         attempt()
-
-
-def test_a_users_wrapper_may_share_a_keywords_name():
-    class Timed(gym.Wrapper):
-        def reset(self, **given):
-            self.dt = 0.01
-            return super().reset(**given)
-
-    assert np.array_equal(Timed(make()).reset(seed=0)[0], make().reset(seed=0)[0])

@@ -126,3 +126,29 @@ def test_a_lucky_policy_from_the_short_episodes_is_not_kept():
     curve = [dataclasses.replace(stored.curve[3], cost=1.0), *stored.curve[4:]]
     assert dataclasses.replace(stored, curve=curve).best == stored.best
     assert dataclasses.replace(stored, curve=curve[:2]).best.cost == 1
+
+
+def test_a_partial_way_back_leaves_the_next_gradient_right():
+    class Late(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.early, self.late = (torch.nn.Parameter(torch.tensor(0.1)) for _ in range(2))
+            self.steps = 0
+
+        def forward(self, observations):
+            self.steps += 1
+            return (self.early if self.steps < 20 else self.late) * observations[:, :11]
+
+    gradients = []
+    for partial_first in (False, True):
+        module = Late()
+        cost = ncs_gym.differentiable_costs(module, make(max_episode_steps=30), 4).sum()
+        if partial_first:
+            torch.autograd.grad(cost, module.late, retain_graph=True)
+        gradients.append(torch.stack(torch.autograd.grad(cost, [module.early, module.late])))
+    assert torch.equal(*gradients)
+
+
+def test_a_module_of_the_wrong_size_is_told_the_right_one():
+    with pytest.raises(ncs_gym.InputError, match="observations of 59 numbers"):
+        ncs_gym.differentiable_costs(torch.nn.Linear(4, 11), episodes=2)

@@ -7,6 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from ncs_gym.system.link import ages_of
+
 QUIET = {"noise_std": 0.0, "initial_state": 0.0}
 
 
@@ -161,3 +163,11 @@ def test_a_warm_start_keeps_to_the_input_limit():
     )
     assert np.abs(free.inputs).max() > 2
     assert_allclose(cut.inputs[:10], free.inputs[:10].clip(-2, 2), rtol=1e-6)
+
+
+def test_the_links_quick_ages_follow_the_plain_rule():
+    delays = np.random.default_rng(0).integers(-1, 9, 150)
+    env = make(sequence_length=5, noise_std=0.0, initial_state=0.0)
+    env.reset(options={"delays": delays})
+    ages = [env.step(np.zeros(5))[4]["age"] for _ in delays]
+    assert ages[5:] == ages_of(delays[:, None])[5:, 0].clip(max=5).tolist()

@@ -1,11 +1,8 @@
 """The theory and the controllers, with an actuator that holds."""
 
-import itertools
-import math
-
 import numpy as np
 import pytest
-from helpers import LINEAR, exact, linear_settings, make, outages, rollout
+from helpers import LINEAR, exact, linear_settings, make, mean_over_all_delays, outages, rollout
 from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
@@ -38,12 +35,7 @@ def test_the_exact_cost_equals_a_sum_over_all_delays(name, S):
         acknowledge=True,
         when_empty="hold",
     )
-    policy = ncs_gym.make_policy(name, env)
-    total = sum(
-        math.prod(chances[delay] for delay in delays)
-        * rollout(env, policy, options={"delays": delays}).cost
-        for delays in itertools.product(chances, repeat=5)
-    )
+    total = mean_over_all_delays(env, name, chances, 5)
     assert exact(name, env)[name].expected_cost == pytest.approx(total, rel=1e-6)
 
 

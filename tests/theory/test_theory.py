@@ -1,10 +1,7 @@
-import itertools
-import math
-
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import LINEAR, exact, linear_settings, make, rollout, task
+from helpers import LINEAR, exact, linear_settings, make, mean_over_all_delays, rollout, task
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -175,12 +172,7 @@ def test_the_exact_cost_equals_a_sum_over_all_delays(name):
         max_episode_steps=4,
         acknowledge=True,
     )
-    policy = ncs_gym.make_policy(name, env)
-    total = sum(
-        math.prod(chances[delay] for delay in delays)
-        * rollout(env, policy, options={"delays": delays}).cost
-        for delays in itertools.product(chances, repeat=4)
-    )
+    total = mean_over_all_delays(env, name, chances, 4)
     assert exact(name, env)[name].expected_cost == pytest.approx(total, rel=1e-6)
 
 

@@ -4,23 +4,24 @@ import copy
 import dataclasses
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from ncs_gym.agents.home import Place
+from ncs_gym.agents.route import policy_in
 from ncs_gym.checks import Array, InputError, as_integer, as_number
 from ncs_gym.controllers import Policy
-from ncs_gym.controllers.agents import as_policy
+from ncs_gym.controllers.batches import checked_actions
 from ncs_gym.envs.single import NetworkedEnv
-from ncs_gym.envs.stack import layers
 from ncs_gym.evaluation.rollouts import MAX_SEED
 from ncs_gym.evaluation.tables import Table
-from ncs_gym.learning.home_env import with_own_normaliser
 from ncs_gym.learning.plan import TRAINING_SEEDS
-from ncs_gym.system.network import transparent_network
-from ncs_gym.wrappers.networked import Networked
+from ncs_gym.wrappers.networked import Networked, reset_with_any_seed
+from ncs_gym.wrappers.spaces import action_bounds
+from ncs_gym.wrappers.stack import is_maker, layers, wrappers_in
 
 MAX_NUMBERS = 20_000_000  # steps × the size of an observation
 _LONGEST_ROLLOUT, _HELD_OUT, _AHEAD = 100, 5, 10
@@ -65,14 +66,21 @@ def fit_model(
     a share `exploration` of a random one, as otherwise its effect could not be told from the
     state's.
     """
-    env, exploration = _bare(env), as_number("exploration", exploration, positive=True, high=1)
+    env, exploration = (
+        _bare(env() if is_maker(env) else env),
+        as_number("exploration", exploration, positive=True, high=1),
+    )
     own = env.observation_space
     if not isinstance(own, spaces.Box) or len(own.shape) != 1:
         raise InputError("fit_model needs a flat Box observation: apply FlattenObservation first")
     if not isinstance(env.action_space, spaces.Box | spaces.Discrete):
         raise InputError("fit_model needs Box or Discrete actions")
     steps = as_integer("steps", steps, _HELD_OUT * _LONGEST_ROLLOUT, MAX_NUMBERS // own.shape[0])
-    agent = None if policy is None else with_own_normaliser(as_policy(policy, None))
+    agent = (
+        None
+        if policy is None
+        else policy_in(Place(own, env.action_space, wrappers_in(env)[0]), policy, env)[0]
+    )
     rollouts = _rollouts(env, agent, steps, as_integer("seed", seed, 0, MAX_SEED), exploration)
     tests = rollouts[::_HELD_OUT]
     del rollouts[::_HELD_OUT]
@@ -103,14 +111,7 @@ def _bare(env: Any) -> gym.Env[Any, Any]:
         if isinstance(layer, Networked):
             return layer.env
         if isinstance(layer, NetworkedEnv):
-            plain = dataclasses.replace(
-                layer.task.without_sensor,
-                network=transparent_network(),
-                sequence_length=1,
-                acknowledge=False,
-                warm_start=False,
-            )
-            return NetworkedEnv(task=plain)
+            return NetworkedEnv(task=layer.task.without_network)
     return env
 
 
@@ -120,20 +121,20 @@ def _rollouts(
     """Each with its observations, and the actions between them."""
     space, generator = copy.deepcopy(env.action_space), np.random.default_rng(seed)
     space.seed(seed)
-    rollouts = []
+    rollouts, (low, high) = [], cast(Any, action_bounds(space))
     while steps > 0:
-        seen = [np.array(env.reset(seed=int(generator.integers(*TRAINING_SEEDS)))[0])]
+        seen = [np.array(reset_with_any_seed(env, int(generator.integers(*TRAINING_SEEDS)))[0])]
         actions: list[Array] = []
         state, over = None, False
         while not over and len(actions) < _LONGEST_ROLLOUT:
             action = space.sample()
             if policy is not None:
                 own, state = policy.predict(seen[-1], state, np.array([not actions]), True)
+                own = checked_actions(own, 1, low, high)[0].clip(low, high)
                 if isinstance(space, spaces.Box):
-                    own = np.reshape(own, space.shape).clip(space.low, space.high)
                     action = (own + exploration * (action - own)).astype(space.dtype)
                 elif generator.random() > exploration:
-                    action = int(np.asarray(own).item())
+                    action = int(own)
             actions.append(np.array(action, float).ravel())
             observation, _, *endings, _ = env.step(action)
             seen.append(np.array(observation))

@@ -7,9 +7,9 @@ import numpy as np
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers import Policy
-from ncs_gym.controllers.agents import as_policy
+from ncs_gym.controllers.memory import is_sequential
 from ncs_gym.wrappers.normalise import Normalise
-from ncs_gym.wrappers.survey import Effect, names_in, survey
+from ncs_gym.wrappers.stack import Layer, wrappers_in
 from ncs_gym.wrappers.transform import Transform, fields_of
 
 
@@ -19,19 +19,30 @@ def for_plain_env(policy: Any, wrapped_env: Any) -> Policy:
     `policy` is anything that `evaluate` takes. This package's wrappers and `VecNormalize` are
     carried over exactly, and those of the reward left out. Any other wrapper is refused.
     """
-    transforms, policy = transforms_of(wrapped_env), as_policy(policy, wrapped_env)
-    own = getattr(policy, "get_vec_normalize_env", lambda: None)()
-    if own and own.norm_obs and not any(isinstance(part, Normalise) for part in transforms):
-        transforms.append(Normalise.of(own))
-    return TransformedPolicy(policy, transforms)
+    from ncs_gym.agents.route import make_policy
+
+    transforms = transforms_of(wrapped_env)
+    return TransformedPolicy(make_policy(policy, wrapped_env), transforms)
+
+
+def transform_of(layer: Layer) -> Transform | None:
+    """What a wrapper does, if that is known exactly."""
+    if layer.name == "VecNormalize" and not isinstance(layer.source.obs_rms, dict):
+        return Normalise.of(layer.source)
+    transform = getattr(layer.source, "transform", None)
+    return (
+        transform if isinstance(transform, Transform) and layer.source.name == layer.name else None
+    )
 
 
 def transforms_of(env: Any) -> list[Transform]:
     """The transforms around an env that bear on its observations or actions, innermost first."""
     way = "Score the policy in its own env, with ncs_gym.evaluate(policy, env)"
-    if foreign := names_in(env, Effect.UNKNOWN):
-        raise InputError(f"{', '.join(foreign)} cannot be carried into a policy exactly. {way}")
-    first, *others = ([layer.transform for layer in own if layer.transform] for own in survey(env))
+    stacks = wrappers_in(env)
+    if foreign := {layer.name for own in stacks for layer in own if not transform_of(layer)}:
+        names = ", ".join(sorted(foreign))
+        raise InputError(f"{names} cannot be carried into a policy exactly. {way}")
+    first, *others = (list(filter(None, map(transform_of, own))) for own in stacks)
     if not all(len(own) == len(first) and all(map(_same, own, first)) for own in others):
         raise InputError(f"the envs of this batch have different wrappers. {way}")
     return first[::-1]
@@ -48,6 +59,7 @@ class TransformedPolicy:
 
     def __init__(self, policy: Policy, transforms: Sequence[Transform]) -> None:
         self.policy, self.transforms = policy, list(transforms)
+        self.sequential = is_sequential(policy)
 
     def predict(
         self,

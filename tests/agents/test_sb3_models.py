@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ncs_gym
 from ncs_gym import wrappers
-from ncs_gym.learning.env_copies import copies_of
 
 pytest.importorskip("sb3_contrib")
 
@@ -18,7 +17,8 @@ import torch
 from sb3_contrib import ARS, RecurrentPPO
 from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
 
 ENV = "ncs_gym:NetworkedPendulum-v0"
 VCI = ncs_gym.make_policy("vci", make())
@@ -45,7 +45,6 @@ def test_vci_in_disguise_scores_one_under_sb3s_wrappers():
 
     assert_allclose(costs(agent, env), costs("vci"), rtol=1e-4)
     assert ncs_gym.evaluate(agent, env, 17).results[0].ratio_to_vci == pytest.approx(1, abs=1e-4)
-    assert len(copies_of(env, 2)) == 2
     assert_array_equal(normaliser.obs_rms.mean, before.mean)
     assert normaliser.training
 
@@ -55,7 +54,6 @@ def test_a_zero_residual_in_subprocesses_is_vci():
     assert_allclose(costs(lambda _: np.zeros(11), env), costs("vci"), rtol=1e-5)
     carried = wrappers.for_plain_env(lambda _: np.zeros(11), env)
     assert_allclose(costs(carried), costs("vci"), rtol=1e-5)
-    assert [type(copy).__name__ for copy in copies_of(env, 1)] == ["DummyVecEnv"]
     env.close()
     with pytest.raises(ncs_gym.InputError, match="is closed"):
         costs(lambda _: np.zeros(11), env)
@@ -139,13 +137,6 @@ def test_sb3_logs_episode_returns_unasked():
     assert [info["l"] for info in trained(env, n_steps=32).ep_info_buffer] == [10] * 6
 
 
-def test_a_keyword_set_on_sb3s_outermost_wrapper_is_refused_at_the_next_reset():
-    env = make_vec_env(ENV, 2)
-    env.set_attr("network", "B")
-    with pytest.raises(ncs_gym.InputError, match=r"gym.make\(id, network="):
-        env.reset()
-
-
 def test_a_model_serves_as_feedback_through_its_normaliser_and_trains_behind_networked():
     normaliser = VecNormalize(make_vec_env("Pendulum-v1"))
     model = trained(normaliser, n_steps=64)
@@ -158,3 +149,131 @@ def test_a_model_serves_as_feedback_through_its_normaliser_and_trains_behind_net
     assert (report.env, report.max_episode_steps) == ("Pendulum-v1", 200)
     with pytest.raises(ncs_gym.InputError, match="VecNormalize around that"):
         ncs_gym.evaluate("repeat", env, options={"feedback": model})
+
+
+def feedback_actions(feedback, plant, observations):
+    env = wrappers.networked(plant, [1.0], 1)
+    return ncs_gym.make_policy("repeat", env, feedback=feedback).predict(observations)[0]
+
+
+def test_feedback_takes_its_own_rescaling_and_normaliser_along_once():
+    home = gym.wrappers.NormalizeObservation(
+        gym.wrappers.RescaleAction(gym.make("Pendulum-v1"), -1, 1)
+    )
+    model = trained(home, n_steps=64)
+    home.update_running_mean = False
+    raw = np.random.default_rng(0).uniform(-1, 1, (5, 3)).astype(np.float32)
+    unit = model.predict(home.observation(raw), deterministic=True)[0]
+    assert_allclose(feedback_actions(model, gym.make("Pendulum-v1"), raw), 2 * unit, rtol=1e-5)
+    assert_allclose(feedback_actions(model, home.env, raw), unit, rtol=1e-5)
+    assert_allclose(feedback_actions(model, home, home.observation(raw)), unit, rtol=1e-5)
+
+
+def test_a_zip_as_feedback_owns_up_to_the_wrappers_that_it_may_have_lost(tmp_path):
+    path, plant, raw = tmp_path / "model.zip", gym.make("Pendulum-v1"), np.zeros((1, 3))
+    SAC("MlpPolicy", gym.wrappers.RescaleAction(plant, -1, 1), buffer_size=10).save(path)
+    with pytest.raises(ncs_gym.InputError, match="its action_space is"):
+        feedback_actions(path, plant, raw)
+    bare = {"network": [1.0], "sequence_length": 1}
+    normalised = VecNormalize(make_vec_env(ENV, env_kwargs=bare))
+    SAC("MlpPolicy", normalised, buffer_size=99).learn(9).save(path)
+    with pytest.warns(UserWarning, match="VecNormalize"):
+        feedback_actions(path, make(**bare), np.zeros((1, 4)))
+
+
+@pytest.mark.parametrize(
+    ("own", "other", "message"),
+    [
+        (
+            lambda env: wrappers.residual(env, scale=0.01),
+            lambda env: wrappers.residual(env, "cs", scale=1.0),
+            "'scale': 0.01",
+        ),
+        (gym.wrappers.NormalizeObservation, gym.wrappers.NormalizeObservation, "other statistics"),
+        (
+            lambda env: gym.wrappers.DelayObservation(env, 1),
+            lambda env: gym.wrappers.DelayObservation(env, 2),
+            "'delay': 1",
+        ),
+    ],
+)
+def test_wrappers_are_equal_by_their_keywords_and_statistics(own, other, message):
+    home = own(make())
+    model = trained(home, n_steps=64)
+    with pytest.warns(UserWarning, match=message):
+        assert message in ncs_gym.evaluate(model, other(make()), 1).notes[-1]
+    same = own(make())
+    if hasattr(home, "obs_rms"):
+        same.obs_rms = home.obs_rms
+    assert "trained" not in " ".join(ncs_gym.evaluate(model, same, 1).notes)
+
+
+def test_the_live_training_env_is_left_alone_or_its_reset_is_announced(normalised):
+    model, env, expected = normalised
+    before = env.env_method("get_total_steps")
+    assert_allclose(costs(model), expected, rtol=1e-4)
+    assert env.env_method("get_total_steps") == before
+    with pytest.warns(UserWarning, match="the env that it trains in, which is reset"):
+        costs(trained(gym.wrappers.DelayObservation(make(), 2), n_steps=64))
+
+
+def test_a_subprocess_survives_set_attr():
+    env = make_vec_env(ENV, 2, wrapper_class=wrappers.residual, vec_env_cls=SubprocVecEnv)
+    env.set_attr("network", "B")
+    assert_allclose(costs(lambda _: np.zeros(11), env), costs("vci"), rtol=1e-5)
+    env.close()
+
+
+def test_a_monitor_without_early_resets_is_scored_or_refused_in_words():
+    def build():
+        return Monitor(wrappers.residual(make()), allow_early_resets=False)
+
+    assert_allclose(costs(lambda _: np.zeros(11), build()), costs("vci"), rtol=1e-5)
+    with pytest.raises(ncs_gym.InputError, match="pass a single env"):
+        costs(lambda _: np.zeros(11), DummyVecEnv([build]))
+
+
+def test_a_module_that_overrides_train_is_scored_in_eval_mode():
+    class Exploring(torch.nn.Module):
+        noise = 1.0
+
+        def train(self, mode=True):
+            self.noise = float(mode)
+            return super().train(mode)
+
+        def forward(self, observations):
+            return observations @ torch.tensor(VCI.gain.T).float() + self.noise
+
+    module = Exploring()
+    assert_allclose(costs(module), costs("vci"), rtol=1e-4)
+    assert (module.training, module.noise) == (True, 1.0)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_frozen_legacy_and_slimmed_files_open(tmp_path):
+    module = torch.nn.Linear(59, 11, bias=False)
+    module.weight.data = torch.tensor(VCI.gain).float()
+    torch.jit.freeze(torch.jit.script(module.eval())).save(str(tmp_path / "frozen.pt"))
+    torch.save(module, tmp_path / "legacy.pt", _use_new_zipfile_serialization=False)
+    for name in ("frozen.pt", "legacy.pt"):
+        assert_allclose(costs(tmp_path / name), costs("vci"), rtol=1e-4)
+    model = PPO("MlpPolicy", make())
+    model.save(tmp_path / "slim.zip", exclude=["_last_obs"])
+    assert_allclose(costs(tmp_path / "slim.zip"), costs(model))
+
+
+def test_a_cnn_policy_acts_on_its_own_env():
+    def pictured():
+        space = gym.spaces.Box(0, 255, (36, 40, 3), np.uint8)
+        plant = gym.make("Pendulum-v1", max_episode_steps=4)
+        return gym.wrappers.TransformObservation(
+            plant, lambda seen: np.resize(100 + 12 * seen, space.shape).astype(np.uint8), space
+        )
+
+    env = wrappers.networked(pictured(), [1.0], 1, pending=False)
+    model = PPO("CnnPolicy", env, seed=0)
+    observation, total = env.reset(seed=0)[0], 0.0
+    for _ in range(4):
+        observation, reward, *_ = env.step(model.predict(observation, deterministic=True)[0])
+        total -= reward
+    assert costs(model, env)[0] == pytest.approx(total)

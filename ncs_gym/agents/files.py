@@ -32,7 +32,7 @@ def _load_sb3(path: Path) -> Any:
     unused = dict.fromkeys(["lr_schedule", "learning_rate", "clip_range", "clip_range_vf"])
     loaded: Any = load_from_zip_file(path, custom_objects=unused, device="cpu")
     data, parameters, _ = loaded
-    offered = {"lr_schedule": lambda _: 0.0, "use_sde": data["use_sde"]}
+    offered = {"lr_schedule": lambda _: 0.0, "use_sde": data.get("use_sde", False)}
     taken = inspect.signature(data["policy_class"]).parameters
     keywords = {key: value for key, value in offered.items() if key in taken}
     policy = data["policy_class"](
@@ -40,16 +40,18 @@ def _load_sb3(path: Path) -> Any:
     )
     policy.load_state_dict(parameters["policy"])
     # These tell whether it was trained under VecNormalize.
-    policy._last_obs, policy._last_original_obs = data["_last_obs"], data["_last_original_obs"]
-    policy.buffer_size = data.get("buffer_size")
+    for name in ("_last_obs", "_last_original_obs", "buffer_size"):
+        setattr(policy, name, data.get(name))
     return policy
 
 
 def _load_module(path: Path) -> Any:
     import torch
 
-    with zipfile.ZipFile(path) as archive:
-        scripted = any(name.endswith("/constants.pkl") for name in archive.namelist())
+    scripted = False
+    if zipfile.is_zipfile(path):  # older files are bare pickles
+        with zipfile.ZipFile(path) as archive:
+            scripted = any(name.endswith("/constants.pkl") for name in archive.namelist())
     module = (
         torch.jit.load(path, "cpu") if scripted else torch.load(path, "cpu", weights_only=False)
     )

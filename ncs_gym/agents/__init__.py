@@ -1,0 +1,1 @@
+"""From a name, file, folder, module, model or function to a `Policy`."""

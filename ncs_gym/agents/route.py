@@ -1,0 +1,144 @@
+"""The one route from whatever a user hands over to a `Policy`."""
+
+import functools
+import inspect
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ncs_gym.agents.home import Place, with_own_wrappers
+from ncs_gym.agents.modules import forward, is_torch_module
+from ncs_gym.agents.names import is_controller, open_named
+from ncs_gym.checks import InputError
+from ncs_gym.controllers import Controller, FunctionPolicy, Policy, make_controller
+from ncs_gym.controllers.by_name import assumed
+from ncs_gym.controllers.feedback import for_networked_env, for_task
+from ncs_gym.controllers.memory import Sequential, is_sequential
+from ncs_gym.envs import face
+from ncs_gym.envs.registry import make_env
+from ncs_gym.evaluation.caveats import horizon_warning
+from ncs_gym.evaluation.rollouts import task_for
+from ncs_gym.learning.trained import TrainedPolicy
+from ncs_gym.system.task import Task
+from ncs_gym.wrappers.estimated_state import EstimatedState
+from ncs_gym.wrappers.spaces import dimensions, spaces_of
+from ncs_gym.wrappers.stack import (
+    descriptions,
+    has,
+    horizon_of,
+    is_maker,
+    names_in,
+    task_of,
+    wrappers_in,
+)
+from ncs_gym.wrappers.transformed_policy import TransformedPolicy
+
+
+def make_policy(policy: Any, env: Any = None, **options: Any) -> Policy:
+    """A policy with Stable-Baselines3's `predict`, for a single or a vector env, or an env id.
+
+    `policy` is a controller's name, a trained folder, "module:factory", a model, a torch module,
+    the file of either, or a function from one observation to one action. The factory is called
+    with the env.
+
+    The options are those of the controller: `gain` (K in u = −K x), `tau_max`, `horizon`,
+    `assume` (a dict of env keywords that it is to believe in place of the true ones), `feedback`
+    (any policy for the env without a network) and `model` (a batched function from observations
+    and actions to the next observations).
+    """
+    if isinstance(env, str) or is_maker(env):
+        env = make_env(env) if isinstance(env, str) else env()
+    return route(policy, env, options)[0]
+
+
+def route(agent: Any, env: Any, options: Mapping[str, Any]) -> tuple[Policy, list[str]]:
+    """The policy for this env, and what a reader of its score must know."""
+    if is_controller(agent):
+        return _controller(agent, env, options)
+    if options:
+        raise InputError(f"only the reference controllers take options, such as {min(options)}")
+    if env is None or isinstance(env, Task):
+        return policy_in(None, agent, env)
+    policy, notes = policy_in(Place(*spaces_of(env), wrappers_in(env)[0]), agent, env)
+    if has(env, "ncs_description") and descriptions(env)[0].remote is None:
+        _check_made_for(policy, task_of(env), env)
+    return policy, notes
+
+
+def policy_in(place: Place | None, agent: Any, env: Any) -> tuple[Policy, list[str]]:
+    """For an agent of the user's own. A factory is called with `env`."""
+    if isinstance(agent, str | os.PathLike):
+        agent = open_named(agent, env)
+    if isinstance(agent, type) or not (isinstance(agent, Policy) or callable(agent)):
+        raise InputError(f"a policy must have a predict method or be a function, got {agent!r}")
+    policy, notes = agent, list[str]()
+    if not isinstance(agent, Policy):
+        batched = is_torch_module(agent)
+        policy = FunctionPolicy(
+            functools.partial(forward, agent) if batched else agent, batched=batched
+        )
+    elif place is not None:
+        policy, notes = with_own_wrappers(agent, place)
+    if place is not None and type(policy) is FunctionPolicy:
+        policy = policy.in_spaces(dimensions(place.observations), place.actions.dtype == np.float64)
+    owner: Any = agent.function if type(agent) is FunctionPolicy and not agent.batched else agent
+    if _can_reset(owner) and not is_sequential(agent):
+        policy = Sequential(policy, owner.reset)
+    return policy, notes
+
+
+def _can_reset(agent: Any) -> bool:
+    try:
+        inspect.signature(agent.reset).bind()
+    except (AttributeError, TypeError):
+        return False
+    except ValueError:  # a built-in method has no signature
+        pass
+    return True
+
+
+def _controller(name: str, env: Any, options: Mapping[str, Any]) -> tuple[Policy, list[str]]:
+    remote = None if isinstance(env, Task) else descriptions(env)[0].remote
+    if remote is not None:
+        wrappers = wrappers_in(env)[0]
+        beneath = wrappers[[layer.name for layer in wrappers].index("Networked") + 1 :]
+        feedback, notes = _feedback(options, Place(remote.spaces[0], remote.spaces[1], beneath))
+        return for_networked_env(name, remote, feedback, options), notes
+    if options.get("feedback") is None and options.get("model") is None:
+        return make_controller(name, task_of(env), horizon_of(env), **options), []
+    task = assumed(task_of(env), options.get("assume"))
+    bare = task.without_network
+    feedback, notes = _feedback(
+        options, Place(face.observation_space(bare), face.action_space(bare), [])
+    )
+    policy = for_task(name, task, feedback, options)
+    return TransformedPolicy(policy, [EstimatedState.of(task)]) if task.sensor else policy, notes
+
+
+def _feedback(options: Mapping[str, Any], place: Place) -> tuple[Policy | None, list[str]]:
+    if options.get("feedback") is None:
+        return None, []
+    feedback, notes = policy_in(place, options["feedback"], None)
+    return feedback, [f"has a feedback that {note}" for note in notes]
+
+
+def _check_made_for(policy: Policy, task: Task, env: Any) -> None:
+    if isinstance(policy, TrainedPolicy):
+        _check_fits(policy.training.interface, task, f"trained on {policy.training.env}")
+    if isinstance(policy, Controller):
+        sees_the_state = task_for(policy, task) is not task or "estimated_state" in names_in(env)
+        _check_fits(policy.task.interface, task.without_sensor if sees_the_state else task, "made")
+    if warning := horizon_warning(policy, horizon_of(env)):
+        warnings.warn(f"this policy {warning}", stacklevel=4)
+
+
+def _check_fits(interface: Mapping[str, Any], task: Task, origin: str) -> None:
+    for key in task.interface | dict(interface):
+        if interface.get(key) != (value := task.interface.get(key)):
+            raise InputError(
+                f"the policy was {origin} for other spaces: {key} was {interface.get(key)}, and "
+                f"is {value} here. Use it on its own env, or make a new one for this env"
+            )

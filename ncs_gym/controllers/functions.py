@@ -1,0 +1,69 @@
+"""Users' functions, as policies."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ncs_gym.checks import Array, InputError
+from ncs_gym.controllers.batches import as_numpy, each_array, first_array, is_tensor, take
+
+_LARGEST = np.finfo(np.float32).max
+
+
+class FunctionPolicy:
+    """A plain function from one observation to one action or, if `batched`, batch to batch."""
+
+    _dimensions: int | None = None
+    _double = False
+
+    def __init__(self, function: Callable[[Array], Any], *, batched: bool = False) -> None:
+        self.function, self.batched = function, batched
+
+    def in_spaces(self, dimensions: int, double: bool) -> "FunctionPolicy":
+        """The same, told how many axes one observation has, and whether actions are float64."""
+        told = FunctionPolicy(self.function, batched=self.batched)
+        told._dimensions, told._double = dimensions, double
+        return told
+
+    def predict(
+        self,
+        observation: Array,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, None]:
+        if self._is_one(observation):
+            return self.on_batch(each_array(_as_batch, observation))[0], None
+        return self.on_batch(observation), None
+
+    def _is_one(self, observation: Any) -> bool:
+        if self._dimensions is not None:
+            return np.ndim(first_array(observation)) == self._dimensions
+        parts: list[Any] = []
+        each_array(parts.append, observation)
+        if len({np.shape(part)[:1] for part in parts}) > 1:  # no common batch axis
+            return True
+        # Without the env, the usual spaces decide: numbers, vectors and images.
+        return all(np.ndim(part) < 2 or _is_image(part) for part in parts)
+
+    def on_batch(self, batch: Any) -> Array:
+        if self.batched:
+            return as_numpy(self.function(batch))
+        if isinstance(batch, Mapping | tuple):
+            batch = [take(batch, row) for row in range(len(first_array(batch)))]
+        actions = [as_numpy(self.function(row)) for row in batch]
+        if len({action.shape for action in actions}) > 1:
+            raise InputError("the function's actions must all have the same shape")
+        stacked = np.array(actions)
+        if stacked.dtype == np.float64 and not self._double and np.isfinite(stacked).all():
+            return stacked.clip(-_LARGEST, _LARGEST).astype(np.float32)
+        return stacked
+
+
+def _as_batch(part: Any) -> Any:
+    return (part if is_tensor(part) else np.asarray(part))[None]
+
+
+def _is_image(part: Any) -> bool:
+    return np.ndim(part) == 3 and as_numpy(part).dtype == np.uint8
