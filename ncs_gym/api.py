@@ -45,7 +45,7 @@ from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.learning.trained import TrainedPolicy
 from ncs_gym.system.loop import MAX_BATCH
 from ncs_gym.system.task import Task
-from ncs_gym.wrappers.stack import descriptions, names_in
+from ncs_gym.wrappers.stack import descriptions, must_be_stepped
 
 if TYPE_CHECKING:
     from ncs_gym.learning.vec_env import NativeVecEnv
@@ -80,29 +80,29 @@ def evaluate(
 
     Any env behind `wrappers.networked` will do too. Its cost is minus its return.
     """
-    named, options, notes = by_name(policies), options or {}, list[str]()
+    named, options = by_name(policies), options or {}
     episodes = as_integer("episodes", episodes, 1, MAX_EPISODES)
     if batch_size is not None:
         batch_size = as_integer("batch_size", batch_size, 1, MAX_EPISODES)
     if env is None and not settings:
-        env, notes = models_env(named.values())
+        env = models_env(named.values())
     with contextlib.ExitStack() as held:
         envs = []
         if env is not None and not isinstance(env, Scenario):
             envs = held.enter_context(opened(env, settings, episodes, batch_size))
         run: Callable[..., Report]
         if envs and descriptions(envs[0])[0].remote and (isinstance(env, str) or not settings):
-            inside, own_notes = place_in_networked(named, envs, options)
+            inside, notes = place_in_networked(named, envs, options)
             run = functools.partial(score_returns, inside, envs[0])
         else:
             scenario = _scenario(named, env, envs, settings)
-            placed, own_notes = place_policies(named, scenario, options, envs)
+            placed, notes = place_policies(named, scenario, options, envs)
             run = functools.partial(score, placed, scenario, batch_size=batch_size)
         if progress is None:
-            slow = envs and names_in(envs[0])
+            slow = envs and must_be_stepped(envs[0])
             progress = held.enter_context(shown_progress("evaluate")) if slow else no_progress
         report = run(episodes, seed, options=options, per_episode=per_episode, progress=progress)
-    return dataclasses.replace(report, notes=report.notes + own_notes + notes)
+    return dataclasses.replace(report, notes=report.notes + notes)
 
 
 def _scenario(named: Mapping[str, Any], env: Any, envs: list[Any], settings: Settings) -> Scenario:

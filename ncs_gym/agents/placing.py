@@ -1,13 +1,14 @@
 """Decides where each policy of a comparison acts: in the user's env, or on the plain one."""
 
 import contextlib
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 
-from ncs_gym.agents.home import doubted, home_of
+from ncs_gym.agents.home import home_of
 from ncs_gym.agents.names import is_controller, is_factory, is_folder, share_options
 from ncs_gym.agents.route import route
 from ncs_gym.checks import InputError
@@ -17,10 +18,13 @@ from ncs_gym.evaluation.evaluator import InEnv
 from ncs_gym.evaluation.rollouts import blamed_on, task_for
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.learning.trained import TrainedPolicy
-from ncs_gym.wrappers.stack import has, is_closed, is_maker, names_in, wrappers_in
+from ncs_gym.wrappers.stack import has, is_closed, is_maker, must_be_stepped, names_in, wrappers_in
 from ncs_gym.wrappers.transformed_policy import TransformedPolicy, transform_of
 
 _ENVS_FROM_A_FUNCTION = 32
+_RESET = (
+    "is scored in the env that it trains in, which is reset. During training, pass a second env."
+)
 
 
 def scenario_for(policies: Iterable[Any], env: Any, settings: Mapping[str, Any] | None) -> Scenario:
@@ -38,8 +42,8 @@ def scenario_for(policies: Iterable[Any], env: Any, settings: Mapping[str, Any] 
     return Scenario.of(env, {**own, **(settings or {})})
 
 
-def models_env(policies: Iterable[Any]) -> tuple[Any, list[str]]:
-    """The wrapped env that the models were trained in, if any; and what a reader must know.
+def models_env(policies: Iterable[Any]) -> Any:
+    """The wrapped env that the models were trained in, if any.
 
     Where its wrappers can move into the models, a plain twin stands in, and training goes on
     undisturbed.
@@ -50,15 +54,16 @@ def models_env(policies: Iterable[Any]) -> tuple[Any, list[str]]:
     if len(wrapped) > 1:
         raise InputError("the models were trained in different envs: evaluate each alone")
     if (home := next(iter(wrapped.values()), None)) is None:
-        return None, []
+        return None
     movable = all(transform_of(layer) for own in wrappers_in(home) for layer in own)
     if movable and all(own is home for own in homes):
-        return Scenario.under(home), []
-    doubt = (
-        "is scored in the env that it trains in, which is reset for that. During training, pass "
-        "a second env."
-    )
-    return home, [f"The model {note}" for note in doubted([doubt])]
+        return Scenario.under(home)
+    warnings.warn(f"the model {_RESET}", stacklevel=3)
+    return home
+
+
+def _reset_notes(agent: Any, env: Any) -> list[str]:
+    return [_RESET] if home_of(agent) is env else []
 
 
 @contextlib.contextmanager
@@ -93,7 +98,7 @@ def place_policies(
 ) -> tuple[dict[str, Any], list[str]]:
     """Each policy, ready to run on the plain env or `InEnv`; and what a reader must know."""
     own, plain = share_options(named, options), scenario.make_env()
-    stack = envs[0] if envs and names_in(envs[0]) else None
+    stack = envs[0] if envs and must_be_stepped(envs[0]) else None
     placed: dict[str, Any] = {}
     notes = []
     for name, given in named.items():
@@ -107,6 +112,7 @@ def place_policies(
             env = plain
             notes.append(f"{name} is made for the plain env, and runs there.")
         placed[name] = InEnv(policy, envs) if env is stack else policy
+        own_notes += _reset_notes(given, env)
         notes += [f"{name} {note}" for note in own_notes]
     return placed, notes
 
@@ -127,5 +133,6 @@ def place_in_networked(
                     "that. Evaluate it without them, on the same seed"
                 )
         placed[name] = InEnv(policy, envs)
+        own_notes += _reset_notes(given, envs[0])
         notes += [f"{name} {note}" for note in own_notes]
     return placed, notes

@@ -35,7 +35,13 @@ def is_tensor(value: Any) -> bool:
 
 def as_numpy(value: Any) -> Array:
     """A copy, as a function may reuse its output array."""
-    return np.array(value.detach().cpu().numpy() if is_tensor(value) else value)
+    try:
+        return np.array(value.detach().cpu().numpy() if is_tensor(value) else value)
+    except ValueError:
+        raise InputError(
+            "a function must return the action alone, as one array. For a method that returns "
+            "(action, state), such as model.predict, pass the model itself"
+        ) from None
 
 
 def checked_actions(

@@ -79,6 +79,7 @@ class Predictive:
 
     def _act(self, seen: Any, state: Any, starts: Array, deterministic: bool) -> tuple[Array, Any]:
         remote = self._remote
+        seen = each_array(np.array, seen)  # the feedback may change it in place
         actions, state = self._feedback.predict(seen, state, starts, deterministic=deterministic)
         if self._model and self._feedback.calls in _MEMORY_CHECKS:
             self._feedback.doubts()
@@ -93,7 +94,7 @@ class Predictive:
 
     def _following(self, seen: Any, actions: Array) -> Any:
         assert self._model is not None
-        following = each_array(np.asarray, self._model(seen, actions))
+        following = each_array(np.asarray, self._model(seen, actions.copy()))
         got, wanted = first_array(following), first_array(seen)
         if got.shape != wanted.shape or not np.isfinite(got).all():
             raise InputError(

@@ -77,8 +77,7 @@ def score(
             notes.append(f"{name} runs without the network: it is a yardstick, not a rival.")
         if warning := horizon_warning(policy, horizon):
             notes.append(f"{name} {warning}")
-        if isinstance(policy, InEnv):
-            inside = ", ".join(names_in(policy.envs[0]))
+        if isinstance(policy, InEnv) and (inside := ", ".join(names_in(policy.envs[0]))):
             notes.append(f"{name} runs inside {inside}; VCI meets the same episodes without.")
     unforeseen = "No reference controller plans for crashes or the input limit."
     own = {name: outcomes[name] for name in policies}

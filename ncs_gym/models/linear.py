@@ -129,7 +129,7 @@ def _rollouts(
         while not over and len(actions) < _LONGEST_ROLLOUT:
             action = space.sample()
             if policy is not None:
-                own, state = policy.predict(seen[-1], state, np.array([not actions]), True)
+                own, state = policy.predict(seen[-1].copy(), state, np.array([not actions]), True)
                 own = checked_actions(own, 1, low, high)[0].clip(low, high)
                 if isinstance(space, spaces.Box):
                     action = (own + exploration * (action - own)).astype(space.dtype)

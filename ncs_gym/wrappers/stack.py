@@ -20,9 +20,9 @@ from ncs_gym.system.task import EPISODE_STEPS, MAX_EPISODE_STEPS, Task
 _LIBRARIES = ("gymnasium.", "stable_baselines3.", "ncs_gym.")
 _NEUTRAL = {
     "PassiveEnvChecker", "OrderEnforcing", "TimeLimit", "Monitor", "RecordEpisodeStatistics",
-    "RecordVideo", "RenderCollection", "HumanRendering", "NativeVecEnv", "VecMonitor",
-    "VecCheckNan", "VecVideoRecorder", "VecTransposeImage",
+    "NativeVecEnv", "VecMonitor", "VecCheckNan", "VecTransposeImage",
 }  # fmt: skip
+_VIEWERS = {"RecordVideo", "RenderCollection", "HumanRendering", "VecVideoRecorder"}
 _OF_THE_REWARD = {"NormalizeReward", "ClipReward", "TransformReward"}
 _OURS = ("TransformedEnv", "TransformedVectorEnv")
 
@@ -165,6 +165,12 @@ def names_in(env: Any, *, of_the_reward: bool = False) -> list[str]:
     return list(dict.fromkeys(layer.name for own in stacks for layer in own))
 
 
+def must_be_stepped(env: Any) -> bool:
+    """Whether an agent has to act in this very env, as it changes or films the episodes."""
+    kinds = {type(layer).__name__ for layer in local_stacks(env)[0]}
+    return bool(names_in(env) or kinds & _VIEWERS)
+
+
 def _local(wrapper: Any) -> Layer | None:
     kind = type(wrapper)
     if kind.__module__.startswith(_LIBRARIES):
@@ -175,7 +181,7 @@ def _local(wrapper: Any) -> Layer | None:
 
 
 def _from_a_library(name: str, source: Any) -> Layer | None:
-    if name in _NEUTRAL:
+    if name in _NEUTRAL | _VIEWERS:
         return None
     if name in _OURS:
         matters = source.transform.changes("observation") or source.transform.changes("action")

@@ -126,3 +126,18 @@ def test_a_discrete_action_is_neither_rounded_nor_clipped(action):
             call()
     assert len(workers.reset()[0]) == 1
     workers.close()
+
+
+def test_a_feedback_may_change_its_observation_in_place():
+    def in_place(state):
+        state *= K
+        return -state.sum(keepdims=True)
+
+    report = ncs_gym.evaluate("vci", short(), 3, options={"feedback": in_place})
+    assert report["vci"].ratio_to_vci == pytest.approx(1, abs=1e-5)
+    assert ncs_gym.fit_model(make(noise_std=0.0), in_place, steps=500).error < 1e-3
+
+
+def test_a_function_that_returns_a_state_too_is_told_to_pass_the_model():
+    with pytest.raises(ncs_gym.InputError, match="pass the model itself"):
+        ncs_gym.evaluate(lambda _: (np.zeros(11), None), short(), 2)

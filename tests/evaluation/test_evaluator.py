@@ -393,3 +393,10 @@ def test_an_env_that_takes_only_32_bit_seeds_gets_other_episodes_for_each_seed()
 def test_an_env_behind_networked_is_not_told_to_go_there(call, message):
     with pytest.raises(ncs_gym.InputError, match=message):
         call(wrappers.networked(gym.make("Pendulum-v1")))
+
+
+def test_a_viewer_alone_is_not_bypassed():
+    pytest.importorskip("PIL")
+    env = stock.RenderCollection(make(render_mode="rgb_array", max_episode_steps=3))
+    ncs_gym.evaluate(vci, env, 2)
+    assert len(env.render()) == 4
