@@ -124,8 +124,9 @@ def analyze(
 ) -> Analysis:
     """Exact costs and mean-square stability, without sampling.
 
-    A policy is a controller or its name, a trained linear policy, or a NumPy gain L for
-    action = L·observation. For names, `packet_lengths` also finds how long packets must be.
+    A policy is a controller or its name, a python-control or SciPy system, a trained linear policy,
+    or a NumPy gain L for action = L·observation. For names, `packet_lengths` also finds how long
+    packets must be.
     """
     named = by_name(policies)
     scenario = scenario_for(named.values(), env, settings)

@@ -90,13 +90,30 @@ def keywords_of(function: Callable[..., Any]) -> list[str]:
     return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
 
 
+def _unboxed(value: Any, kind: type) -> Any:
+    """MATLAB's files hold every number as a 1 × 1 matrix, and often a flag or count as a float."""
+    if not (isinstance(value, list | np.ndarray) and np.array(value, object).shape == (1, 1)):
+        return value
+    number = np.asarray(value).item()
+    whole = isinstance(number, numbers.Real) and math.isfinite(number) and kind(number) == number
+    return kind(number) if whole else number
+
+
+def _flattened(array: Array) -> Array:
+    """Likewise a vector is a row or a column there."""
+    is_line = array.ndim == 2 and 1 in array.shape
+    return array.squeeze() if is_line else array
+
+
 def as_flag(name: str, value: Any) -> bool:
+    value = _unboxed(value, bool)
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be true or false, got {reprlib.repr(value)}")
     return bool(value)
 
 
 def as_integer(name: str, value: Any, low: int, high: int) -> int:
+    value = _unboxed(value, int)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name} must be a whole number, got {reprlib.repr(value)}")
     if not low <= int(value) <= high:
@@ -106,6 +123,7 @@ def as_integer(name: str, value: Any, low: int, high: int) -> int:
 
 def as_number(name: str, value: Any, *, positive: bool = False, high: float = math.inf) -> float:
     """A finite number that is not negative."""
+    value = _unboxed(value, float)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, got {reprlib.repr(value)}")
     number = float(value)
@@ -141,13 +159,13 @@ def as_array(name: str, value: Any, shape: tuple[int | None, ...] | None = None)
 
 def as_vector(name: str, value: Any, size: int) -> Array:
     """A vector; one number stands for all its entries."""
-    array = as_array(name, value)
+    array = _flattened(as_array(name, value))
     return np.full(size, array) if array.ndim == 0 else as_array(name, array, (size,))
 
 
 def as_psd_matrix(name: str, value: Any, size: int, *, definite: bool = False) -> Array:
     """A symmetric positive (semi-)definite matrix; a number or a vector gives its diagonal."""
-    matrix = as_array(name, value)
+    matrix = _flattened(as_array(name, value))
     if matrix.ndim < 2:
         matrix = np.diag(as_vector(name, matrix, size))
     matrix = as_array(name, matrix, (size, size))
@@ -163,7 +181,7 @@ def as_psd_matrix(name: str, value: Any, size: int, *, definite: bool = False) -
 
 def as_probabilities(name: str, value: Any, *, complete: bool = True) -> Array:
     """Probabilities that sum to 1, or to at most 1 if they need not be `complete`."""
-    probabilities = as_array(name, value, (None,))
+    probabilities = as_array(name, np.atleast_1d(_flattened(as_array(name, value))), (None,))
     if (probabilities < 0).any():
         raise InputError(f"{name} must not be negative, but holds {probabilities.min():g}")
     total = probabilities.sum()

@@ -12,7 +12,9 @@ from gymnasium import spaces
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers import Policy
+from ncs_gym.envs import face
 from ncs_gym.evaluation.scenario import identity
+from ncs_gym.system.task import Task
 from ncs_gym.wrappers.stack import Layer, is_closed, layers, wrappers_in
 from ncs_gym.wrappers.transformed_policy import TransformedPolicy, transform_of
 
@@ -27,6 +29,13 @@ class Place:
     observations: spaces.Space[Any]
     actions: spaces.Space[Any]
     wrappers: list[Layer]
+    dt: float | None = None
+    task: Task | None = None
+
+    @classmethod
+    def on_states(cls, task: Task) -> "Place":
+        bare = task.without_network
+        return cls(face.observation_space(bare), face.action_space(bare), [], task.seconds, task)
 
 
 def home_of(model: Any) -> Any:

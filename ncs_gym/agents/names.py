@@ -14,6 +14,7 @@ from ncs_gym.checks import InputError, check_names, import_from_here, unknown
 from ncs_gym.controllers import CONTROLLERS
 from ncs_gym.controllers.by_name import controller_options
 from ncs_gym.learning.trained import TrainedPolicy
+from ncs_gym.system.lti import is_lti
 
 _FACTORY = re.compile(r"[^\W\d][\w.]*:[^\W\d]\w*")
 
@@ -46,7 +47,7 @@ def is_factory(policy: Any) -> bool:
 def _from_factory(name: str, env: Any) -> Any:
     try:
         factory = _import(name)
-        if is_torch_module(factory):
+        if is_torch_module(factory) or is_lti(factory):
             return factory
         return factory(env) if inspect.signature(factory).parameters else factory()
     except InputError:
@@ -62,7 +63,7 @@ def _from_factory(name: str, env: Any) -> Any:
 def _import(name: str) -> Any:
     module_name, attribute = name.split(":")
     module = import_from_here(module_name, name)
-    factories = [key for key, _ in inspect.getmembers(module, callable)]
+    factories = [key for key, own in inspect.getmembers(module) if callable(own) or is_lti(own)]
     if attribute not in factories:
         raise unknown(f"factory in {module_name}", attribute, factories)
     return getattr(module, attribute)

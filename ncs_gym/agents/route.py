@@ -1,5 +1,6 @@
 """The one route from whatever a user hands over to a `Policy`."""
 
+import contextlib
 import functools
 import inspect
 import os
@@ -8,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import flatdim
 
 from ncs_gym.agents.home import Place, with_own_wrappers
 from ncs_gym.agents.modules import forward, is_torch_module
@@ -15,13 +17,16 @@ from ncs_gym.agents.names import is_controller, open_named
 from ncs_gym.checks import InputError
 from ncs_gym.controllers import Controller, FunctionPolicy, Policy, make_controller
 from ncs_gym.controllers.by_name import assumed
+from ncs_gym.controllers.compensator import Compensator, SystemFeedback, on_measurements
 from ncs_gym.controllers.feedback import for_networked_env, for_task
 from ncs_gym.controllers.memory import Sequential, is_sequential
-from ncs_gym.envs import face
 from ncs_gym.envs.registry import make_env
-from ncs_gym.evaluation.caveats import horizon_warning
+from ncs_gym.evaluation.caveats import horizon_warning, start_notes
 from ncs_gym.evaluation.rollouts import task_for
+from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.learning.trained import TrainedPolicy
+from ncs_gym.system.lti import StateSpace, is_lti
+from ncs_gym.system.remote_actions import RemoteActions
 from ncs_gym.system.task import Task
 from ncs_gym.wrappers.estimated_state import EstimatedState
 from ncs_gym.wrappers.spaces import dimensions, spaces_of
@@ -41,8 +46,8 @@ def make_policy(policy: Any, env: Any = None, **options: Any) -> Policy:
     """A policy with Stable-Baselines3's `predict`, for a single or a vector env, or an env id.
 
     `policy` is a controller's name, a trained folder, "module:factory", a model, a torch module,
-    the file of either, or a function from one observation to one action. The factory is called
-    with the env.
+    the file of either, a python-control or SciPy system, or a function from one observation to one
+    action. The factory is called with the env.
 
     The options are those of the controller: `gain` (K in u = −K x), `tau_max`, `horizon`,
     `assume` (a dict of env keywords that it is to believe in place of the true ones), `feedback`
@@ -60,11 +65,18 @@ def route(agent: Any, env: Any, options: Mapping[str, Any]) -> tuple[Policy, lis
         return _controller(agent, env, options)
     if options:
         raise InputError(f"only the reference controllers take options, such as {min(options)}")
+    if isinstance(agent, str | os.PathLike):
+        agent = open_named(agent, env)
+    if is_lti(agent) and env is not None:
+        if _remote_of(env):
+            return _controller("repeat", env, {"feedback": agent})
+        return Compensator(task_of(env), agent), []
     if env is None or isinstance(env, Task):
         return policy_in(None, agent, env)
     policy, notes = policy_in(Place(*spaces_of(env), wrappers_in(env)[0]), agent, env)
-    if has(env, "ncs_description") and descriptions(env)[0].remote is None:
+    if has(env, "ncs_description") and _remote_of(env) is None:
         _check_made_for(policy, task_of(env), env)
+        notes += _start_notes(policy, task_of(env))
     return policy, notes
 
 
@@ -72,6 +84,8 @@ def policy_in(place: Place | None, agent: Any, env: Any) -> tuple[Policy, list[s
     """For an agent of the user's own. A factory is called with `env`."""
     if isinstance(agent, str | os.PathLike):
         agent = open_named(agent, env)
+    if is_lti(agent):
+        return _system_feedback(agent, place), []
     if isinstance(agent, type) or not (isinstance(agent, Policy) or callable(agent)):
         raise InputError(f"a policy must have a predict method or be a function, got {agent!r}")
     policy, notes = agent, list[str]()
@@ -90,6 +104,21 @@ def policy_in(place: Place | None, agent: Any, env: Any) -> tuple[Policy, list[s
     return policy, notes
 
 
+def _system_feedback(system: Any, place: Place | None) -> Policy:
+    if place is None or len(place.observations.shape or ()) != 1 or not place.actions.shape:
+        raise InputError("a linear controller needs an env with flat Box observations and actions")
+    sizes = flatdim(place.observations), flatdim(place.actions)
+    seen, unit = np.eye(sizes[0]), np.ones((sizes[1], 1))
+    if place.task is not None:  # which shows x, and takes actions in units of its limit
+        seen, unit = place.task.output_matrix, place.task.max_input[:, None]
+    A, B, C, D = on_measurements(system, place.dt, len(seen), len(unit))
+    return SystemFeedback(StateSpace(A, B @ seen, C / unit, D @ seen / unit))
+
+
+def _remote_of(env: Any) -> RemoteActions | None:
+    return None if isinstance(env, Task) else descriptions(env)[0].remote
+
+
 def _can_reset(agent: Any) -> bool:
     try:
         inspect.signature(agent.reset).bind()
@@ -101,19 +130,17 @@ def _can_reset(agent: Any) -> bool:
 
 
 def _controller(name: str, env: Any, options: Mapping[str, Any]) -> tuple[Policy, list[str]]:
-    remote = None if isinstance(env, Task) else descriptions(env)[0].remote
-    if remote is not None:
+    if (remote := _remote_of(env)) is not None:
         wrappers = wrappers_in(env)[0]
         beneath = wrappers[[layer.name for layer in wrappers].index("Networked") + 1 :]
-        feedback, notes = _feedback(options, Place(remote.spaces[0], remote.spaces[1], beneath))
+        feedback, notes = _feedback(
+            options, Place(remote.spaces[0], remote.spaces[1], beneath, remote.dt)
+        )
         return for_networked_env(name, remote, feedback, options), notes
     if options.get("feedback") is None and options.get("model") is None:
         return make_controller(name, task_of(env), horizon_of(env), **options), []
     task = assumed(task_of(env), options.get("assume"))
-    bare = task.without_network
-    feedback, notes = _feedback(
-        options, Place(face.observation_space(bare), face.action_space(bare), [])
-    )
+    feedback, notes = _feedback(options, Place.on_states(task))
     policy = for_task(name, task, feedback, options)
     return TransformedPolicy(policy, [EstimatedState.of(task)]) if task.sensor else policy, notes
 
@@ -123,6 +150,13 @@ def _feedback(options: Mapping[str, Any], place: Place) -> tuple[Policy | None, 
         return None, []
     feedback, notes = policy_in(place, options["feedback"], None)
     return feedback, [f"has a feedback that {note}" for note in notes]
+
+
+def _start_notes(policy: Policy, task: Task) -> list[str]:
+    if isinstance(policy, TrainedPolicy):
+        with contextlib.suppress(InputError):  # its own env may not be at hand
+            return start_notes(Scenario.of(*policy.home()).task, task)
+    return []
 
 
 def _check_made_for(policy: Policy, task: Task, env: Any) -> None:

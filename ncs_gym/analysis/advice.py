@@ -6,10 +6,12 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ncs_gym.analysis.figures import figures_of
 from ncs_gym.analysis.long_runs import Trial, long_runs
 from ncs_gym.analysis.obstacles import obstacles
 from ncs_gym.analysis.packet_length import NEAR_BEST, LengthSweep, with_length
 from ncs_gym.controllers import Controller
+from ncs_gym.evaluation.caveats import hopeless_sensor
 from ncs_gym.system.link import MAX_REACH
 from ncs_gym.system.task import Task
 from ncs_gym.theory import NotStabilisableError, TooLargeError, UndecidedError
@@ -30,7 +32,7 @@ class Advice(NamedTuple):
 def advise(
     design: Callable[[Task], Controller], task: Task, horizon: int, sweep: LengthSweep, exact: bool
 ) -> Advice:
-    """The shortest length whose runs hold, and that is near the best early and in the long run.
+    """The shortest length that is stable, whose runs hold, and that is near the best.
 
     The `sweep` says where to start. Unless it is `exact`, the runs also judge the costs.
     """
@@ -42,6 +44,22 @@ def advise(
             return long_runs(design(sized), sized, horizon)
         return None
 
+    @functools.cache
+    def is_unstable(length: int) -> bool:
+        """In theory, which sees what a saturating input hides. An estimator would not mend it."""
+        known = [point for point in sweep.points if point.sequence_length <= length]
+        if known and (sweep.complete or known[-1].sequence_length == length):
+            return known[-1].stable is False
+        sized = with_length(task, length).without_sensor
+        try:
+            return figures_of(design(sized), sized, 1).stable is False
+        except NotStabilisableError:
+            return True
+        except (TooLargeError, UndecidedError):
+            return False
+
+    if hopeless_sensor(task):
+        return Advice(None, None, "The sensor link's outages are too long for the plant.")
     law, shortest = task.network.delay_law, sweep.shortest_near_best or 1
     exact = exact and sweep.complete and sweep.shortest_near_best is not None
     if exact and (trial := trial_at(shortest)) and trial.holds:
@@ -58,10 +76,14 @@ def advise(
     if not best.holds:
         causes = obstacles(design, with_length(task, longest), horizon)
         return Advice(None, best, f"Even with a length of {longest}, {best}. {causes}")
+    if is_unstable(longest):
+        reason = f"Even with a length of {longest}, the theory finds it unstable. Then {best}."
+        return Advice(None, best, reason)
 
     def suffices(length: int) -> bool:
         trial = trial_at(length)
-        return trial is not None and trial.holds and (exact or _is_near(trial, best))
+        good = trial is not None and trial.holds and (exact or _is_near(trial, best))
+        return good and not is_unstable(length)
 
     lengths = range(shortest, longest)
     length = shortest + bisect.bisect_left(lengths, True, key=suffices)

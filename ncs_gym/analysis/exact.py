@@ -9,15 +9,30 @@ from typing import Any
 
 from ncs_gym import storage
 from ncs_gym.analysis.advice import advise
-from ncs_gym.analysis.figures import Figures, figures_of, is_hopeless, loss_note, outgrows_outages
-from ncs_gym.analysis.packet_length import LengthSweep, sweep_lengths, with_length
+from ncs_gym.analysis.figures import (
+    Figures,
+    figures_of,
+    is_hopeless,
+    loss_note,
+    outage_note,
+    outgrows_outages,
+    stand_in,
+)
+from ncs_gym.analysis.long_runs import Trial, long_runs, without_input_limit
+from ncs_gym.analysis.packet_length import NO_SWEEP, LengthSweep, sweep_for_advice, with_length
 from ncs_gym.checks import InputError
 from ncs_gym.controllers import Controller
+from ncs_gym.controllers.compensator import Compensator
+from ncs_gym.controllers.estimator import Estimated
 from ncs_gym.controllers.optimal import OptimalFinite
 from ncs_gym.evaluation.caveats import (
     POOR_GUIDE,
+    drops_late_packets,
     floor_if_it_holds,
+    late_notes,
     limit_notes,
+    links_of,
+    runaway_notes,
     weight_notes,
 )
 from ncs_gym.evaluation.policy_report import notes_with_floor, result_of
@@ -30,7 +45,7 @@ from ncs_gym.system.task import Task
 from ncs_gym.theory import NotStabilisableError, UndecidedError, age_law
 from ncs_gym.theory.moments import STABLE_BELOW
 from ncs_gym.theory.riccati import bearable_loss
-from ncs_gym.theory.true_age import outage_persistence
+from ncs_gym.theory.true_age import is_markov
 
 _CHECK_STEPS = 75_000  # simulated, to see whether limits and crashes matter
 _CHECK_NUMBERS = 30_000
@@ -54,6 +69,8 @@ class ExactResult:
     """What the figures assume that is not so, such as "delays were independent"."""
     verdict: str = "-"
     """As the table gives it. It is "stable" or "unstable" alone only where that is certain."""
+    long_runs: Trial | None = None
+    """At the recommended length or, for a python-control or SciPy controller, at the env's."""
 
     def cells(self) -> list[str]:
         def marked(cell: str) -> str:
@@ -144,13 +161,17 @@ def analyze_designs(
             figures = Figures(math.nan, undecided=str(error))
         if figures.undecided:
             notes.append(f"{name} is undecided: {figures.undecided}.")
-        sweep, own_task = None, task_for(controllers.get(name), task)
-        if packet_lengths and not isinstance(design, Controller):
+        sweep, trial, own_task = None, None, task_for(controllers.get(name), task)
+        verdict, remarks = _verdict(figures, controllers.get(name), own_task), list[str]()
+        if isinstance(design, Compensator):
+            figures, verdict, trial, remarks = _tried(design, task, horizon, figures, verdict)
+        elif packet_lengths and not isinstance(design, Controller):
             part = part_of(progress, index, len(designs))
-            sweep, remarks = _checked_sweep(design, own_task, horizon, figures, part)
-            notes += [f"{name}: {remark}" for remark in remarks]
-        verdict = _verdict(figures, own_task)
-        results.append(ExactResult(name, *figures[:4], sweep, figures.stand_in, verdict))
+            sweep, trial, remarks = _checked_sweep(design, own_task, horizon, figures, part)
+        notes += [f"{name}: {remark}" for remark in remarks]
+        results.append(ExactResult(name, *figures[:4], sweep, figures.stand_in, verdict, trial))
+    if estimated := any(isinstance(own, Estimated) for own in controllers.values()):
+        notes.append("There are no exact costs behind the estimator: evaluate gives the true ones.")
     for assumed in dict.fromkeys(result.stand_in for result in results if result.stand_in):
         notes.append(
             f"A stand-in figure is what would hold if {assumed}. The theory does not apply as it "
@@ -163,9 +184,13 @@ def analyze_designs(
         **scenario.describe(),
         options=dict(options or {}),
         sequence_length=task.sequence_length,
-        exact=task.sensor is None and not any(result.stand_in for result in results),
+        exact=not estimated and not any(result.stand_in for result in results),
         floor=floor,
-        notes=notes + floor_notes + weight_notes(task) + limit_notes(outcomes, POOR_GUIDE),
+        notes=notes
+        + floor_notes
+        + weight_notes(task)
+        + limit_notes(outcomes, POOR_GUIDE)
+        + runaway_notes(outcomes),
         results=results,
         bearable_loss=bearable_loss(task),
         empty_share=float(age_law(task.network, task.sequence_length)[-1]),
@@ -177,29 +202,57 @@ def _network_notes(task: Task) -> list[str]:
     notes = [
         f"The buffer is empty in {age_law(task.network, S)[-1]:.2%} of steps. {loss_note(task)}"
     ]
-    if task.sensor:
-        notes.append("There are no exact costs with a sensor link: evaluate gives the true ones.")
     if outgrows_outages(task):
-        notes.append(
-            "No controller can stabilise this loop: an outage goes on with probability "
-            f"{outage_persistence(task.network, task.packets.reach):.4f} a step, and the plant "
-            "allows "
-            f"{bearable_loss(task):.4f}."
-        )
-    return notes
+        notes.append(outage_note(task))
+    return notes + late_notes(links_of(task))
 
 
-def _verdict(figures: Figures, task: Task) -> str:
-    if figures.stable is None and task.sensor:
+def _verdict(figures: Figures, controller: Controller | None, task: Task) -> str:
+    if figures.stable is None and isinstance(controller, Estimated):
         return "not known: use evaluate"
     if figures.stable is None:
         return "undecided" if figures.undecided else "-"
     word = "stable" if figures.stable else "unstable"
-    if is_hopeless(task):
+    if is_hopeless(task) and not drops_late_packets(task):
         return word
     if abs((figures.spectral_radius or 0) - 1) <= 1 - STABLE_BELOW:
         word = "marginal"
     return f"{word} if {figures.stand_in}" if figures.stand_in else word
+
+
+def _tried(
+    own: Compensator, task: Task, horizon: int, figures: Figures, verdict: str
+) -> tuple[Figures, str, Trial, list[str]]:
+    """On a trace, or a user's network model, the theory is a stand-in and long runs judge."""
+    trial = long_runs(own, task, horizon)
+    remarks = [f"{trial}."]
+    if all(is_markov(network) for _, network in links_of(task).values()):
+        if figures.stable and not trial.holds:
+            verdict = f"{verdict} without the limits; runs lose the plant"
+        elif figures.stable is False and trial.holds:
+            remarks.append("the instability is slow or rare, or hidden by the input limit.")
+        return figures, verdict, trial, remarks
+    # The input limit can turn an instability into a lasting oscillation.
+    unlimited = without_input_limit(task)
+    free = long_runs(own.on(unlimited), unlimited, horizon) if trial.saturation_share else trial
+    if not (trial.holds and free.holds):
+        if trial.holds:
+            remarks.append(f"only the input limit bounds it. Without that, {free}.")
+        elif free.holds:
+            remarks.append("without the input limit, the runs would hold.")
+        figures, verdict = figures._replace(stable=False), "does not survive the long runs"
+    elif figures.stable:
+        verdict = "survives the long runs"
+    else:
+        return (
+            figures._replace(stable=None),
+            f"undecided: the runs hold, but {verdict}",
+            trial,
+            remarks,
+        )
+    if drops_late_packets(task):
+        verdict += " if the latest packets were lost"
+    return figures, verdict, trial, remarks
 
 
 def _checked_sweep(
@@ -208,20 +261,24 @@ def _checked_sweep(
     horizon: int,
     figures: Figures,
     progress: Progress,
-) -> tuple[LengthSweep, list[str]]:
-    sweep, remarks = sweep_lengths(design, task, horizon, progress), []
-    exact = not (figures.stand_in or task.sensor)
+) -> tuple[LengthSweep, Trial | None, list[str]]:
+    sweep, remarks = sweep_for_advice(design, task, horizon, progress), []
+    exact = bool(sweep.points) and not (figures.stand_in or stand_in(task, knows_age=False))
     if not sweep.complete:
         remarks.append(
             f"the theory tried lengths up to the limit of {len(sweep.points)}, "
             "and longer packets may do better."
         )
-    if _is_timed(design, task) or (sweep.shortest_near_best is None and exact):
-        return sweep, remarks
-    advice = advise(design, task, horizon, sweep, exact)
-    if advice.length is None:
-        remarks.append(f"no length is recommended. {advice.reason}")
-    return dataclasses.replace(sweep, shortest_near_best=advice.length), remarks
+    length, trial = sweep.shortest_near_best, None
+    if not (_is_timed(design, task) or (length is None and exact)):
+        length, trial, reason = advise(design, task, horizon, sweep, exact)
+        remarks.append(
+            f"with a length of {length}, {trial}."
+            if length
+            else f"no length is recommended. {reason}"
+        )
+    shown = NO_SWEEP if task.sensor else sweep  # whose costs leave out the sensor's noise
+    return dataclasses.replace(shown, shortest_near_best=length), trial, remarks
 
 
 def _is_timed(design: Callable[[Task], Controller], task: Task) -> bool:

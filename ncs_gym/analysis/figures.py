@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from ncs_gym.controllers import Controller
 from ncs_gym.controllers.age_filter import AgeAwareController
-from ncs_gym.evaluation.caveats import age_is_visible, hopeless_sensor
+from ncs_gym.controllers.estimator import Estimated
+from ncs_gym.evaluation.caveats import age_is_visible, drops_late_packets, hopeless_sensor, links_of
 from ncs_gym.evaluation.rollouts import task_for
 from ncs_gym.system.network import IndependentNetwork
 from ncs_gym.system.plant import LinearPlant
-from ncs_gym.system.task import Task
+from ncs_gym.system.task import MAX_SEQUENCE_LENGTH, Task
 from ncs_gym.theory import UndecidedError, closed_loop
 from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
 from ncs_gym.theory.true_age import is_markov, outage_persistence
@@ -28,8 +29,11 @@ class Figures(NamedTuple):
 
 def figures_of(controller: Controller, task: Task, horizon: int) -> Figures:
     task = task_for(controller, task)
-    if task.sensor:
-        return Figures(math.inf, math.inf, None, False) if is_hopeless(task) else Figures(math.nan)
+    if isinstance(controller, Estimated):
+        if not is_hopeless(task):
+            return Figures(math.nan)
+        assumed = stand_in(task, knows_age=False) if drops_late_packets(task) else None
+        return Figures(math.inf, math.inf, None, False, assumed)
     loop = closed_loop(task, controller.law)
     assumed = stand_in(task, isinstance(controller, AgeAwareController))
     figures = Figures(loop.episode_cost(horizon), stand_in=assumed)
@@ -50,8 +54,10 @@ def stand_in(task: Task, knows_age: bool) -> str | None:
         assumed.append("the plant were linear")
     if knows_age and not isinstance(task.network, IndependentNetwork):
         assumed.append("the age were a Markov chain")
-    elif not is_markov(task.network):
+    elif not all(is_markov(network) for _, network in links_of(task).values()):
         assumed.append("delays were independent")
+    if drops_late_packets(task):
+        assumed.append("the latest packets were lost")
     if knows_age and not age_is_visible(task):
         assumed.append("the age were known")
     return " and ".join(assumed) or None
@@ -65,6 +71,25 @@ def is_hopeless(task: Task) -> bool:
 def outgrows_outages(task: Task) -> bool:
     persistence = outage_persistence(task.network, task.packets.reach)
     return is_markov(task.network) and outages_defeat_control(task, persistence)
+
+
+def outage_note(task: Task) -> str:
+    """For a plant that `outgrows_outages`."""
+    persistence = outage_persistence(task.network, task.packets.reach)
+    odds = (
+        f"an outage goes on with probability {persistence:.4f} a step, and the plant allows "
+        f"{bearable_loss(task):.4f}"
+    )
+    if task.packets.too_late(task.network):
+        return f"With the latest packets counted as lost, no controller holds this plant: {odds}."
+    if not outages_defeat_control(task, outage_persistence(task.network, MAX_SEQUENCE_LENGTH)):
+        return (
+            f"Packets of {task.sequence_length} entries are too short for any controller, as most "
+            f"come too late to act: {odds}. Longer packets can help."
+        )
+    if task.network.delay_law[MAX_SEQUENCE_LENGTH:].any():
+        return f"Even packets of {MAX_SEQUENCE_LENGTH} entries are too short here: {odds}."
+    return f"No controller can stabilise this loop: {odds}."
 
 
 def loss_note(task: Task) -> str:

@@ -1,70 +1,118 @@
-"""Runs that are long for the plant and cover the trace, in the env with all its limits."""
+"""Runs that are long for the plant and cover the trace, with the input limit."""
 
 import dataclasses
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.controllers import Controller
+from ncs_gym.controllers.compensator import Compensator
 from ncs_gym.controllers.vci import VirtualControlInputs
 from ncs_gym.evaluation.rollouts import Rollout, episode_keys, task_for
+from ncs_gym.system.linear_task import NO_STATE_LIMIT
 from ncs_gym.system.network import ReplayNetwork
 from ncs_gym.system.plant import spectral_radius
-from ncs_gym.system.task import Task
+from ncs_gym.system.runaway import usual_sizes
+from ncs_gym.system.tally import Tally
+from ncs_gym.system.task import MAX_MAGNITUDE, Task
 
-MOST_FAILURES = 0.01
 _RUNS, _FEWEST_STEPS, _MOST_STEPS = 400, 1000, 10_000
 _TIME_CONSTANTS = 20
+_HOPELESS = 1e9  # times a state's usual size: such a run ends, so that its numbers stay finite
 
 
-class Trial(NamedTuple):
+@dataclass(frozen=True)
+class Trial:
     runs: int
     steps: int
     failures: int
+    """Runs that lose the plant: they crash at a state limit that the user set, or run away."""
     episode_cost: float
     """Of a run's first steps, as many as an episode has."""
     long_run_cost: float
-    """A step, over a run's second half. A run that fails counts with all of its cost."""
+    """A step, over a run's second half. A run that crashes counts with all of its cost."""
+    worst_state: int
+    """The state that strayed furthest, against its usual size."""
+    worst_value: float
+    worst_excursion: float
+    """That value over the state's usual size."""
+    saturation_share: float
+    """Of the steps, in which an input was at its limit."""
 
     @property
     def holds(self) -> bool:
-        return self.failures <= MOST_FAILURES * self.runs
+        return not self.failures
 
     def __str__(self) -> str:
-        return f"{self.failures:,} of {self.runs:,} runs of {self.steps:,} steps fail"
+        return (
+            f"{self.failures:,} of {self.runs:,} runs of {self.steps:,} steps lose the plant. The "
+            f"worst excursion is |x[{self.worst_state}]| = {self.worst_value:.3g}, "
+            f"{self.worst_excursion:.3g} times its usual size, and the input saturates in "
+            f"{self.saturation_share:.2%} of steps"
+        )
 
 
-def run_length(task: Task) -> int:
+def run_length(task: Task, controller: Controller | None = None) -> int:
     """Many time constants of the loop without a network."""
-    slowest = spectral_radius(task.plant.A - task.plant.B @ task.lqr_gain)
-    wanted = _TIME_CONSTANTS / max(1 - slowest, 1e-9)
+    loops = [task.plant.A - task.plant.B @ task.lqr_gain]
+    if isinstance(controller, Compensator):
+        loops.append(controller.ideal_step)
+    wanted = _TIME_CONSTANTS / max(min(abs(1 - spectral_radius(own)) for own in loops), 1e-9)
     return min(_FEWEST_STEPS * math.ceil(wanted / _FEWEST_STEPS), _MOST_STEPS)
 
 
 def long_runs(controller: Controller, task: Task, horizon: int) -> Trial:
-    task, runs, steps = task_for(controller, task), _RUNS, run_length(task)
+    task, runs = task_for(controller, task), _RUNS
+    steps, sizes = run_length(task, controller), usual_sizes(task)
+    if isinstance(controller, Compensator) and spectral_radius(controller.ideal_step) < 1:
+        sizes = np.fmax(sizes, controller.ideal_sizes())  # it need not aim for what LQR does
     half = steps // 2
-    if isinstance(task.network, ReplayNetwork):
-        runs = max(runs, math.ceil(len(task.network.delays) / half))
-        task = task.on_network(_EvenReplay(task.network.delays))
     if task.sensor and isinstance(task.sensor.network, ReplayNetwork):
         # Where both links replay one trace, an outage then hits both at once.
         runs = max(runs, math.ceil(len(task.sensor.network.delays) / half))
         sensor = dataclasses.replace(task.sensor, network=_EvenReplay(task.sensor.network.delays))
-        task = dataclasses.replace(task, sensor=sensor)
-    rollout, first = begin(controller, task, steps, runs), min(horizon, half)
-    episode_cost = float(rollout.advance(first).costs.mean())
-    early = rollout.advance(half - first).costs.copy()
-    tally = rollout.advance(steps - half)
-    late = tally.costs - early * ~tally.ended
-    return Trial(runs, steps, int(tally.ended.sum()), episode_cost, float(late.mean()) / half)
+        task = task.changed(sensor=sensor)
+    if isinstance(task.network, ReplayNetwork):
+        runs = max(runs, math.ceil(len(task.network.delays) / half))
+        task = task.on_network(_EvenReplay(task.network.delays))
+    rollout, costs = begin(controller, task, steps, runs, sizes), {}
+    tally, peaks = rollout.tally, np.zeros(task.states)
+    for step in range(1, steps + 1):
+        counted = tally.counting.copy()
+        rollout.advance(1)
+        peaks = np.fmax(peaks, np.abs(rollout.states * counted).max(axis=1))
+        if step in (min(horizon, half), half):
+            costs[step] = tally.costs.copy()
+    peaks = np.fmax(peaks, np.abs(tally.last_states).max(axis=1))
+    worst = int((peaks / sizes).argmax())
+    return Trial(
+        runs,
+        steps,
+        int(lost(tally, sizes).sum()),
+        float(costs[min(horizon, half)].mean()),
+        float((tally.costs - costs[half] * ~tally.ended).mean()) / half,
+        worst,
+        float(peaks[worst]),
+        float(peaks[worst] / sizes[worst]),
+        float(tally.saturated_steps.sum() / tally.steps.sum()),
+    )
 
 
-def begin(controller: Controller, task: Task, steps: int, runs: int) -> Rollout:
+def begin(controller: Controller, task: Task, steps: int, runs: int, sizes: Array) -> Rollout:
+    if (task.state_limit == NO_STATE_LIMIT).all():  # which means something else in each unit
+        task = task.changed(state_limit=np.minimum(_HOPELESS * sizes, MAX_MAGNITUDE))
     quick = controller.recursive if isinstance(controller, VirtualControlInputs) else controller
     return Rollout(quick, task, steps, episode_keys(0, runs))
+
+
+def lost(tally: Tally, sizes: Array) -> Array:
+    return tally.ended | tally.running_away(sizes)
+
+
+def without_input_limit(task: Task) -> Task:
+    return dataclasses.replace(task, max_input=np.minimum(1e9 * task.max_input, MAX_MAGNITUDE))
 
 
 class _EvenReplay(ReplayNetwork):

@@ -11,15 +11,17 @@ import numpy as np
 from ncs_gym import storage
 from ncs_gym.analysis.advice import advise
 from ncs_gym.analysis.figures import loss_note, stand_in
+from ncs_gym.analysis.long_runs import Trial
 from ncs_gym.analysis.packet_length import (
     NO_SWEEP,
     LengthSweep,
-    sweep_lengths,
+    sweep_for_advice,
 )
 from ncs_gym.checks import InputError, as_flag
 from ncs_gym.controllers import Controller, make_controller
 from ncs_gym.controllers.vci import vci
 from ncs_gym.envs.registry import DEFAULT_ENV
+from ncs_gym.evaluation.caveats import late_notes, links_of
 from ncs_gym.evaluation.progress import Progress, no_progress
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.evaluation.tables import Table, number
@@ -66,10 +68,15 @@ class NetworkReport:
     """The independent loss beyond which nothing holds the plant."""
     empty_share: float | None = None
     """Of the steps, in which the buffer is empty at the recommended length."""
+    long_runs: Trial | None = None
+    """At that length or, with none, at the longest that was tried."""
 
     def to_dict(self) -> dict[str, Any]:
         sweep = self.packet_length and dataclasses.asdict(self.packet_length)
-        return storage.record("network", **{**vars(self), "packet_length": sweep})
+        runs = self.long_runs and dataclasses.asdict(self.long_runs)
+        return storage.record(
+            "network", **{**vars(self), "packet_length": sweep, "long_runs": runs}
+        )
 
     def __str__(self) -> str:
         shares = np.array(self.delays)
@@ -115,18 +122,19 @@ def analyze_network(
     notes = (
         trace.notes + _conversion_notes(trace, task, one_way, both_ways, loss) + [loss_note(task)]
     )
+    trial = None
     controller = "vci" if isinstance(task.network, IndependentNetwork) else "vci-markov"
-    if outages_defeat_control(task, loss):
+    if outages_defeat_control(task, trace.loss):
         answer = (
             f"No controller can hold this plant on this network, whatever the packet length: "
-            f"{loss:.1%} of packets are lost, and the plant needs a loss below "
+            f"{trace.loss:.1%} of packets are lost, and the plant needs a loss below "
             f"{bearable_loss(task):.1%}."
         )
     else:
-        sweep = None if task.sensor else sweep_lengths(vci, task, scenario.horizon, progress)
+        sweep = sweep_for_advice(vci, task, scenario.horizon, progress)
         (other,) = set(WHEN_EMPTY) - {task.when_empty}
         lengths[other], remark = _other_actuator(controller, task, other, scenario.horizon)
-        lengths[task.when_empty], answer = _answer(controller, sweep, task, scenario.horizon)
+        lengths[task.when_empty], trial, answer = _answer(controller, sweep, task, scenario.horizon)
         notes.append(remark)
     length = lengths[task.when_empty]
     return NetworkReport(
@@ -140,7 +148,8 @@ def analyze_network(
         one_way=one_way,
         delays=(task.network.delay_law / arrival).tolist() if arrival else [],
         loss=loss,
-        packet_length=sweep,
+        packet_length=None if task.sensor else sweep,
+        long_runs=trial,
         recommended_length=length,
         notes=notes,
         recommended_lengths=lengths,
@@ -169,8 +178,9 @@ def _conversion_notes(
             "(--both-ways if they do not)."
         )
     notes = [f"{direction} They are rounded up to steps of {step_ms:g} ms. The loss is {loss:.2%}."]
-    if (trace.latencies_ms > MAX_DELAY * step_ms * (1 if one_way else 2)).any():
-        notes.append(f"Delays past {MAX_DELAY:,} steps count as lost.")
+    if loss - trace.loss > 1e-12:
+        notes.append(f"{loss - trace.loss:.2%} take over {MAX_DELAY:,} steps, and count as lost.")
+    notes += late_notes(links_of(task))
     if trace.spacing_ms is None and trace.ordered:
         notes.append(
             f"The file does not tell its spacing; a replay sends a packet every {step_ms:g} ms."
@@ -194,31 +204,33 @@ def _other_actuator(name: str, task: Task, when_empty: str, horizon: int) -> tup
     opening = f'With an actuator that {kind} (when_empty="{when_empty}"), {name}'
     other = dataclasses.replace(task, when_empty=when_empty, warm_start=False)
     length, _, reason = advise(_design(name), other, horizon, NO_SWEEP, exact=False)
-    return (
-        length,
-        f"{opening} needs a length of {length}."
-        if length
-        else f"{opening} gets no length. {reason}",
-    )
+    remark = f"needs a length of {length}." if length else f"gets no length. {reason}"
+    late = late_notes({"actuator": (other.packets, other.network)})
+    return length, " ".join([opening, remark, *late])
 
 
 def _answer(
-    name: str, sweep: LengthSweep | None, task: Task, horizon: int
-) -> tuple[int | None, str]:
+    name: str, sweep: LengthSweep, task: Task, horizon: int
+) -> tuple[int | None, Trial | None, str]:
     theory = "With independent delays and no limits, VCI would be stable "
-    if sweep is None:
+    if not sweep.points:
         theory = "With a sensor link there is no exact theory."
     elif sweep.shortest_stable is None:
         theory += f"with no length up to {len(sweep.points)}."
     else:
         theory += f"from a length of {sweep.shortest_stable}."
     exact = stand_in(task, knows_age=False) is None
-    length, trial, reason = advise(_design(name), task, horizon, sweep or NO_SWEEP, exact)
+    length, trial, reason = advise(_design(name), task, horizon, sweep, exact)
     if length is None or trial is None:
-        return None, f"{theory} On the measured network, {name} gets no packet length. {reason}"
-    return length, (
+        return (
+            None,
+            trial,
+            f"{theory} On the measured network, {name} gets no packet length. {reason}",
+        )
+    answer = (
         f"{theory} On the measured network, {name} comes within 1% of its best cost with a length "
-        f"of {length}: {number(trial.long_run_cost, 4)} a step in the long run. Then {trial}, and "
-        f"the buffer is empty in {age_law(task.network, length)[-1]:.2%} of steps. "
+        f"of {length}: {number(trial.long_run_cost, 4)} a step in the long run. Then {trial}. The "
+        f"buffer is empty in {age_law(task.network, length)[-1]:.2%} of steps. "
         f"Use a packet length of {length}."
     )
+    return length, trial, answer

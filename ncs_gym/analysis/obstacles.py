@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ncs_gym.analysis.long_runs import MOST_FAILURES, begin, long_runs, run_length
+from ncs_gym.analysis.long_runs import begin, long_runs, lost, run_length, without_input_limit
 from ncs_gym.checks import Array
 from ncs_gym.controllers import Controller
 from ncs_gym.controllers.vci import vci
 from ncs_gym.system.network import LOST, transparent_network
-from ncs_gym.system.task import MAX_MAGNITUDE, Task
+from ncs_gym.system.runaway import usual_sizes
+from ncs_gym.system.task import Task
 from ncs_gym.theory.true_age import sampled_ages
 
 _GAPS, _RUNS_A_GAP, _LONGEST_GAP = 24, 100, 5000
@@ -29,13 +30,13 @@ def obstacles(design: Callable[[Task], Controller], task: Task, horizon: int) ->
         causes.append(
             f"In the way is {outage}: the plant survives a gap of about {_span(survived, task)}."
         )
-    unlimited = dataclasses.replace(task, max_input=np.minimum(1e9 * task.max_input, MAX_MAGNITUDE))
+    unlimited = without_input_limit(task)
     if long_runs(design(unlimited), unlimited, horizon).holds:
         limit = ", ".join(f"{limit:g}" for limit in task.max_input)
         causes.append(f"In the way is the input limit of {limit}: without it, the runs hold.")
     return " ".join(causes) or (
-        f"The plant survives {outage}, if that comes alone. In the way is the steady delay: the "
-        f"newest packet is mostly {_span(typical, task)} old."
+        f"The plant survives {outage}, if that comes alone. In the way is how far it strays in an "
+        f"outage, or the steady delay: the newest packet is mostly {_span(typical, task)} old."
     )
 
 
@@ -50,8 +51,10 @@ def survived_gap(task: Task, longest: int) -> int | None:
     perfect = dataclasses.replace(task, network=transparent_network(), sensor=None)
     broken = perfect.on_network(_OneOutage(calm, gaps))
     steps = 2 * calm + longest
-    failed = begin(vci(perfect), broken, steps, len(gaps) * _RUNS_A_GAP).advance(steps).ended
-    held = np.logical_and.accumulate(failed.reshape(-1, len(gaps)).mean(axis=0) <= MOST_FAILURES)
+    sizes = usual_sizes(task)
+    rollout = begin(vci(perfect), broken, steps, len(gaps) * _RUNS_A_GAP, sizes)
+    failed = lost(rollout.advance(steps), sizes)
+    held = np.logical_and.accumulate(~failed.reshape(-1, len(gaps)).any(axis=0))
     return int(gaps[held][-1]) if held.any() else None
 
 

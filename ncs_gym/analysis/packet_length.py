@@ -51,6 +51,15 @@ NO_SWEEP = LengthSweep(None, None, None, True, [])
 """Where the theory has nothing to say."""
 
 
+def sweep_for_advice(
+    design: Callable[[Task], Controller], task: Task, horizon: int, progress: Progress = no_progress
+) -> LengthSweep:
+    """A sensor that gives every state at once adds the same error at every length."""
+    if task.sensor and not task.sensor.is_immediate:
+        return NO_SWEEP
+    return sweep_lengths(design, task.without_sensor, horizon, progress)
+
+
 def longest_swept(task: Task) -> int:
     return min(LONGEST_SWEPT, task.longest_sequence)
 
@@ -59,8 +68,6 @@ def sweep_lengths(
     design: Callable[[Task], Controller], task: Task, horizon: int, progress: Progress = no_progress
 ) -> LengthSweep:
     """Design the controller anew for S = 1, 2, … until longer packets change nothing."""
-    if task.sensor:
-        return NO_SWEEP
     points: list[LengthPoint] = []
     complete, flat, limit = False, _FLAT, None
     for length in range(1, (longest_swept(task) if task.network.delay_law.any() else 1) + 1):

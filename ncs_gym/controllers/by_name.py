@@ -16,6 +16,7 @@ from ncs_gym.controllers.repeat import Repeat
 from ncs_gym.controllers.vci import vci
 from ncs_gym.controllers.vci_filter import FilteredVirtualControlInputs
 from ncs_gym.controllers.vci_markov import vci_markov
+from ncs_gym.system.linear_task import with_other_plant
 from ncs_gym.system.task import Task
 
 CONTROLLERS: dict[str, Callable[..., Controller]] = {
@@ -60,7 +61,9 @@ def assumed(task: Task, assume: Any) -> Task:
         return task
     if not isinstance(assume, Mapping):
         raise InputError('assume must be a dict of env keywords, such as {"network": "B"}')
-    model = task.with_settings(assume)
+    model = task.with_settings(with_other_plant(task.origin[1] if task.origin else {}, assume))
+    if task.sensor is None and model.sensor and assume.keys().isdisjoint({"C"}):
+        model = model.without_sensor
     if model.interface != task.interface:
         raise InputError(
             "assume may change the plant, noise, costs and network, but not the sizes, the input "

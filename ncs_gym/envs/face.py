@@ -82,7 +82,7 @@ class LoopFace(Published):
         return Description(name, keywords, self.task, own_rules=self._has_own_rules())
 
     def ncs_begin_evaluation(self, horizon: int) -> None:
-        self.loop.tally = Tally(self.loop.batch, horizon)
+        self.loop.tally = Tally(self.task, self.loop.batch, horizon)
         # A reset with a seed replaces the generators, and leaves these as they are.
         names = ("_np_random", "_np_random_seed", "_generators")
         self._before = {name: own for name in names if (own := getattr(self, name, None))}

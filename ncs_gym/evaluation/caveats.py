@@ -1,5 +1,6 @@
 """Says where the exact theory stops describing the env."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,10 +10,12 @@ from ncs_gym.controllers.age_filter import AgeAwareController
 from ncs_gym.controllers.estimator import Estimated
 from ncs_gym.evaluation.rollouts import Outcome
 from ncs_gym.system.balance import correlations
-from ncs_gym.system.network import IndependentNetwork
+from ncs_gym.system.link import MAX_REACH, Packets
+from ncs_gym.system.network import IndependentNetwork, Network
 from ncs_gym.system.plant import LinearPlant
 from ncs_gym.system.task import Task
 from ncs_gym.theory import NotStabilisableError, TooLargeError, cost_floor
+from ncs_gym.theory.kalman import errors_are_exact
 from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
 from ncs_gym.theory.stationary import unweighed_pole
 from ncs_gym.theory.true_age import is_markov, outage_persistence
@@ -20,6 +23,7 @@ from ncs_gym.wrappers.time_aware import TimeFeatures
 from ncs_gym.wrappers.transformed_policy import TransformedPolicy
 
 _NOTABLE_CRASHES, _NOTABLE_SATURATION = 0.001, 0.01  # shares of the episodes
+_ENOUGH_EPISODES = 10
 POOR_GUIDE = "The exact theory ignores crashes and the input limit, so it is a poor guide here."
 
 
@@ -49,13 +53,42 @@ def floor_if_it_holds(task: Task, horizon: int) -> tuple[float | None, list[str]
             f"There is no floor: holding on costs at least {floor:.4g}, so a policy may do better "
             f"by crashing early, for {task.crash_cost:g}. Raise crash_cost."
         ]
+    notes = []
+    if task.sensor and not errors_are_exact(task.sensor):
+        notes.append(
+            "The floor is an estimate, from sampled arrivals of the measurements. Where rare long "
+            "outages matter, the true one is higher."
+        )
     if task.sensor and not task.acknowledge:
-        return floor, ["Without acknowledge=True no policy reaches the floor. It is still a bound."]
-    if age_is_visible(task):
-        return floor, []
-    return floor, [
-        "The noise hides which input acted, so the floor and the exact costs of optimal and "
-        "vci-filter assume knowledge that only acknowledge=True gives. The floor is still a bound."
+        notes.append("Without acknowledge=True no policy reaches the floor. It is still a bound.")
+    elif not age_is_visible(task):
+        notes.append(
+            "The noise hides which input acted, so the floor and the exact costs of optimal and "
+            "vci-filter assume knowledge that only acknowledge=True gives. The floor is still a "
+            "bound."
+        )
+    return floor, notes
+
+
+def links_of(task: Task) -> dict[str, tuple[Packets, Network]]:
+    """By where each leads."""
+    links = {"actuator": (task.packets, task.network)}
+    return links | (
+        {"controller": (task.sensor.packets, task.sensor.network)} if task.sensor else {}
+    )
+
+
+def drops_late_packets(task: Task) -> bool:
+    return any(packets.too_late(network) for packets, network in links_of(task).values())
+
+
+def late_notes(links: Mapping[str, tuple[Packets, Network]]) -> list[str]:
+    return [
+        f"{100 * share:.3g}% of the packets to the {end} are too late for this link, which takes "
+        f"delays of up to {MAX_REACH - 1} steps, and count as lost. A real link would still "
+        "deliver them, and may behave otherwise. A longer dt makes the delays fewer steps."
+        for end, (packets, network) in links.items()
+        if (share := packets.too_late(network))
     ]
 
 
@@ -65,11 +98,12 @@ def hopeless_sensor(task: Task) -> str | None:
     persistence = outage_persistence(task.sensor.network, task.sensor.packets.reach)
     if not outages_defeat_control(task, persistence):
         return None
+    late = task.sensor.packets.too_late(task.sensor.network)
+    opening = "With its latest packets counted as lost, no" if late else "No"
     return (
-        "No controller can hold this plant, as no estimate's error stays bounded: an outage "
-        "of the "
-        f"sensor link goes on with probability {persistence:.4f} a step, and the plant allows "
-        f"{bearable_loss(task):.4f}."
+        f"{opening} controller can hold this plant, as no estimate's error stays bounded: an "
+        f"outage of the sensor link goes on with probability {persistence:.4f} a step, and the "
+        f"plant allows {bearable_loss(task):.4f}."
     )
 
 
@@ -108,6 +142,42 @@ def limit_notes(outcomes: Mapping[str, Outcome], consequence: str) -> list[str]:
         if events:
             notes.append(f"{name} {' and '.join(events)} of {episodes:,} episodes.")
     return [" ".join([*notes, consequence])] if notes else []
+
+
+def runaway_notes(outcomes: Mapping[str, Outcome]) -> list[str]:
+    return [
+        f"{name} is running away in {outcome.runaways:,} of {len(outcome.costs):,} episodes. They "
+        "end before a crash, so they are not among the failures, and longer ones would cost more."
+        for name, outcome in outcomes.items()
+        if outcome.runaways
+    ]
+
+
+def unsound_mean_notes(outcomes: Mapping[str, Outcome]) -> list[str]:
+    notes = runaway_notes(outcomes)
+    for name, outcome in outcomes.items():
+        costs = outcome.costs
+        few = math.ceil(len(costs) / 100)
+        dearest, total = np.partition(costs, -few)[-few:].sum(), costs.sum()
+        if len(costs) >= _ENOUGH_EPISODES and dearest > total / 2:
+            notes.append(
+                f"The dearest {few:,} of {name}'s {len(costs):,} episodes carry "
+                f"{dearest / total:.0%} of its mean, so that mean and its interval are unsure. The "
+                f"median is {np.median(costs):.4g}."
+            )
+    return notes
+
+
+def start_notes(own: Task, task: Task) -> list[str]:
+    """For a policy that was trained on `own`."""
+    distance = np.abs(task.initial_state - own.initial_state) + task.initial_spread
+    if (distance <= own.initial_spread * (1 + 1e-9)).all():
+        return []
+    starts = [f"{t.initial_state.tolist()} ± {t.initial_spread.tolist()}" for t in (own, task)]
+    return [
+        f"was trained on starts within {starts[0]}, and starts here within {starts[1]}. It may "
+        "fail there: train it with an initial_spread that covers them."
+    ]
 
 
 def giving_up_notes(vci: Outcome) -> list[str]:

@@ -13,7 +13,10 @@ from ncs_gym.evaluation.caveats import (
     floor_if_it_holds,
     giving_up_notes,
     horizon_warning,
+    late_notes,
     limit_notes,
+    links_of,
+    unsound_mean_notes,
     weight_notes,
 )
 from ncs_gym.evaluation.evaluator import InEnv, column, memory_notes, play_all, watched
@@ -82,6 +85,7 @@ def score(
     unforeseen = "No reference controller plans for crashes or the input limit."
     own = {name: outcomes[name] for name in policies}
     notes += limit_notes(own, unforeseen if floor is None else POOR_GUIDE) + weight_notes(task)
+    notes += unsound_mean_notes(own) + late_notes(links_of(task))
     notes += giving_up_notes(outcomes[reference])
     return Report(
         **scenario.describe(),
@@ -117,7 +121,7 @@ def _run(
                 "steps, so its cost cannot be compared: leave that wrapper out for the evaluation"
             )
         outcomes[name] = Outcome(np.empty(episodes))
-        fields = ("cost", "terminated", "saturated")
+        fields = ("cost", "terminated", "saturated", "running_away")
         outcomes[name].enter(0, *(column(records, field) for field in fields))
     return outcomes, notes + memory_notes(plain)
 

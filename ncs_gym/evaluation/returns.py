@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ncs_gym.checks import InputError
+from ncs_gym.evaluation.caveats import late_notes
 from ncs_gym.evaluation.evaluator import InEnv, column, play_all
 from ncs_gym.evaluation.progress import Progress
 from ncs_gym.evaluation.report import Report, Result
@@ -49,6 +50,8 @@ def score_returns(
                 difference_interval=interval,
             )
         )
+    assert described.remote is not None
+    notes += late_notes({"actuator": (described.remote.packets, described.remote.network)})
     notes.append("The cost is minus the return. A termination may be a success or a failure.")
     return Report(
         str(described.name),

@@ -37,12 +37,17 @@ class Outcome:
     crash_cost: float = math.inf
     overpaid: int = 0
     """Episodes whose steps cost more than a crash does."""
+    runaways: int = 0
+    """Episodes that have lost the plant by their end, without a crash."""
 
-    def enter(self, start: int, costs: Array, crashed: Array, saturated: Array) -> None:
+    def enter(
+        self, start: int, costs: Array, crashed: Array, saturated: Array, running_away: Array
+    ) -> None:
         """Take these episodes as those from `start` on."""
         self.costs[start : start + len(costs)] = costs
         self.failures += int(crashed.sum())
         self.saturations += int(saturated.sum())
+        self.runaways += int(running_away.sum())
         self.overpaid += int(
             (costs - np.where(crashed, self.crash_cost, 0) > self.crash_cost).sum()
         )
@@ -95,7 +100,9 @@ def run_paired(
                 with blamed_on(name):
                     rollout = Rollout(policy, task_for(policy, task), horizon, keys[first:][:width])
                     tally = rollout.advance(horizon)
-                outcomes[name].enter(start + first, tally.costs, tally.ended, tally.saturated)
+                outcomes[name].enter(
+                    start + first, tally.costs, tally.ended, tally.saturated, tally.running_away()
+                )
                 done += width
                 progress(done, episodes * len(policies))
     return outcomes
@@ -107,9 +114,13 @@ class Rollout:
     def __init__(self, policy: Policy, task: Task, horizon: int, keys: Array) -> None:
         self._policy, self._state = policy, None
         self._loop = Loop(task, len(keys))
-        self._loop.tally = self.tally = Tally(len(keys), horizon)
+        self._loop.tally = self.tally = Tally(task, len(keys), horizon)
         self._loop.reset(np.arange(len(keys)), keys)
         self._starts = np.ones(len(keys), bool)
+
+    @property
+    def states(self) -> Array:
+        return self._loop.state
 
     def advance(self, steps: int) -> Tally:
         loop = self._loop

@@ -19,7 +19,7 @@ from ncs_gym.envs.single import NetworkedEnv
 from ncs_gym.evaluation.rollouts import MAX_SEED
 from ncs_gym.evaluation.tables import Table
 from ncs_gym.learning.plan import TRAINING_SEEDS
-from ncs_gym.wrappers.networked import Networked, reset_with_any_seed
+from ncs_gym.wrappers.networked import Networked, own_dt, reset_with_any_seed
 from ncs_gym.wrappers.spaces import action_bounds
 from ncs_gym.wrappers.stack import is_maker, layers, wrappers_in
 
@@ -66,21 +66,15 @@ def fit_model(
     a share `exploration` of a random one, as otherwise its effect could not be told from the
     state's.
     """
-    env, exploration = (
-        _bare(env() if is_maker(env) else env),
-        as_number("exploration", exploration, positive=True, high=1),
-    )
+    env, place = _bare(env() if is_maker(env) else env)
+    exploration = as_number("exploration", exploration, positive=True, high=1)
     own = env.observation_space
     if not isinstance(own, spaces.Box) or len(own.shape) != 1:
         raise InputError("fit_model needs a flat Box observation: apply FlattenObservation first")
     if not isinstance(env.action_space, spaces.Box | spaces.Discrete):
         raise InputError("fit_model needs Box or Discrete actions")
     steps = as_integer("steps", steps, _HELD_OUT * _LONGEST_ROLLOUT, MAX_NUMBERS // own.shape[0])
-    agent = (
-        None
-        if policy is None
-        else policy_in(Place(own, env.action_space, wrappers_in(env)[0]), policy, env)[0]
-    )
+    agent = None if policy is None else policy_in(place, policy, env)[0]
     rollouts = _rollouts(env, agent, steps, as_integer("seed", seed, 0, MAX_SEED), exploration)
     tests = rollouts[::_HELD_OUT]
     del rollouts[::_HELD_OUT]
@@ -104,15 +98,18 @@ def fit_model(
     return model
 
 
-def _bare(env: Any) -> gym.Env[Any, Any]:
+def _bare(env: Any) -> tuple[gym.Env[Any, Any], Place]:
+    """The env without its network, and the place that a policy has in it."""
     if not isinstance(env, gym.Env):
         raise InputError("fit_model takes a single env, as from gym.make")
+    dt = own_dt(env)
     for layer in layers(env):
-        if isinstance(layer, Networked):
-            return layer.env
         if isinstance(layer, NetworkedEnv):
-            return NetworkedEnv(task=layer.task.without_network)
-    return env
+            return NetworkedEnv(task=layer.task.without_network), Place.on_states(layer.task)
+        if isinstance(layer, Networked):
+            env, dt = layer.env, layer.remote.dt
+            break
+    return env, Place(env.observation_space, env.action_space, wrappers_in(env)[0], dt)
 
 
 def _rollouts(

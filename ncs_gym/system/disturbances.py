@@ -44,12 +44,16 @@ def read_script(task: Task, options: Mapping[str, Any] | None) -> Script:
         if key.startswith("sensor") and task.sensor is None:
             raise InputError(f"{name} needs an env with sensor_network, C or sensor_noise_std")
         if key == "state":
-            given[key] = as_array(name, value, (task.states,))
+            given[key] = as_array(name, as_array(name, value).ravel(), (task.states,))
             task.check_start(name, given[key])
         elif key in widths:
             given[key] = as_array(name, value, (None, widths[key]))
         else:
             given[key] = as_delays(name, value)
+            if key == "delays":
+                task.packets.check_delays(name, given[key])
+            elif task.sensor:
+                task.sensor.packets.check_delays(name, given[key][1:])
     if len(given.get("sensor_noise", [0])) == 0:
         raise InputError("the option 'sensor_noise' needs a row for the measurement at the reset")
     return Script(**given)

@@ -1,16 +1,20 @@
 """A user's own linear plant and its keywords."""
 
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ncs_gym.checks import Array, InputError, as_array, as_flag, as_integer, as_number
+from ncs_gym.system.lti import state_space, timebase
 from ncs_gym.system.network_settings import make_network
 from ncs_gym.system.plant import LinearPlant, check_stabilisable, zero_order_hold
 from ncs_gym.system.sensor import make_sensor
 from ncs_gym.system.task import MAX_STATES, Task
 
 MAX_INPUTS = 16
+NO_STATE_LIMIT = 1e6
 
 
 def linear_task(
@@ -25,7 +29,7 @@ def linear_task(
     noise_cov: Any = 1e-4,
     initial_state: Any = 1.0,
     initial_spread: Any = 0.0,
-    state_limit: Any = 1e6,
+    state_limit: Any = NO_STATE_LIMIT,
     crash_cost: float = 10_000.0,
     network: Any = "A",
     sequence_length: int = 11,
@@ -44,7 +48,7 @@ def linear_task(
     if system is not None:
         if A is not None or B is not None or continuous:
             raise InputError("give either system, or A and B (with continuous), but not both")
-        A, B, continuous, dt = _read_system(system, dt)
+        A, B, continuous, dt, C = _read_system(system, dt, C)
     elif A is None and B is None:
         A, B, continuous, dt = [[0, 1], [0, 0]], [0, 1], True, dt or 0.1  # a double integrator
     A, B = _as_pair(A, B)
@@ -71,6 +75,7 @@ def linear_task(
         acknowledge=acknowledge,
         when_empty=when_empty,
         sensor=make_sensor(A, sensor_network, C, sensor_noise_std, dt),
+        has_dt=dt is not None,
     )
 
 
@@ -80,20 +85,37 @@ def _as_pair(A: Any, B: Any) -> tuple[Array, Array]:
     A, B = np.atleast_2d(as_array("A", A)), as_array("B", B)
     n = as_integer("the number of states", len(A), 1, MAX_STATES)
     A = as_array("A", A, (n, n))
-    B = as_array("B", B.reshape(-1, 1) if B.ndim < 2 else B, (n, None))
+    B = as_array("B", B.reshape(-1, 1) if B.ndim < 2 or B.shape == (1, n) else B, (n, None))
     as_integer("the number of inputs", B.shape[1], 1, MAX_INPUTS)
     return A, B
 
 
-def _read_system(system: Any, dt: float | None) -> tuple[Any, Any, bool, float | None]:
-    if not all(hasattr(system, name) for name in ("A", "B", "dt")):
-        raise InputError(
-            "system must be a python-control or SciPy state-space system: "
-            "convert it with control.ss(system) or system.to_ss()"
-        )
-    # Both libraries write True for 'discrete, period not given'; continuous is 0 or None.
-    if system.dt is True or not system.dt:
-        return system.A, system.B, not system.dt, dt
-    if dt is not None and not np.isclose(dt, system.dt, atol=0):
-        raise InputError(f"dt={dt:g}, but the system is sampled at {system.dt:g}: leave dt out")
-    return system.A, system.B, False, float(system.dt)
+def _read_system(system: Any, dt: float | None, C: Any) -> tuple[Any, Any, bool, float | None, Any]:
+    """A, B, whether they are continuous, dt, and the outputs to measure."""
+    if is_state_space := all(hasattr(system, name) for name in ("A", "B", "dt")):
+        A, B, own, D = system.A, system.B, getattr(system, "C", None), getattr(system, "D", 0)
+    else:
+        A, B, own, D = state_space(system)
+        if D.shape != (1, 1):
+            raise InputError("give a plant with several inputs or outputs in state-space form")
+    C = own if C is None and not is_state_space else C
+    if np.any(D):
+        cause = "the system's input reaches its output directly (D ≠ 0), and the env measures C·x"
+        if C is not None:
+            raise InputError(f"{cause}: add the lag of the actuator or the sensor to the model")
+        warnings.warn(f"{cause}. Its C and D are ignored, and the state is observed", stacklevel=2)
+    return A, B, *timebase(system, dt), C
+
+
+def with_other_plant(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The `changes`, and what else it takes where they give the plant in its other form."""
+    if changes.get("system") is not None:
+        return {"A": None, "B": None, "continuous": False, **changes}
+    if settings.get("system") is None or not changes.keys() & {"A", "B", "continuous"}:
+        return dict(changes)
+    parts = _read_system(settings["system"], settings.get("dt"), settings.get("C"))
+    return {
+        **dict(zip(("A", "B", "continuous", "dt", "C"), parts, strict=True)),
+        "system": None,
+        **changes,
+    }

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ncs_gym.checks import Array, unknown
+from ncs_gym.checks import Array, InputError, unknown
 from ncs_gym.system.network import LOST, IndependentNetwork, Network
 from ncs_gym.system.shortcuts import HoldsViews, for_each_episode
 
@@ -36,6 +36,20 @@ class Packets(NamedTuple):
         """Which entry a packet of this age supplies."""
         return np.minimum(age, self.length - 1)
 
+    def check_delays(self, name: str, delays: Array) -> None:
+        """On a link that holds, a late packet still counts. So none may pass for a lost one."""
+        if self.holds and (longest := delays.max(initial=0)) >= self.reach:
+            raise InputError(
+                f"{name} has a delay of {longest} steps, and this link is built for its network's "
+                f"longest, {self.reach - 1}. Make the env with a network whose law has that delay "
+                f"(at most {MAX_REACH - 1}), or write -1 for a lost packet"
+            )
+
+    def too_late(self, network: Network) -> float:
+        """The share of packets that a link which holds counts as lost, although they arrive."""
+        share = network.delay_law[self.reach :].sum() + getattr(network, "beyond_limit", 0.0)
+        return float(share) if self.holds and share > 1e-12 else 0.0
+
 
 def input_rows(entries: Array, inputs: int) -> Array:
     """The rows of the given entries in a vector that has `inputs` numbers an entry."""
@@ -65,6 +79,7 @@ class Link(HoldsViews):
     def __init__(self, network: Network, packets: Packets, default: Array, batch: int) -> None:
         (S, reach, self._holds), m = packets, len(default)
         self._network, self._reach, self._width, self._entry_size = network, reach, S * m, m
+        self._packets = packets
         self._default = np.tile(default, reach * S + 1)
         self.ring = for_each_episode(self._default, batch)
         slots, ages = np.arange(reach)[:, None], np.arange(reach + 1)
@@ -147,6 +162,7 @@ class Link(HoldsViews):
             delays[step], state = self._network.step(states[-1], row)
             states.append(state)
         self._network_states = states
+        self._packets.check_delays("the network's step()", delays * (delays < MAX_REACH))
         return delays
 
     def _newest_arrivals(self, delays: Array) -> Array:

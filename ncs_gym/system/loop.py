@@ -155,7 +155,9 @@ class Loop(HoldsViews):
             crashed = np.logical_or.reduce(beyond)
             cost[crashed] += self.task.crash_cost
         if self.tally is not None:
-            self.tally.add(cost, np.logical_or.reduce(abs(applied) >= self._max_input), crashed)
+            self.tally.add(
+                cost, np.logical_or.reduce(abs(applied) >= self._max_input), crashed, state
+            )
         return cost, applied, crashed
 
     def observe(self) -> Array:

@@ -43,8 +43,9 @@ def _outcome_delays(length: int) -> Array:
 class IndependentNetwork:
     """Every packet draws from the same law, whatever befell the others."""
 
-    def __init__(self, delay_law: Array) -> None:
-        self.delay_law = delay_law
+    def __init__(self, delay_law: Array, beyond_limit: float = 0.0) -> None:
+        self.delay_law, self.beyond_limit = delay_law, beyond_limit
+        """The share of delays past `MAX_DELAY`, which the law has among its losses."""
         self._draw = InverseCdf(_with_loss(delay_law, len(delay_law))[None])
         self._delays = _outcome_delays(len(delay_law))
 
@@ -88,8 +89,8 @@ class MarkovNetwork:
 class ReplayNetwork:
     """Plays recorded delays in order, one a step, from a random offset, wrapping at the end."""
 
-    def __init__(self, delays: Array) -> None:
-        self.delays = delays.astype(np.int16)
+    def __init__(self, delays: Array, beyond_limit: float = 0.0) -> None:
+        self.delays, self.beyond_limit = delays.astype(np.int16), beyond_limit
         self.delay_law = np.bincount(delays[delays != LOST], minlength=1) / len(delays)
 
     def start(self, uniforms: Array) -> Array:

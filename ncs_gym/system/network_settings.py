@@ -46,7 +46,11 @@ def make_network(setting: Any, dt: float | None = None) -> Network:
         return _measured(setting, dt)
     if isinstance(setting, Mapping) and ("transitions" in setting or "states" in setting):
         return _markov(setting)
-    return IndependentNetwork(_lossy_law(setting))
+    law = _lossy_law(setting)
+    arriving = (
+        1 - as_number("loss", setting.get("loss", 0.0)) if isinstance(setting, Mapping) else 1
+    )
+    return IndependentNetwork(law, max(arriving - law.sum(), 0.0))
 
 
 def _lossy_law(setting: Any) -> Array:
@@ -145,8 +149,9 @@ def _measured(setting: Mapping[str, Any], dt: float | None) -> Network:
     if dt is None:
         raise InputError("a measured network needs dt, the length of a step in seconds")
     trace, one_way = read_measured(setting)
+    beyond = max(1 - trace.loss - trace.delay_law(dt, one_way).sum(), 0.0)
     if not as_flag("replay", setting.get("replay", trace.ordered)):
-        return IndependentNetwork(trace.delay_law(dt, one_way))
+        return IndependentNetwork(trace.delay_law(dt, one_way), beyond)
     if not trace.ordered:
         raise InputError('a histogram has no order to replay: leave out "replay"')
-    return ReplayNetwork(trace.delay_steps(dt, one_way))
+    return ReplayNetwork(trace.delay_steps(dt, one_way), beyond)

@@ -28,6 +28,7 @@ class RemoteActions:
     """Of the env's observation, or of its first array: one more makes a batch."""
     spaces: tuple[Any, ...] = ()
     """Behind `networked`: the env's own observation space and action space."""
+    dt: float | None = None
 
     @classmethod
     def of(cls, task: Task) -> "RemoteActions":

@@ -27,6 +27,12 @@ class Sensor:
     def packets(self) -> Packets:
         return Packets.of(1, "hold", self.network)
 
+    @property
+    def is_immediate(self) -> bool:
+        """Whether it measures every state, and no measurement is late or lost."""
+        whole = np.linalg.matrix_rank(self.C) == self.C.shape[1]
+        return bool(whole and self.network.delay_law[0] == 1)
+
     @cached_property
     def gives_the_state(self) -> bool:
         quiet = self.C[self.noise_std == 0]

@@ -60,6 +60,8 @@ class Task:
     origin: tuple[Callable[..., "Task"], dict[str, Any]] | None = field(default=None, repr=False)
     when_empty: str = "default"
     sensor: Sensor | None = None
+    has_dt: bool = True
+    """False for a discrete plant that was given without one. Its `dt` is then 1."""
 
     def __post_init__(self) -> None:
         n, m = self.states, self.inputs
@@ -104,6 +106,15 @@ class Task:
     @property
     def outputs(self) -> int:
         return self.states if self.sensor is None else len(self.sensor.C)
+
+    @property
+    def output_matrix(self) -> Array:
+        return np.eye(self.states) if self.sensor is None else self.sensor.C
+
+    @property
+    def seconds(self) -> float | None:
+        """The length of a step, if it is known."""
+        return self.dt if self.has_dt else None
 
     @property
     def longest_sequence(self) -> int:
@@ -203,7 +214,11 @@ class Task:
     @cached_property
     def without_sensor(self) -> "Task":
         """The same, with the whole state seen at once."""
-        return self if self.sensor is None else dataclasses.replace(self, sensor=None, origin=None)
+        if self.sensor is None:
+            return self
+        plain = {"sensor_network": None, "C": None, "sensor_noise_std": 0.0}
+        origin = self.origin and (self.origin[0], self.origin[1] | plain)
+        return dataclasses.replace(self, sensor=None, origin=origin)
 
     @property
     def without_network(self) -> "Task":
@@ -212,8 +227,11 @@ class Task:
         return dataclasses.replace(self.without_sensor, network=transparent_network(), **bare)
 
     def on_network(self, network: Network) -> "Task":
-        """The same spaces and actuator, on another network."""
-        other = dataclasses.replace(self, network=network)
+        return self.changed(network=network)
+
+    def changed(self, **fields: Any) -> "Task":
+        """With other fields, but the same spaces and actuator."""
+        other = dataclasses.replace(self, **fields)
         other.packets = self.packets
         return other
 

@@ -7,7 +7,8 @@ observation, and a packet U is the action.
 from ncs_gym.theory.age import age_transitions, stationary_age_law
 from ncs_gym.theory.augmented import AugmentedModel, TooLargeError
 from ncs_gym.theory.laws import AgeGains, LinearLaw
-from ncs_gym.theory.moments import ClosedLoop, closed_loop
+from ncs_gym.theory.loops import closed_loop
+from ncs_gym.theory.moments import ClosedLoop
 from ncs_gym.theory.riccati import (
     NotStabilisableError,
     cost_floor,

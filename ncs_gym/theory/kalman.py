@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.system.network import IndependentNetwork
+from ncs_gym.system.sensor import Sensor
 from ncs_gym.system.task import MAX_MAGNITUDE, Task
-from ncs_gym.theory.age import late_probabilities
-from ncs_gym.theory.true_age import seeded_ages
+from ncs_gym.theory.true_age import is_markov, seeded_ages, unbounded_hazards
 
 _DOUBT = 1e-11  # of the covariance's size: no direction is so sure that it overrules a measurement
 _LARGEST_VARIANCE = 1e100
@@ -143,23 +142,30 @@ class KalmanFilter:
         return mean, kept + gain @ self._V @ gain.swapaxes(1, 2).copy(), gain
 
 
+def errors_are_exact(sensor: Sensor) -> bool:
+    return sensor.gives_the_state and is_markov(sensor.network)
+
+
+def least_error_covariances(task: Task, horizon: int) -> Iterator[Array]:
+    """E[e eᵀ] at the steps 0, 1, …, if the sensor gave the whole state without noise."""
+    assert task.sensor is not None
+    A, total, unknown = task.plant.A, np.zeros(task.noise_cov.shape), task.noise_cov
+    # The noise of j + 1 steps ago is unknown if the measurement's age is above j.
+    for hazard in unbounded_hazards(task.sensor.network, task.sensor.packets.reach, horizon):
+        yield total
+        total, unknown = total + hazard * unknown, hazard * A @ unknown @ A.T
+
+
 def expected_error_covariances(task: Task, horizon: int) -> Iterator[Array]:
     """E[e eᵀ] at the steps 0, 1, …, for the filter that knows which inputs acted.
 
-    It is exact for a noise-free whole state over independent delays, and else a mean over seeded
-    arrivals.
+    They are a mean over seeded arrivals, unless `errors_are_exact`.
     """
     sensor, (A, B), W = task.sensor, (task.plant.A, task.plant.B), task.noise_cov
     assert sensor is not None
     reach = sensor.packets.reach
-    if sensor.gives_the_state and isinstance(sensor.network, IndependentNetwork):
-        # The noise of j + 1 steps ago is unknown if the measurement's age is above j.
-        late = late_probabilities(sensor.network.delay_law, reach)
-        total, unknown = np.zeros(A.shape), W
-        for step in range(horizon):
-            yield total
-            unknown = late[min(step, reach - 1)] * unknown
-            total, unknown = total + unknown, A @ unknown @ A.T
+    if errors_are_exact(sensor):
+        yield from least_error_covariances(task, horizon)
         return
     runs = max(_SAMPLED_NUMBERS // A.size, 100)
     kalman = KalmanFilter(A, B, sensor.C, W, sensor.noise_std, task.units.states, reach)

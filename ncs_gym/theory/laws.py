@@ -87,6 +87,10 @@ class LinearLaw:
         return cls(np.pad(gain, ((0, 0), (0, 1))), nothing, nothing)
 
 
+class OutputLaw(LinearLaw):
+    """A `LinearLaw` whose `gain` and `update` read the newest measurement y in place of x."""
+
+
 @dataclass(frozen=True)
 class AgeGains:
     """U(k) = at(k)[age(k−1)]·[ψ, 1]: a gain for each previous age.

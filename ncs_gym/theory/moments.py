@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 
 from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.system.task import EPISODE_STEPS, MAX_EPISODE_STEPS, Task
@@ -16,6 +17,7 @@ from ncs_gym.theory.laws import (
     AgeGains,
     Buffer,
     LinearLaw,
+    OutputLaw,
     check_loop_size,
     first_augmented_state,
     loop_units,
@@ -49,12 +51,15 @@ class ClosedLoop(ABC):
     time_varying = False
 
     @abstractmethod
-    def _advance(self, moments: Array, step: int) -> tuple[Array, float]:
-        """The next moments without noise, and this step's expected cost."""
+    def _advance(self, moments: Array, step: int | None) -> tuple[Array, float]:
+        """The next moments without noise, and this step's expected cost. None is the long run."""
 
     @abstractmethod
     def _mean_step(self) -> Array:
         """The step on [x, …, 1], averaged over the modes."""
+
+    def _units(self, mean: Array) -> Array:
+        return loop_units(self._task, mean)
 
     def _add_noise(self, moments: Array) -> Array:
         n = self._task.states
@@ -77,11 +82,11 @@ class ClosedLoop(ABC):
         if self.time_varying:
             raise InputError("gains that change with time have no radius and no long-run cost")
         mean = self._mean_step()
-        units = loop_units(self._task, mean)
+        units = self._units(mean)
         squares = np.outer(units, units)
 
         def step(moments: Array) -> Array:
-            return self._advance(moments * squares, 0)[0] / squares
+            return self._advance(moments * squares, None)[0] / squares
 
         mean = mean * units / units[:, None]
         return MomentMap(step, mean, self._mode_law, constant=True), squares
@@ -105,12 +110,18 @@ class ClosedLoop(ABC):
             return math.inf
         (step, squares), constant = self._balanced, np.zeros(self._start.shape)
         constant[:, -1, -1] = self._mode_law
-        source = self._add_noise(self._advance(constant, 0)[0])
+        source = self._add_noise(self._advance(constant, None)[0])
         source[:, -1, -1] = 0.0
-        return max(self._advance(step.solve(source / squares) * squares + constant, 0)[1], 0.0)
+        return max(self._advance(step.solve(source / squares) * squares + constant, None)[1], 0.0)
 
 
-class _BufferLoop(ClosedLoop):
+def overwrite_covariance(late: Array) -> Array:
+    """Of the events "the delay is at most i", from columns of the chances that it is not."""
+    across = late.swapaxes(-1, -2)
+    return np.minimum(late, across) * (1 - np.maximum(late, across))
+
+
+class BufferLoop(ClosedLoop):
     """The loop on z = [x, b, memory, 1], where b is what will act if nothing newer arrives.
 
     A packet with delay d overwrites b from entry d on. That choice depends only on the network's
@@ -128,8 +139,7 @@ class _BufferLoop(ClosedLoop):
         late = np.repeat(late, m, axis=1)[:, :, None]
         # The overwritten buffer is kept + in_time ∘ change, with in_time[i] = (d ≤ i).
         self._change = buffer.padded(law.gain @ seen) - kept
-        across = late.swapaxes(1, 2)
-        self._in_time_covariance = np.minimum(late, across) * (1 - np.maximum(late, across))
+        self._in_time_covariance = overwrite_covariance(late)
         self._spread = np.zeros((len(identity), len(kept)))
         self._spread[:n, :m] = task.plant.B * task.max_input
         self._spread[n : n + buffer.size] = buffer.shifted(np.eye(len(kept)))
@@ -142,11 +152,19 @@ class _BufferLoop(ClosedLoop):
         first = np.eye(n + 1)
         start = start_moments(task, np.vstack([first[:n], buffer.first(), law.start, first[n]]))
         self._task, self._start = task, self._mode_law[:, None, None] * start
+        self._own_units = isinstance(law, OutputLaw)
+
+    def _units(self, mean: Array) -> Array:
+        if not self._own_units:
+            return super()._units(mean)
+        # A user's controller has states of any size, so the loop itself is balanced.
+        units = scipy.linalg.matrix_balance(mean[:-1, :-1], False, separate=True)[1][0]
+        return np.append(units, 1 / (np.abs(mean[:-1, -1] / units).max() or 1.0))
 
     def _mean_step(self) -> Array:
         return np.tensordot(self._mode_law, self._mean_steps, 1)
 
-    def _advance(self, moments: Array, step: int) -> tuple[Array, float]:
+    def _advance(self, moments: Array, step: int | None) -> tuple[Array, float]:
         scatter = self._in_time_covariance * (self._change @ moments @ self._change.T)
         following = self._mean_steps @ moments @ self._mean_steps.swapaxes(1, 2)
         following += self._spread @ scatter @ self._spread.T
@@ -154,7 +172,7 @@ class _BufferLoop(ClosedLoop):
         return mixed.reshape(moments.shape), float(np.vdot(self._costs, moments))
 
 
-class _AgeLoop(ClosedLoop):
+class AgeLoop(ClosedLoop):
     """The loop on [ψ, 1], with X[i] = E[z zᵀ; the previous age is i]."""
 
     def __init__(self, task: Task, gains: AgeGains) -> None:
@@ -169,8 +187,8 @@ class _AgeLoop(ClosedLoop):
     def _mean_step(self) -> Array:
         return self._model.mean_step(self._gains.at(0))
 
-    def _advance(self, moments: Array, step: int) -> tuple[Array, float]:
-        gains = self._gains.at(step)
+    def _advance(self, moments: Array, step: int | None) -> tuple[Array, float]:
+        gains = self._gains.at(step or 0)
         cross = gains @ moments
         joint = np.block([[moments, cross.swapaxes(1, 2)], [cross, cross @ gains.swapaxes(1, 2)]])
         joint = np.tensordot(self._model.transitions.T, joint, 1)
@@ -178,15 +196,3 @@ class _AgeLoop(ClosedLoop):
         # Rounding leaves a skew part, on which this recursion need not be stable.
         following = (following + following.swapaxes(1, 2)) / 2
         return following, float(np.vdot(self._model.costs, joint))
-
-
-def closed_loop(task: Task, law: LinearLaw | AgeGains) -> ClosedLoop:
-    """The task's linear model under a controller's `law`.
-
-    A `LinearLaw` is costed exactly on independent and Markov networks, and as if delays were
-    independent on any other. `AgeGains` are costed as if the age were a Markov chain, which it is
-    with independent delays.
-    """
-    if task.sensor is not None:
-        raise InputError("there are no exact costs with a sensor link: use evaluate")
-    return _AgeLoop(task, law) if isinstance(law, AgeGains) else _BufferLoop(task, law)

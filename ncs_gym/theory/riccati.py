@@ -14,7 +14,7 @@ from ncs_gym.system.plant import spectral_radius
 from ncs_gym.system.task import EPISODE_STEPS, Task
 from ncs_gym.theory.age import age_transitions
 from ncs_gym.theory.augmented import AgeModel, TooLargeError
-from ncs_gym.theory.kalman import expected_error_covariances
+from ncs_gym.theory.kalman import expected_error_covariances, least_error_covariances
 from ncs_gym.theory.laws import AgeGains, first_augmented_state
 from ncs_gym.theory.moments import check_horizon, start_moments
 
@@ -102,8 +102,8 @@ def _finite_steps(task: Task, horizon: int) -> Iterator[BackwardStep]:
     for step in itertools.islice(backward_steps(task), check_horizon(horizon)):
         if not np.abs(step.values).max() < 1e100:
             raise NotStabilisableError(
-                f"no controller can stabilise this loop, and its cost over {horizon:,} steps "
-                "overflows. Use longer packets or a better network"
+                f"with packets of {task.sequence_length} entries no controller is stable, and the "
+                f"cost over {horizon:,} steps overflows. Use longer packets or a better network"
             )
         yield step
 
@@ -144,8 +144,10 @@ def cost_floor(task: Task, horizon: int = EPISODE_STEPS) -> float:
     if task.sensor is None:
         return floor
     chain = age_transitions(task.network.delay_law, task.packets.reach)
-    previous_age = np.eye(len(chain))[task.first_age]
-    for price, error in zip(prices[::-1], expected_error_covariances(task, horizon), strict=True):
-        floor += float(np.vdot(np.tensordot(previous_age, price, 1), error))
+    previous_age, weights = np.eye(len(chain))[task.first_age], []
+    for price in prices[::-1]:
+        weights.append(np.tensordot(previous_age, price, 1))
         previous_age = previous_age @ chain
-    return floor
+    # A sample misses the rare long outages that carry the cost near the critical loss.
+    errors = expected_error_covariances(task, horizon), least_error_covariances(task, horizon)
+    return floor + max(float(np.vdot(weights, list(own))) for own in errors)

@@ -45,8 +45,8 @@ def stationary_gains(task: Task, chain: Array | None = None) -> AgeGains:
         chain = age_transitions(task.network.delay_law, task.packets.reach)
     if outages_defeat_control(task, miss := chain[-1, -1]):
         raise NotStabilisableError(
-            f"no controller can stabilise this loop: {miss:.1%} of packets are lost or too late "
-            f"for all {task.sequence_length} entries, and the plant outgrows the gaps. {_HINT}"
+            f"with packets of {task.sequence_length} entries no controller is stable: {miss:.1%} "
+            f"are lost or too late, and the plant outgrows the gaps. {_HINT}"
         )
     if unweighed_pole(task) is not None:
         return _by_value_iteration(task, chain)
@@ -94,7 +94,8 @@ class _PolicyIteration:
             radius = self._map(gains).homogeneous().radius()
             if radius > 1 and self._cannot_be_bettered(values, radius):
                 raise NotStabilisableError(
-                    "no controller can stabilise this loop: its least cost grows without bound, "
+                    f"with packets of {self._task.sequence_length} entries no controller is "
+                    "stable: the least cost grows without bound, "
                     f"by a factor of {radius:.4g} a step. {_HINT}"
                 )
             discount = 1.0 if radius < 1 else discount + 0.9 * (1 / radius - discount)

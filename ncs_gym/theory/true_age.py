@@ -75,6 +75,21 @@ def age_hazards(network: Network, sequence_length: int) -> Array:
     return np.divide(at_least[1:], at_least[:-1], out=independent, where=at_least[:-1] > 0)
 
 
+def unbounded_hazards(network: Network, reach: int, count: int) -> Array:
+    """P(age > i | age ≥ i) for i < count, on a link that holds and drops delays from `reach` on."""
+    if not is_markov(network):
+        counts = np.bincount(sampled_ages(network).ravel().clip(max=count), minlength=count + 1)
+        at_least = np.cumsum(counts[::-1])[::-1]
+        return at_least[1:] / at_least[:-1].clip(1)
+    transitions, shares, late = markov_chain(network, reach)
+    hazards, newer_are_late = np.zeros(count), np.ones(len(shares))
+    for age in range(count):
+        all_are_late = late[:, min(age, reach - 1)] * newer_are_late
+        hazards[age] = shares @ all_are_late
+        newer_are_late = transitions @ all_are_late / (hazards[age] or 1.0)
+    return hazards
+
+
 def age_chain(network: Network, sequence_length: int) -> Array:
     """P(age(k) = j | age(k−1) = i) in the long run. An age that never occurs keeps the row that
     independent delays give it."""

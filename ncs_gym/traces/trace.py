@@ -58,6 +58,11 @@ class Trace:
         return None if self.packets is None else int(missing.sum())
 
     @property
+    def loss(self) -> float:
+        """The share of packets that never arrived."""
+        return float(np.average(np.isnan(self.latencies_ms), weights=self._weights))
+
+    @property
     def median_ms(self) -> float | None:
         """Of the packets that arrived; None if none did."""
         arrived = ~np.isnan(self.latencies_ms) & (self._weights > 0)

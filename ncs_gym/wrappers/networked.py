@@ -59,7 +59,7 @@ def networked(
 class Networked(NamedWrapper, Published):
     def __init__(self, env: gym.Env[Any, Any], keywords: dict[str, Any]) -> None:
         super().__init__(env, "networked", keywords)
-        dt = keywords["dt"] if keywords["dt"] is not None else _own_dt(env)
+        dt = keywords["dt"] if keywords["dt"] is not None else own_dt(env)
         dt = None if dt is None else as_number("dt", dt, positive=True)
         network = make_network(keywords["network"], dt)
         S = as_integer("sequence_length", keywords["sequence_length"], 1, MAX_SEQUENCE_LENGTH)
@@ -86,7 +86,7 @@ class Networked(NamedWrapper, Published):
             raise InputError('acknowledge needs pending=True. Without, read info["age"]')
         own = dimensions(env.observation_space), (env.observation_space, env.action_space)
         self.remote = RemoteActions(
-            network, packets, self._every, default, low, high, size, own_size, *own
+            network, packets, self._every, default, low, high, size, own_size, *own, dt
         )
         self._record = self._counted = Record()
         self._delay_generator: np.random.Generator | None = None
@@ -118,6 +118,7 @@ class Networked(NamedWrapper, Published):
         if isinstance(options, Mapping) and "delays" in options:
             options = dict(options)
             delays = np.repeat(as_delays("the option 'delays'", options.pop("delays")), self._every)
+            self.remote.packets.check_delays("the option 'delays'", delays)
         observation, info = reset_with_any_seed(self.env, seed, options or None)
         if seed is not None or self._delay_generator is None:  # the env's own is left to the env
             self._delay_generator = seeding.np_random(seed)[0]
@@ -216,9 +217,9 @@ def reset_with_any_seed(env: gym.Env[Any, Any], seed: int | None, options: Any =
     return env.reset(seed=int(np.random.SeedSequence(seed).generate_state(1)[0]), options=options)
 
 
-def _own_dt(env: Any) -> Any:
+def own_dt(env: Any) -> Any:
     base = env.unwrapped
-    return base.task.dt if isinstance(base, LoopFace) else getattr(base, "dt", None)
+    return base.task.seconds if isinstance(base, LoopFace) else getattr(base, "dt", None)
 
 
 def _bounds(space: spaces.Space[Any]) -> tuple[Array, Array]:

@@ -30,6 +30,7 @@ def test_a_holding_actuator_plays_the_newest_packet_however_late(S, m, delays):
     env = make(LINEAR, **plant, sequence_length=S, network=[1 / 6] * 6, when_empty="hold")
     packets = np.random.default_rng(S).uniform(-1, 1, (20, S, m)).astype(np.float32)
     reach, blank = max(S, 6), np.full((S, m), 0.5)
+    delays = [min(delay, reach - 1) for delay in delays]
     env.reset(options={"delays": delays})
     for k in range(20):
         observation, *_, info = env.step(packets[k].ravel())
@@ -63,6 +64,7 @@ def test_the_reach_is_bounded():
 @given(DELAYS)
 def test_the_controller_sees_the_newest_measurement_and_its_age(delays):
     C, noise = np.array([[1, 0, 2.0, 0]]), np.random.default_rng(0).normal(size=(21, 1))
+    delays = [min(delay, 4) for delay in delays]
     env = make(sensor_network=[0.2] * 5, C=C, sequence_length=2)
     observation, info = env.reset(seed=0, options={"sensor_delays": delays, "sensor_noise": noise})
     states = []

@@ -113,7 +113,7 @@ def test_every_way_to_give_a_plant_agrees():
         ({"noise_cov": [[1, 2], [2, 1]]}, "noise_cov must be positive semi-definite"),
         ({"Q": [[1, 1], [0, 1]]}, "Q must be symmetric"),
         ({"A": 1, "B": 1, "continuous": True}, "needs dt"),
-        ({"system": control.tf(1, [1, 1])}, "state-space"),
+        ({"system": control.tf([[[1], [2]]], [[[1, 1]] * 2])}, "state-space"),
         ({"system": control.ss(0.5, 1, 1, 0, 0.1), "dt": 0.2}, "sampled at 0.1"),
         ({"A": np.eye(65), "B": np.ones(65)}, "limit of 64"),
     ],

@@ -122,7 +122,7 @@ def test_cocpn_optimal_control(cocpn):
         expected["second_moment_radius"], abs=1e-5
     )
     case = cocpn["tcp_infinite_horizon_impossible"]
-    with pytest.raises(theory.NotStabilisableError, match="no controller can stabilise"):
+    with pytest.raises(theory.NotStabilisableError, match="no controller is stable"):
         theory.stationary_gains(task(LINEAR, A=case["A"], B=case["B"], **common))
 
 
@@ -218,7 +218,10 @@ def test_the_packet_length_that_is_needed():
         ({"nonlinear": True}, "would hold if the plant were linear"),
         ({"network": {"transitions": [[1]], "states": ["A"]}}, "delays are not independent"),
         ({"max_force": 3.0}, "reaches the input limit"),
-        ({"network": {"loss": 0.95}}, "optimal: no controller can stabilise"),
+        (
+            {"network": {"loss": 0.95}},
+            "optimal: with packets of 11 entries no controller is stable",
+        ),
         ({"sequence_length": 25}, "no floor: sequence_length 25 is past the limit of 24"),
     ],
 )
