@@ -138,7 +138,7 @@ def as_number(name: str, value: Any, *, positive: bool = False, high: float = ma
 def as_array(name: str, value: Any, shape: tuple[int | None, ...] | None = None) -> Array:
     """A finite float64 copy. `None` in `shape` stands for any length."""
     try:
-        array = np.asarray(value)
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
         if array.dtype.kind not in "fiu":
             raise TypeError
         array = array.astype(np.float64)

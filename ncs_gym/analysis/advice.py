@@ -73,6 +73,8 @@ def advise(
     longest = max(min(int(sampled_ages(task.network).max()) + 1, limit), shortest)
     if (best := trial_at(longest)) is None:
         return Advice(None, None, f"It cannot be designed even with {longest} entries.")
+    if not best.disturbed:
+        return Advice(None, best, f"Here {best}.")
     if not best.holds:
         causes = obstacles(design, with_length(task, longest), horizon)
         return Advice(None, best, f"Even with a length of {longest}, {best}. {causes}")

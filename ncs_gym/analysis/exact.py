@@ -175,7 +175,7 @@ def analyze_designs(
     for assumed in dict.fromkeys(result.stand_in for result in results if result.stand_in):
         notes.append(
             f"A stand-in figure is what would hold if {assumed}. The theory does not apply as it "
-            "is: evaluate gives the true costs."
+            "is: evaluate gives the env's own costs."
         )
     floor, floor_notes = floor_if_it_holds(task, horizon)
     episodes = max(min(500, _CHECK_STEPS // horizon, _CHECK_NUMBERS // task.observation_size), 20)
@@ -189,7 +189,7 @@ def analyze_designs(
         notes=notes
         + floor_notes
         + weight_notes(task)
-        + limit_notes(outcomes, POOR_GUIDE)
+        + limit_notes(outcomes, task, POOR_GUIDE)
         + runaway_notes(outcomes),
         results=results,
         bearable_loss=bearable_loss(task),
@@ -199,9 +199,10 @@ def analyze_designs(
 
 def _network_notes(task: Task) -> list[str]:
     S = task.sequence_length
-    notes = [
-        f"The buffer is empty in {age_law(task.network, S)[-1]:.2%} of steps. {loss_note(task)}"
-    ]
+    empty = (
+        "The actuator holds a packet's last entry" if task.packets.holds else "The buffer is empty"
+    )
+    notes = [f"{empty} in {age_law(task.network, S)[-1]:.2%} of steps. {loss_note(task)}"]
     if outgrows_outages(task):
         notes.append(outage_note(task))
     return notes + late_notes(links_of(task))
@@ -227,11 +228,13 @@ def _tried(
     trial = long_runs(own, task, horizon)
     remarks = [f"{trial}."]
     if all(is_markov(network) for _, network in links_of(task).values()):
-        if figures.stable and not trial.holds:
+        if figures.stable and trial.disturbed and not trial.holds:
             verdict = f"{verdict} without the limits; runs lose the plant"
-        elif figures.stable is False and trial.holds:
-            remarks.append("the instability is slow or rare, or hidden by the input limit.")
+        elif verdict == "unstable" and trial.holds:
+            remarks.append("the runs are too short for the instability, or the limit bounds it.")
         return figures, verdict, trial, remarks
+    if not trial.disturbed:
+        return figures._replace(stable=None), "undecided", trial, remarks
     # The input limit can turn an instability into a lasting oscillation.
     unlimited = without_input_limit(task)
     free = long_runs(own.on(unlimited), unlimited, horizon) if trial.saturation_share else trial

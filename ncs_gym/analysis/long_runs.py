@@ -20,6 +20,7 @@ from ncs_gym.system.task import MAX_MAGNITUDE, Task
 
 _RUNS, _FEWEST_STEPS, _MOST_STEPS = 400, 1000, 10_000
 _TIME_CONSTANTS = 20
+_GROWTH, _NOTABLE, _LONGEST_FOLLOW_UP = 1.3, 2.0, 40_000
 _HOPELESS = 1e9  # times a state's usual size: such a run ends, so that its numbers stay finite
 
 
@@ -40,15 +41,24 @@ class Trial:
     """That value over the state's usual size."""
     saturation_share: float
     """Of the steps, in which an input was at its limit."""
+    still_growing: bool = False
+    """Whether the runs' second halves stray clearly further than their first."""
 
     @property
     def holds(self) -> bool:
-        return not self.failures
+        return self.disturbed and not self.failures and not self.still_growing
+
+    @property
+    def disturbed(self) -> bool:
+        return self.worst_value > 0
 
     def __str__(self) -> str:
+        if not self.disturbed:
+            return "the runs test nothing, as the plant starts at rest: give it a start or noise"
+        growing = ", but some are still growing" if self.still_growing and not self.failures else ""
         return (
-            f"{self.failures:,} of {self.runs:,} runs of {self.steps:,} steps lose the plant. The "
-            f"worst excursion is |x[{self.worst_state}]| = {self.worst_value:.3g}, "
+            f"{self.failures:,} of {self.runs:,} runs of {self.steps:,} steps lose the plant"
+            f"{growing}. The worst excursion is |x[{self.worst_state}]| = {self.worst_value:.3g}, "
             f"{self.worst_excursion:.3g} times its usual size, and the input saturates in "
             f"{self.saturation_share:.2%} of steps"
         )
@@ -64,11 +74,19 @@ def run_length(task: Task, controller: Controller | None = None) -> int:
 
 
 def long_runs(controller: Controller, task: Task, horizon: int) -> Trial:
-    task, runs = task_for(controller, task), _RUNS
+    task = task_for(controller, task)
     steps, sizes = run_length(task, controller), usual_sizes(task)
     if isinstance(controller, Compensator) and spectral_radius(controller.ideal_step) < 1:
         sizes = np.fmax(sizes, controller.ideal_sizes())  # it need not aim for what LQR does
-    half = steps // 2
+    while True:
+        trial = _runs(controller, task, horizon, steps, sizes)
+        if trial.failures or not trial.still_growing or 2 * steps > _LONGEST_FOLLOW_UP:
+            return trial
+        steps *= 2  # a slow divergence, or a long spell of bad delays, takes longer to show
+
+
+def _runs(controller: Controller, task: Task, horizon: int, steps: int, sizes: Array) -> Trial:
+    runs, half = _RUNS, steps // 2
     if task.sensor and isinstance(task.sensor.network, ReplayNetwork):
         # Where both links replay one trace, an outage then hits both at once.
         runs = max(runs, math.ceil(len(task.sensor.network.delays) / half))
@@ -78,14 +96,16 @@ def long_runs(controller: Controller, task: Task, horizon: int) -> Trial:
         runs = max(runs, math.ceil(len(task.network.delays) / half))
         task = task.on_network(_EvenReplay(task.network.delays))
     rollout, costs = begin(controller, task, steps, runs, sizes), {}
-    tally, peaks = rollout.tally, np.zeros(task.states)
+    tally, halves = rollout.tally, np.zeros((2, task.states))
     for step in range(1, steps + 1):
         counted = tally.counting.copy()
         rollout.advance(1)
-        peaks = np.fmax(peaks, np.abs(rollout.states * counted).max(axis=1))
+        own = halves[int(step > half)]
+        np.fmax(own, np.abs(rollout.states * counted).max(axis=1), out=own)
         if step in (min(horizon, half), half):
             costs[step] = tally.costs.copy()
-    peaks = np.fmax(peaks, np.abs(tally.last_states).max(axis=1))
+    early, late = (halves / sizes).max(axis=1)
+    peaks = np.fmax(halves.max(axis=0), np.abs(tally.last_states).max(axis=1))
     worst = int((peaks / sizes).argmax())
     return Trial(
         runs,
@@ -97,6 +117,7 @@ def long_runs(controller: Controller, task: Task, horizon: int) -> Trial:
         float(peaks[worst]),
         float(peaks[worst] / sizes[worst]),
         float(tally.saturated_steps.sum() / tally.steps.sum()),
+        bool(late > max(_GROWTH * early, _NOTABLE)),
     )
 
 

@@ -229,8 +229,8 @@ def _answer(
         )
     answer = (
         f"{theory} On the measured network, {name} comes within 1% of its best cost with a length "
-        f"of {length}: {number(trial.long_run_cost, 4)} a step in the long run. Then {trial}. The "
-        f"buffer is empty in {age_law(task.network, length)[-1]:.2%} of steps. "
+        f"of {length}: {number(trial.long_run_cost, 4)} a step in the long run. Then {trial}. A "
+        f"packet has run out in {age_law(task.network, length)[-1]:.2%} of steps. "
         f"Use a packet length of {length}."
     )
     return length, trial, answer

@@ -10,6 +10,7 @@ from ncs_gym.controllers.age_filter import AgeAwareController
 from ncs_gym.controllers.estimator import Estimated
 from ncs_gym.evaluation.rollouts import Outcome
 from ncs_gym.system.balance import correlations
+from ncs_gym.system.linear_task import NO_STATE_LIMIT
 from ncs_gym.system.link import MAX_REACH, Packets
 from ncs_gym.system.network import IndependentNetwork, Network
 from ncs_gym.system.plant import LinearPlant
@@ -131,7 +132,7 @@ def weight_notes(task: Task) -> list[str]:
     ]
 
 
-def limit_notes(outcomes: Mapping[str, Outcome], consequence: str) -> list[str]:
+def limit_notes(outcomes: Mapping[str, Outcome], task: Task, consequence: str) -> list[str]:
     notes = []
     for name, outcome in outcomes.items():
         episodes, events = len(outcome.costs), []
@@ -141,6 +142,9 @@ def limit_notes(outcomes: Mapping[str, Outcome], consequence: str) -> list[str]:
             events.append(f"reaches the input limit in {outcome.saturations:,}")
         if events:
             notes.append(f"{name} {' and '.join(events)} of {episodes:,} episodes.")
+    crashes = any(outcome.failures for outcome in outcomes.values())
+    if notes and crashes and (task.state_limit == NO_STATE_LIMIT).all():
+        notes.append(f"A crash is a state beyond {NO_STATE_LIMIT:g}, the default state_limit.")
     return [" ".join([*notes, consequence])] if notes else []
 
 

@@ -84,7 +84,9 @@ def score(
             notes.append(f"{name} runs inside {inside}; VCI meets the same episodes without.")
     unforeseen = "No reference controller plans for crashes or the input limit."
     own = {name: outcomes[name] for name in policies}
-    notes += limit_notes(own, unforeseen if floor is None else POOR_GUIDE) + weight_notes(task)
+    notes += limit_notes(own, task, unforeseen if floor is None else POOR_GUIDE) + weight_notes(
+        task
+    )
     notes += unsound_mean_notes(own) + late_notes(links_of(task))
     notes += giving_up_notes(outcomes[reference])
     return Report(

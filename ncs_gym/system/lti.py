@@ -111,6 +111,8 @@ def sampled_controller(system: Any, dt: float | None) -> StateSpace:
         return own
     if dt is None:
         raise InputError("a continuous controller needs the env's dt, the seconds of one step")
+    if np.isclose(np.linalg.eigvals(own.A), 2 / dt, rtol=1e-12).any():
+        raise InputError(f"Tustin's rule cannot sample a pole at 2 / dt = {2 / dt:g}: move it")
     from scipy.signal import cont2discrete
 
     return StateSpace(*cont2discrete(tuple(own), dt, "bilinear")[:4])

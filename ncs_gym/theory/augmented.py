@@ -31,6 +31,11 @@ def check_model_size(states: int, inputs: int, packets: Packets) -> None:
 
     if not fits(packets.length):
         longest = max(filter(fits, range(1, packets.length)), default=0)
+        if not longest:
+            raise TooLargeError(
+                f"delays of up to {packets.reach - 1} steps are past the limit for calculations on "
+                "the full augmented state of this plant: use a longer dt, or shorter delays"
+            )
         advice = "shorter packets" + ", or a network with shorter delays" * packets.holds
         raise TooLargeError(
             f"sequence_length {packets.length} is past the limit of {longest} for calculations "

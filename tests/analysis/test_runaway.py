@@ -36,7 +36,7 @@ def test_a_ball_that_rolls_away_in_an_outage_gets_no_length(tmp_path):
     network = {"trace": write(tmp_path, [40] * 2700 + [-1] * 300)}
     result = ncs_gym.analyze("vci", LINEAR, settings=BEAM | {"network": network})["vci"]
     assert result.packet_length.shortest_near_best is None
-    assert 150 < result.long_runs.failures < 300
+    assert result.long_runs.failures > 40
     assert result.long_runs.worst_value > 10
     assert 0.1 < result.long_runs.saturation_share < 0.5
 

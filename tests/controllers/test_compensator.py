@@ -160,6 +160,36 @@ def test_a_trace_is_judged_by_long_runs(latencies, verdict, tmp_path):
     assert (result.verdict, result.stable) == (verdict, verdict.startswith("survives"))
 
 
+@pytest.mark.parametrize(
+    ("plant", "controller", "latencies", "more", "verdict"),
+    [
+        ([1, 1], ([5], [1]), [25] * 5000 + [765] * 20_000, {}, "does not survive"),
+        (
+            [1, 0, 0],
+            ([3, 3, 1], [0.02, 1, 0]),
+            [25],
+            {"max_input": 0.2, "noise_cov": 1e-10},
+            "does not survive",
+        ),
+        (
+            [1, 0, -1],
+            ([6, 9], [0.02, 1]),
+            [25] * 900 + [-1] * 1000,
+            {"noise_cov": 0, "initial_state": 0},
+            "undecided",
+        ),
+    ],
+    ids=["a long congestion", "windup", "at rest"],
+)
+def test_a_slow_or_untested_failure_does_not_survive(
+    plant, controller, latencies, more, verdict, tmp_path
+):
+    (tmp_path / "ping.csv").write_text("rtt_ms\n" + "\n".join(map(str, latencies * 2)))
+    link = {"network": {"trace": tmp_path / "ping.csv"}, "sequence_length": 1, "when_empty": "hold"}
+    result = analysed(control.tf(*controller), system=control.tf(1, plant), dt=0.01, **link, **more)
+    assert result.verdict.startswith(verdict)
+
+
 def test_the_command_line_and_show_take_it(cli, tmp_path):
     (tmp_path / "own_pid.py").write_text(
         "import scipy.signal\npd = scipy.signal.lti([2, 1], [0.1, 1])\n"
@@ -176,6 +206,7 @@ def test_the_command_line_and_show_take_it(cli, tmp_path):
         (control.c2d(PID, 0.01), MOTOR, "sampled at 0.01"),
         (control.tf([1], [1, 1], None), MOTOR, "dt=None"),
         (PID, {"A": 0.5, "B": 1.0}, "needs the env's dt"),
+        (control.tf(1, [1, -400]), MOTOR, "pole at 2 / dt"),
         (PID, {}, r"such as C=\[0\]"),
         (control.frd([1], [1]), MOTOR, "must be a transfer function"),
         (control.rss(600), MOTOR, "past the limit of 600"),
