@@ -20,7 +20,9 @@ from ncs_gym.envs.registry import register_envs
 from ncs_gym.evaluation.paper import paper_example_run, reproduce
 from ncs_gym.evaluation.report import Report
 from ncs_gym.learning.recipes import RECIPES, Recipe
-from ncs_gym.models.linear import fit_model
+from ncs_gym.models.fit import fit_model, load_model
+from ncs_gym.sweeps.result import Sweep
+from ncs_gym.sweeps.run import sweep
 from ncs_gym.system.network import Network
 from ncs_gym.traces import read_trace
 
@@ -34,18 +36,21 @@ __all__ = [
     "Policy",
     "Recipe",
     "Report",
+    "Sweep",
     "analyze",
     "analyze_network",
     "benchmark",
     "differentiable_costs",
     "evaluate",
     "fit_model",
+    "load_model",
     "make_policy",
     "make_sb3_env",
     "paper_example_run",
     "read_trace",
     "reproduce",
     "show",
+    "sweep",
     "theory",
     "train",
     "wrappers",

@@ -43,6 +43,7 @@ from ncs_gym.leaderboard.results import ResultsFolder
 from ncs_gym.learning.plan import Plan
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.learning.trained import TrainedPolicy
+from ncs_gym.models.fit import load_model
 from ncs_gym.system.loop import MAX_BATCH
 from ncs_gym.system.task import Task
 from ncs_gym.wrappers.stack import descriptions, must_be_stepped
@@ -80,7 +81,7 @@ def evaluate(
 
     Any env behind `wrappers.networked` will do too. Its cost is minus its return.
     """
-    named, options = by_name(policies), options or {}
+    named, options = by_name(policies), dict(options or {})
     episodes = as_integer("episodes", episodes, 1, MAX_EPISODES)
     if batch_size is not None:
         batch_size = as_integer("batch_size", batch_size, 1, MAX_EPISODES)
@@ -92,17 +93,25 @@ def evaluate(
             envs = held.enter_context(opened(env, settings, episodes, batch_size))
         run: Callable[..., Report]
         if envs and descriptions(envs[0])[0].remote and (isinstance(env, str) or not settings):
-            inside, notes = place_in_networked(named, envs, options)
+            inside, notes = place_in_networked(named, envs, _with_model(options))
             run = functools.partial(score_returns, inside, envs[0])
         else:
             scenario = _scenario(named, env, envs, settings)
-            placed, notes = place_policies(named, scenario, options, envs)
+            placed, notes = place_policies(named, scenario, _with_model(options), envs)
             run = functools.partial(score, placed, scenario, batch_size=batch_size)
         if progress is None:
             slow = envs and must_be_stepped(envs[0])
             progress = held.enter_context(shown_progress("evaluate")) if slow else no_progress
         report = run(episodes, seed, options=options, per_episode=per_episode, progress=progress)
     return dataclasses.replace(report, notes=report.notes + notes)
+
+
+def _with_model(options: Settings) -> dict[str, Any]:
+    """A model may be given as its file."""
+    options = dict(options or {})
+    if isinstance(options.get("model"), str | os.PathLike):
+        options["model"] = load_model(options["model"])
+    return options
 
 
 def _scenario(named: Mapping[str, Any], env: Any, envs: list[Any], settings: Settings) -> Scenario:
@@ -165,16 +174,27 @@ def show(
 ) -> None:
     """Draw policies on the episode of `env.reset(seed=seed)`, by default the paper's example run.
 
-    `out` is a figure (.png, .svg, .pdf) or an animation (.gif).
+    `out` is a figure (.png, .svg, .pdf) or an animation (.gif). An env behind `networked` that
+    renders is filmed, with the policies side by side.
     """
     path = storage.check_writable(out, [*storage.PICTURES, ".gif"])
     named = by_name(policies)
-    scenario = scenario_for(named.values(), env, settings)
-    made, _ = place_policies(named, scenario, options or {}, [])
-    realisation = Realisation.of(scenario, seed)
     require("show", "matplotlib")
-    from ncs_gym.plots import episodes, save
+    from ncs_gym.plots import episodes, films, save
 
+    with opened(env, settings, 1, 1, render_mode="rgb_array") as (given,):
+        if given is not None and descriptions(given)[0].remote:
+            if path.suffix.lower() != ".gif":
+                raise InputError("an env behind networked is shown as an animation: name a .gif")
+            if settings and not isinstance(env, str):
+                Scenario.of(given, settings)  # which says where settings go
+            placed, _ = place_in_networked(named, [given], _with_model(options))
+            return films.save_films(
+                placed, given, as_integer("seed", seed or 0, 0, 2**64 - 1), path
+            )
+    scenario = scenario_for(named.values(), env, settings)
+    made, _ = place_policies(named, scenario, _with_model(options), [])
+    realisation = Realisation.of(scenario, seed)
     if path.suffix.lower() == ".gif":
         episodes.save_animation(made, realisation, path)
     else:

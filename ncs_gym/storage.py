@@ -32,6 +32,8 @@ FORMAT_VERSIONS = {
     "policy": 2,
     "run": 2,
     "benchmark": 1,
+    "model": 1,
+    "sweep": 1,
 }
 
 
@@ -157,6 +159,11 @@ def read_record(path: Path, kind: str) -> dict[str, Any]:
         data = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged, as it is not JSON ({error}): restore it") from None
+    check_stamp(data, kind, path)
+    return data
+
+
+def check_stamp(data: Any, kind: str, path: Path) -> None:
     if not isinstance(data, dict) or data.get("format") != f"ncs-gym/{kind}":
         raise InputError(f"{path} is not an ncs-gym {kind} file")
     version = data.get("format_version")
@@ -167,7 +174,6 @@ def read_record(path: Path, kind: str) -> dict[str, Any]:
             f"{path} has format version {version!r}, and this ncs-gym reads up to "
             f"{FORMAT_VERSIONS[kind]}: upgrade ncs-gym"
         )
-    return data
 
 
 def added(default: Callable[[], Any]) -> Any:

@@ -36,7 +36,7 @@ def rollout(env, policy="vci", seed=0, options=None, **policy_options):
         action, state = policy.predict(observation, state, np.array([not rows]))
         observation, reward, crashed, timed_out, info = env.step(action)
         observations.append(observation)
-        rows.append((action, reward, info["applied_input"], info["age"]))
+        rows.append((action, reward, info.get("applied_input"), info["age"]))
         done = crashed or timed_out
     actions, rewards, inputs, ages = map(np.array, zip(*rows, strict=True))
     return SimpleNamespace(

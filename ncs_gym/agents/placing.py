@@ -12,12 +12,13 @@ from ncs_gym.agents.home import home_of
 from ncs_gym.agents.names import is_controller, is_factory, is_folder, share_options
 from ncs_gym.agents.route import route
 from ncs_gym.checks import InputError
-from ncs_gym.controllers.predictive import Predictive
+from ncs_gym.controllers.predictive import AroundFeedback
 from ncs_gym.envs.registry import DEFAULT_ENV, make_env
 from ncs_gym.evaluation.evaluator import InEnv
 from ncs_gym.evaluation.rollouts import blamed_on, task_for
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.learning.trained import TrainedPolicy
+from ncs_gym.wrappers.any_env import make_any
 from ncs_gym.wrappers.stack import has, is_closed, is_maker, must_be_stepped, names_in, wrappers_in
 from ncs_gym.wrappers.transformed_policy import TransformedPolicy, transform_of
 
@@ -68,7 +69,11 @@ def _reset_notes(agent: Any, env: Any) -> list[str]:
 
 @contextlib.contextmanager
 def opened(
-    env: Any, settings: Mapping[str, Any] | None, episodes: int, width: int | None
+    env: Any,
+    settings: Mapping[str, Any] | None,
+    episodes: int,
+    width: int | None,
+    **for_the_plant: Any,
 ) -> Iterator[list[Any]]:
     """The envs to play in. An id or a function gives several, which are closed afterwards."""
     if not (isinstance(env, str) or is_maker(env)):
@@ -76,7 +81,7 @@ def opened(
         return
 
     def make() -> Any:
-        return make_env(env, settings) if isinstance(env, str) else env()
+        return make_any(env, settings, **for_the_plant) if isinstance(env, str) else env()
 
     envs = [make()]
     if not hasattr(envs[0], "step"):
@@ -127,7 +132,7 @@ def place_in_networked(
     for name, given in named.items():
         with blamed_on(name):
             policy, own_notes = route(given, envs[0], own[name])
-            if around and isinstance(policy, Predictive):
+            if around and isinstance(policy, AroundFeedback):
                 raise InputError(
                     f"it needs the raw observations of networked, but this env has {around} around "
                     "that. Evaluate it without them, on the same seed"

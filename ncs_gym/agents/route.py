@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import flatdim
 
-from ncs_gym.agents.home import Place, with_own_wrappers
+from ncs_gym.agents.home import Place, doubted, with_own_wrappers
 from ncs_gym.agents.modules import forward, is_torch_module
 from ncs_gym.agents.names import is_controller, open_named
 from ncs_gym.checks import InputError
@@ -136,6 +136,10 @@ def _controller(name: str, env: Any, options: Mapping[str, Any]) -> tuple[Policy
         feedback, notes = _feedback(
             options, Place(remote.spaces[0], remote.spaces[1], beneath, remote.dt)
         )
+        own, fitted = descriptions(env)[0].name, getattr(options.get("model"), "env", None)
+        if isinstance(fitted, str) and fitted != own:
+            notes += doubted([f"was fitted to {fitted}, and predicts here for {own}."])
+            notes[-1] = f"has a model that {notes[-1]}"
         return for_networked_env(name, remote, feedback, options), notes
     if options.get("feedback") is None and options.get("model") is None:
         return make_controller(name, task_of(env), horizon_of(env), **options), []

@@ -35,6 +35,7 @@ from ncs_gym.evaluation.caveats import (
     runaway_notes,
     weight_notes,
 )
+from ncs_gym.evaluation.measured import measured_notes
 from ncs_gym.evaluation.policy_report import notes_with_floor, result_of
 from ncs_gym.evaluation.progress import Progress, no_progress, part_of
 from ncs_gym.evaluation.rollouts import run_paired, task_for
@@ -105,6 +106,7 @@ class Analysis:
     """The independent loss beyond which nothing holds the plant."""
     empty_share: float | None = None
     """Of the steps, in which the buffer is empty."""
+    trace_sha256: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def __getitem__(self, policy: str) -> ExactResult:
         return result_of(policy, self.results)
@@ -192,6 +194,7 @@ def analyze_designs(
         + limit_notes(outcomes, task, POOR_GUIDE)
         + runaway_notes(outcomes),
         results=results,
+        trace_sha256=scenario.digests,
         bearable_loss=bearable_loss(task),
         empty_share=float(age_law(task.network, task.sequence_length)[-1]),
     )
@@ -205,7 +208,7 @@ def _network_notes(task: Task) -> list[str]:
     notes = [f"{empty} in {age_law(task.network, S)[-1]:.2%} of steps. {loss_note(task)}"]
     if outgrows_outages(task):
         notes.append(outage_note(task))
-    return notes + late_notes(links_of(task))
+    return notes + measured_notes(task.measured, task.dt) + late_notes(links_of(task))
 
 
 def _verdict(figures: Figures, controller: Controller | None, task: Task) -> str:

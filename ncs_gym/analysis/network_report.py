@@ -22,11 +22,12 @@ from ncs_gym.controllers import Controller, make_controller
 from ncs_gym.controllers.vci import vci
 from ncs_gym.envs.registry import DEFAULT_ENV
 from ncs_gym.evaluation.caveats import late_notes, links_of
+from ncs_gym.evaluation.measured import measured_notes
 from ncs_gym.evaluation.progress import Progress, no_progress
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.evaluation.tables import Table, number
 from ncs_gym.system.link import WHEN_EMPTY
-from ncs_gym.system.network import MAX_DELAY, IndependentNetwork
+from ncs_gym.system.network import IndependentNetwork
 from ncs_gym.system.network_settings import read_measured
 from ncs_gym.system.task import Task
 from ncs_gym.theory import age_law
@@ -70,6 +71,7 @@ class NetworkReport:
     """Of the steps, in which the buffer is empty at the recommended length."""
     long_runs: Trial | None = None
     """At that length or, with none, at the longest that was tried."""
+    trace_sha256: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         sweep = self.packet_length and dataclasses.asdict(self.packet_length)
@@ -119,9 +121,7 @@ def analyze_network(
     arrival = float(task.network.delay_law.sum())
     loss, sweep = 0.0 if arrival > 1 - 1e-12 else 1 - arrival, None
     lengths: dict[str, int | None] = dict.fromkeys(WHEN_EMPTY)
-    notes = (
-        trace.notes + _conversion_notes(trace, task, one_way, both_ways, loss) + [loss_note(task)]
-    )
+    notes = trace.notes + _conversion_notes(trace, task, one_way, both_ways) + [loss_note(task)]
     trial = None
     controller = "vci" if isinstance(task.network, IndependentNetwork) else "vci-markov"
     if outages_defeat_control(task, trace.loss):
@@ -150,6 +150,7 @@ def analyze_network(
         loss=loss,
         packet_length=None if task.sensor else sweep,
         long_runs=trial,
+        trace_sha256=trace.sha256,
         recommended_length=length,
         notes=notes,
         recommended_lengths=lengths,
@@ -161,9 +162,7 @@ def analyze_network(
     )
 
 
-def _conversion_notes(
-    trace: Trace, task: Task, one_way: bool, both_ways: bool, loss: float
-) -> list[str]:
+def _conversion_notes(trace: Trace, task: Task, one_way: bool, both_ways: bool) -> list[str]:
     step_ms = 1000 * task.dt
     direction = (
         "Latencies are taken as one-way."
@@ -177,19 +176,9 @@ def _conversion_notes(
             " Every loss counts against the way out, and measurements come at once "
             "(--both-ways if they do not)."
         )
-    notes = [f"{direction} They are rounded up to steps of {step_ms:g} ms. The loss is {loss:.2%}."]
-    if loss - trace.loss > 1e-12:
-        notes.append(f"{loss - trace.loss:.2%} take over {MAX_DELAY:,} steps, and count as lost.")
+    notes = [f"{direction} They are rounded up to steps of {step_ms:g} ms."]
+    notes += measured_notes({"The network": task.measured["network"]}, task.dt)
     notes += late_notes(links_of(task))
-    if trace.spacing_ms is None and trace.ordered:
-        notes.append(
-            f"The file does not tell its spacing; a replay sends a packet every {step_ms:g} ms."
-        )
-    elif trace.spacing_ms is not None and abs(trace.spacing_ms / step_ms - 1) > 0.1:
-        notes.append(
-            f"The trace's spacing of {trace.spacing_ms:.4g} ms does not match dt = {step_ms:g} ms. "
-            "A replay uses one sample a step, so its bursts have the wrong length in time."
-        )
     if trace.packets is not None and trace.packets < _FEW_PACKETS:
         notes.append(f"With only {trace.packets} packets, rare delays and losses may be missing.")
     return notes

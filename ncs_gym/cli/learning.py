@@ -64,7 +64,7 @@ def train(out: Path, as_json: bool, plot: Path | None, **arguments: Any) -> None
 @flags.episodes(10_000, "Episodes of the final evaluation.")
 @flags.seed("The seed of the final evaluation.")
 @click.option("--jobs", type=int, help="Local processes.  [default: one a core]")
-@click.option("--cluster", metavar="KIND:ADDRESS", help="Run on dask:ADDRESS or ray:ADDRESS.")
+@flags.cluster
 @flags.as_json
 def benchmark(
     envs: tuple[str, ...], recipes: tuple[str, ...], as_json: bool, **arguments: Any

@@ -11,7 +11,7 @@ import click
 from threadpoolctl import threadpool_limits
 
 from ncs_gym.checks import InputError
-from ncs_gym.cli import learning, reports, show
+from ncs_gym.cli import learning, reports, show, sweep
 
 _MISTAKE, _INTERRUPTED = 2, 130
 _SPELLINGS = {"±": "+/-", "−": "-", "…": "...", "·": "*", "ψ": "psi", "µ": "u"}
@@ -33,6 +33,7 @@ for _command in (
     reports.evaluate,
     reports.analyze,
     reports.network,
+    sweep.sweep,
     learning.train,
     learning.benchmark,
     show.show,

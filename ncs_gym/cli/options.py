@@ -22,11 +22,11 @@ def _as_dict(
         key, equals, text = pair.partition("=")
         if not (key and equals):
             raise InputError(f"{flag.opts[0]} takes KEY=VALUE, such as network=B; got {pair!r}")
-        values[key.strip()] = _value(f"{flag.opts[0]} {key}", text.strip())
+        values[key.strip()] = parsed(f"{flag.opts[0]} {key}", text.strip())
     return values
 
 
-def _value(name: str, text: str) -> Any:
+def parsed(name: str, text: str) -> Any:
     try:
         return json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -90,5 +90,10 @@ policies_env = click.option(
     "--env", metavar="ID", help=f"The env.  [default: a trained folder's own, or {DEFAULT_ENV}]"
 )
 settings = _pairs("--set", "settings", "A keyword of the env; the value is JSON or a bare word.")
-controller = _pairs("--option", "options", "For the controllers: gain, tau_max, horizon or assume.")
+controller = _pairs(
+    "--option", "options", "For the controllers: gain, tau_max, horizon, assume, feedback or model."
+)
+cluster = click.option(
+    "--cluster", metavar="KIND:ADDRESS", help="Run on dask:ADDRESS or ray:ADDRESS."
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")

@@ -11,7 +11,6 @@ from ncs_gym.controllers.ol import OpenLoop
 from ncs_gym.controllers.optimal import Optimal, OptimalFinite
 from ncs_gym.controllers.optimal_markov import MarkovOptimal
 from ncs_gym.controllers.pc import PredictionConsistent
-from ncs_gym.controllers.predictive import PREDICTIVE
 from ncs_gym.controllers.repeat import Repeat
 from ncs_gym.controllers.vci import vci
 from ncs_gym.controllers.vci_filter import FilteredVirtualControlInputs
@@ -31,12 +30,13 @@ CONTROLLERS: dict[str, Callable[..., Controller]] = {
     "optimal-finite": OptimalFinite,
     "optimal-markov": MarkovOptimal,
 }
+WITH_FEEDBACK = ("repeat", "ol", "vci", "vci-markov", "pc")
 
 
 def controller_options(name: str) -> list[str]:
     if name not in CONTROLLERS:
         raise unknown("policy", name, CONTROLLERS)
-    predictive = ["feedback", "model"][: 1 + (name != "repeat")] if name in PREDICTIVE else []
+    predictive = ["feedback", "model"][: 1 + (name != "repeat")] if name in WITH_FEEDBACK else []
     return [*keywords_of(CONTROLLERS[name]), "assume", *predictive]
 
 

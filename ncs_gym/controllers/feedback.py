@@ -8,9 +8,12 @@ import numpy as np
 
 from ncs_gym.checks import Array, InputError, check_names
 from ncs_gym.controllers.base import Policy, feedback_model
-from ncs_gym.controllers.by_name import controller_options
+from ncs_gym.controllers.by_name import WITH_FEEDBACK, controller_options
 from ncs_gym.controllers.functions import FunctionPolicy
-from ncs_gym.controllers.predictive import PREDICTIVE, Predictive
+from ncs_gym.controllers.pc import largest_delay
+from ncs_gym.controllers.predictive import Repeating
+from ncs_gym.controllers.predictive_pc import Consistent
+from ncs_gym.controllers.predictive_vci import Expecting
 from ncs_gym.system.remote_actions import RemoteActions
 from ncs_gym.system.task import Task
 
@@ -18,12 +21,15 @@ from ncs_gym.system.task import Task
 def for_networked_env(
     name: str, remote: RemoteActions, feedback: Policy | None, options: Mapping[str, Any]
 ) -> Policy:
-    if name not in PREDICTIVE:
-        raise InputError(f"{name} needs a linear plant. In networked, use {', '.join(PREDICTIVE)}")
-    check_names(f"option of {name} in networked", options, ["feedback", "model"])
+    if name not in WITH_FEEDBACK:
+        raise InputError(
+            f"{name} needs a linear plant. In networked, use {', '.join(WITH_FEEDBACK)}"
+        )
+    known = ["feedback", "model", "tau_max"] if name == "pc" else ["feedback", "model"]
+    check_names(f"option of {name} in networked", options, known)
     if feedback is None:
         raise InputError(f"{name} needs feedback=, a policy for the env without a network")
-    return Predictive(name, remote, feedback, options.get("model"))
+    return _around(name, remote, feedback, options)
 
 
 def for_task(name: str, task: Task, feedback: Policy | None, options: Mapping[str, Any]) -> Policy:
@@ -32,12 +38,24 @@ def for_task(name: str, task: Task, feedback: Policy | None, options: Mapping[st
     if task.warm_start:
         raise InputError("feedback and model do not go with warm_start: leave it out")
     if feedback is None:
+        if options.get("tau_max") is None:
+            options = {**options, "tau_max": largest_delay(task)}
         K = feedback_model(task, options.get("gain"))[2]
         feedback = FunctionPolicy(lambda states: -states @ K.T, batched=True)
     elif options.get("gain") is not None:
         raise InputError("give either gain or feedback, but not both")
     model = options.get("model") or functools.partial(_plant_step, task)
-    return Predictive(name, RemoteActions.of(task), feedback, model)
+    return _around(name, RemoteActions.of(task), feedback, {**options, "model": model})
+
+
+def _around(
+    name: str, remote: RemoteActions, feedback: Policy, options: Mapping[str, Any]
+) -> Policy:
+    if name == "repeat":
+        return Repeating(remote, feedback)
+    if name == "pc":
+        return Consistent(remote, feedback, options.get("model"), options.get("tau_max"))
+    return Expecting(name, remote, feedback, options.get("model"))
 
 
 def _plant_step(task: Task, states: Array, actions: Array) -> Array:

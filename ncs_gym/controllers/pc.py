@@ -13,6 +13,10 @@ from ncs_gym.theory import LinearLaw
 MAX_FIXED_NUMBERS = 2000
 
 
+def largest_delay(task: Task) -> int:
+    return int(np.flatnonzero(task.network.delay_law).max(initial=0))
+
+
 class PredictionConsistent(Controller):
     """Fixes u(k + tau_max) = −K x̂, predicting through the inputs already fixed, and repeats those.
 
@@ -25,7 +29,7 @@ class PredictionConsistent(Controller):
         A, B, K = feedback_model(task, gain)
         n, m = B.shape
         if tau_max is None:
-            tau_max = int(np.flatnonzero(task.network.delay_law).max(initial=0))
+            tau_max = largest_delay(task)
         name = "tau_max (by default the network's largest delay)"
         self.tau_max = as_integer(name, tau_max, 0, MAX_FIXED_NUMBERS // m)
         basis = np.eye(n + self.tau_max * m + 1)

@@ -1,49 +1,49 @@
-"""`repeat`, `ol` and `vci` for any feedback policy and any model. Batches lie on the first axis."""
+"""What the controllers for any feedback and any model share. Batches lie on the first axis."""
 
+import copy
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers.base import Policy, check_observation
-from ncs_gym.controllers.batches import checked_actions, each_array, first_array
+from ncs_gym.controllers.batches import checked_actions, each_array, first_array, take
 from ncs_gym.controllers.functions import FunctionPolicy
 from ncs_gym.controllers.memory import Sequential, Watched, imagined_steps_error, is_sequential
-from ncs_gym.system.network import IndependentNetwork
+from ncs_gym.system.link import MAX_REACH
 from ncs_gym.system.remote_actions import RemoteActions
-from ncs_gym.theory.age import late_probabilities
-from ncs_gym.theory.true_age import age_hazards
-
-PREDICTIVE = ("repeat", "ol", "vci", "vci-markov")
-_MEMORY_CHECKS = (3, 70, 2000)  # after so many calls of the feedback
 
 Model = Callable[[Any, Array], Any]
 """From batches of observations and actions to the next observations."""
 
+_MEMORY_CHECKS = (3, 70, 2000)  # after so many calls of the feedback
 
-class Predictive:
-    """Entry j is the feedback's action on the observation that is predicted j steps ahead.
 
-    The prediction follows the expected input: the new entry, unless it comes too late, which for
-    `ol` it never does. The state is the expected buffer, and the feedback's own state.
-    """
+class Plans(NamedTuple):
+    """A controller's `state`."""
+
+    coming: Array
+    """The inputs that it expects at the coming steps, from the packets that it has sent."""
+    feedback: Any
+    """The feedback's own state."""
+    past: Array
+    """The inputs that it expected at the last steps, newest first."""
+
+
+class AroundFeedback(ABC):
+    """Speaks the `Policy` protocol for a subclass that builds packets from a feedback's actions."""
 
     def __init__(
-        self, name: str, remote: RemoteActions, feedback: Policy, model: Model | None
+        self, remote: RemoteActions, feedback: Policy, planned: int, remembered: int
     ) -> None:
-        if name != "repeat" and not callable(model):
-            raise InputError(
-                f"{name} needs model=, a function (observations, actions) → next observations: "
-                "try ncs_gym.fit_model(env), or use repeat, which needs none"
-            )
-        hides_memory = isinstance(feedback, Sequential) and type(feedback.policy) is FunctionPolicy
-        if hides_memory and name != "repeat":
-            raise imagined_steps_error()
-        self._remote, self._feedback = remote, Watched(feedback, imagined=True)
+        self._remote, self._feedback, self._lengths = remote, feedback, (planned, remembered)
         self.sequential = is_sequential(feedback)
-        self._model = None if name == "repeat" else model
-        self._late = _hazards(name, remote).reshape(-1, *[1] * remote.default.ndim)
+
+    @abstractmethod
+    def _plan(self, seen: Any, ages: Array, plans: Plans, starts: Array) -> tuple[Array, Plans]:
+        """The packets (batch, S, …), and the state for the next call."""
 
     def predict(
         self,
@@ -52,37 +52,37 @@ class Predictive:
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
-        remote, (S, reach, _) = self._remote, self._remote.packets
-        if remote.observation_size is not None:
-            observation = check_observation(observation, remote.observation_size)
-            observation = observation[..., : remote.own_size]
-        single = np.ndim(first_array(observation)) == remote.own_dimensions
-        seen = each_array(lambda part: np.array(part)[None if single else ...], observation)
+        layout, self._deterministic = self._remote.layout, deterministic
+        if layout.sizes is not None:
+            observation = check_observation(observation, layout.sizes[1])
+        own, ages = layout.split(observation)
+        single = np.ndim(first_array(own)) == layout.dimensions
+        seen = each_array(lambda part: np.array(part)[None if single else ...], own)
         batch = len(first_array(seen))
-        starts = np.broadcast_to(np.ravel(False if episode_start is None else episode_start), batch)
-        older, own = state or (np.zeros((batch, reach, *remote.default.shape)), None)
-        older = np.where(
-            (starts | (state is None)).reshape(-1, *[1] * self._late.ndim), remote.default, older
-        )
-
-        action, own = self._act(seen, own, starts, deterministic)
-        packet, imagined = [action] * S, own
-        for step in range(S - 1 if self._model else 0):
-            late = self._late[step]
-            expected = action + late * (older[:, step] - action) if late.any() else action
-            seen = self._following(seen, expected)
-            action, imagined = self._act(seen, imagined, np.zeros(batch, bool), deterministic)
-            packet[step + 1] = action
-        packets = np.stack(packet, axis=1)
+        starts = np.zeros(batch, bool)
+        starts[:] = False if episode_start is None else np.ravel(episode_start)
+        plans = self._restarted(state, starts)
+        packets, plans = self._plan(seen, np.ravel(ages).astype(int), plans, starts)
         flat = packets.reshape(batch, -1)
-        return flat[0] if single else flat, (self._next_buffer(packets, older), own)
+        return flat[0] if single else flat, plans
 
-    def _act(self, seen: Any, state: Any, starts: Array, deterministic: bool) -> tuple[Array, Any]:
+    def _restarted(self, state: Any, starts: Array) -> Plans:
+        if state is not None and not starts.any():
+            return Plans(*state)
+        default = self._remote.default
+        shapes = ((len(starts), length, *default.shape) for length in self._lengths)
+        coming, past = (np.full(shape, default, np.float64) for shape in shapes)
+        if state is None:
+            return Plans(coming, None, past)
+        coming[~starts], past[~starts] = state[0][~starts], state[2][~starts]
+        return Plans(coming, state[1], past)
+
+    def _act(self, seen: Any, state: Any, starts: Array) -> tuple[Array, Any]:
         remote = self._remote
         seen = each_array(np.array, seen)  # the feedback may change it in place
-        actions, state = self._feedback.predict(seen, state, starts, deterministic=deterministic)
-        if self._model and self._feedback.calls in _MEMORY_CHECKS:
-            self._feedback.doubts()
+        actions, state = self._feedback.predict(
+            seen, state, starts, deterministic=self._deterministic
+        )
         try:
             actions = checked_actions(actions, len(starts), remote.low, remote.high)
         except InputError as error:
@@ -90,10 +90,83 @@ class Predictive:
                 "feedback must give one finite action for each observation of the env without a "
                 f"network: {error}"
             ) from None
-        return actions.clip(remote.low, remote.high).astype(remote.default.dtype), state
+        limited = np.minimum(np.maximum(actions, remote.low), remote.high)
+        return limited.astype(remote.default.dtype), state
+
+
+class Repeating(AroundFeedback):
+    """`repeat`: every entry is the feedback's present action."""
+
+    def __init__(self, remote: RemoteActions, feedback: Policy) -> None:
+        super().__init__(remote, feedback, 0, 0)
+
+    def _plan(self, seen: Any, ages: Array, plans: Plans, starts: Array) -> tuple[Array, Plans]:
+        action, own = self._act(seen, plans.feedback, starts)
+        if own is not None or self.sequential:  # its memory counts the env's steps
+            for _ in range(self._remote.send_every - 1):
+                own = self._act(seen, own, np.zeros(len(starts), bool))[1]
+        packets = np.repeat(action[:, None], self._remote.packets.length, axis=1)
+        return packets, plans._replace(feedback=own)
+
+
+class Predicting(AroundFeedback):
+    """Asks the feedback about observations that a model predicts."""
+
+    def __init__(
+        self, name: str, remote: RemoteActions, feedback: Policy, model: Model | None, planned: int
+    ) -> None:
+        if not callable(model):
+            raise InputError(
+                f"{name} needs model=, a function (observations, actions) → next observations: "
+                "try ncs_gym.fit_model(env), or use repeat, which needs none"
+            )
+        if isinstance(feedback, Sequential) and type(feedback.policy) is FunctionPolicy:
+            raise imagined_steps_error()
+        if remote.sensor_network and not remote.layout.shows_its_age:
+            raise InputError(f"{name} must see the observation's age: pass pending=True")
+        self._model, self._watched = model, Watched(feedback, imagined=True)
+        super().__init__(remote, self._watched, planned, MAX_REACH if remote.sensor_network else 0)
+
+    def _now(self, seen: Any, ages: Array, past: Array) -> Any:
+        """Rolls old observations forward, through the inputs that were expected since."""
+        if not past.shape[1]:
+            return seen
+        seen = each_array(lambda part: part.astype(np.result_type(part, np.float32)), seen)
+        for lag in range(min(ages.max(), past.shape[1]), 0, -1):
+            rows = ages >= lag
+            following = self._following(take(seen, rows), past[rows, lag - 1])
+            each_array(
+                lambda whole, part, rows=rows: whole.__setitem__(rows, part), seen, following
+            )
+        return seen
+
+    def _imagine(
+        self,
+        seen: Any,
+        own: Any,
+        starts: Array,
+        count: int,
+        acting: Callable[[list[Array]], Array],
+    ) -> tuple[list[Array], Any]:
+        """The feedback's next `count` actions, and its state once the env has caught up.
+
+        `acting` gives the input to predict through, from the actions so far.
+        """
+        actions, kept, every = list[Array](), None, self._remote.send_every
+        for step in range(max(count, every)):
+            if step:
+                seen = self._following(seen, acting(actions))
+            action, own = self._act(seen, own, starts & (step == 0))
+            if self._watched.calls in _MEMORY_CHECKS:
+                self._watched.doubts()
+            actions.append(action)
+            if step == every - 1:
+                kept = copy.deepcopy(own)  # the later steps may change it in place
+        return actions, kept
 
     def _following(self, seen: Any, actions: Array) -> Any:
-        assert self._model is not None
+        if self._remote.default.dtype.kind != "f":
+            actions = actions.astype(self._remote.default.dtype)
         following = each_array(np.asarray, self._model(seen, actions.copy()))
         got, wanted = first_array(following), first_array(seen)
         if got.shape != wanted.shape or not np.isfinite(got).all():
@@ -103,28 +176,7 @@ class Predictive:
             )
         return following
 
-    def _next_buffer(self, packets: Array, older: Array) -> Array:
-        remote, steps = self._remote, np.arange(self._remote.packets.reach)
-        padded = packets[:, remote.packets.entry(steps)]
-        plan = padded + self._late * (older - padded)
-        later = steps + remote.send_every
-        following = plan[:, later.clip(max=steps[-1])]
-        if not remote.packets.holds:
-            following[:, later > steps[-1]] = remote.default
-        return following
-
-
-def _hazards(name: str, remote: RemoteActions) -> Array:
-    reach = remote.packets.reach
-    if not name.startswith("vci"):
-        return np.zeros(reach)
-    if remote.default.dtype.kind != "f":
-        raise InputError(
-            f"{name} predicts through the expected input, and Discrete actions have none: "
-            "use ol or repeat"
-        )
-    if name == "vci":
-        return late_probabilities(remote.network.delay_law, reach)
-    if remote.send_every > 1 and not isinstance(remote.network, IndependentNetwork):
-        raise InputError("vci-markov needs send_every=1 on a network with memory: use vci")
-    return age_hazards(remote.network, reach)
+    def _with_past(self, past: Array, acted: list[Array]) -> Array:
+        if not past.shape[1]:
+            return past
+        return np.concatenate([np.stack(acted[::-1], axis=1), past], axis=1)[:, : past.shape[1]]

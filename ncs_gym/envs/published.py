@@ -1,7 +1,7 @@
 """What our envs and `networked` tell an evaluator, through any wrappers and from any process."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import cloudpickle
@@ -22,6 +22,8 @@ class Description:
     """Of `networked`. The keywords are then its own."""
     own_rules: bool = False
     """Whether a subclass has replaced `step` or `reset`, so that the task does not tell all."""
+    notes: list[str] = field(default_factory=list)
+    """What a reader of a score on this env must know."""
 
     @property
     def packet_shapes(self) -> list[tuple[int, ...]]:

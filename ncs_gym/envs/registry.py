@@ -81,7 +81,10 @@ def check_env_id(env_id: str) -> str:
         import_from_here(module, str(env_id))
     if name not in gym.registry or str(gym.spec(name).entry_point).startswith("gymnasium."):
         ours = [key for key, spec in gym.registry.items() if "ncs_gym." in str(spec.entry_point)]
-        raise InputError(f"{unknown('env', env_id, ours)}; or register your own first")
+        raise InputError(
+            f"{unknown('env', env_id, ours)}; or register your own first. evaluate and show also "
+            "take any other Gymnasium id, with a network among its settings"
+        )
     return name
 
 

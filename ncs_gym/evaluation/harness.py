@@ -20,6 +20,7 @@ from ncs_gym.evaluation.caveats import (
     weight_notes,
 )
 from ncs_gym.evaluation.evaluator import InEnv, column, memory_notes, play_all, watched
+from ncs_gym.evaluation.measured import measured_notes
 from ncs_gym.evaluation.progress import Progress, no_progress
 from ncs_gym.evaluation.report import Report, Result
 from ncs_gym.evaluation.rollouts import (
@@ -74,6 +75,7 @@ def score(
                 *paired_ratio(outcome.costs, outcomes[reference].costs),
                 mean / floor if floor and not transparent else None,
                 outcome.costs if per_episode else None,
+                mean_length=outcome.steps / episodes,
             )
         )
         if transparent:
@@ -88,6 +90,7 @@ def score(
         task
     )
     notes += unsound_mean_notes(own) + late_notes(links_of(task))
+    notes += measured_notes(task.measured, task.dt)
     notes += giving_up_notes(outcomes[reference])
     return Report(
         **scenario.describe(),
@@ -123,7 +126,7 @@ def _run(
                 "steps, so its cost cannot be compared: leave that wrapper out for the evaluation"
             )
         outcomes[name] = Outcome(np.empty(episodes))
-        fields = ("cost", "terminated", "saturated", "running_away")
+        fields = ("cost", "terminated", "saturated", "running_away", "steps")
         outcomes[name].enter(0, *(column(records, field) for field in fields))
     return outcomes, notes + memory_notes(plain)
 

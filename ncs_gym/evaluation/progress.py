@@ -49,3 +49,9 @@ def shown_progress(label: str) -> Iterator[Progress]:
     finally:
         if bar.live.is_started:
             bar.stop()
+
+
+def shown_unless_given(
+    progress: Progress | None, label: str
+) -> contextlib.AbstractContextManager[Progress]:
+    return contextlib.nullcontext(progress) if progress else shown_progress(label)

@@ -36,11 +36,21 @@ class Result:
     """The mean cost minus the report's `reference`'s."""
     difference_interval: tuple[float, float] | None = storage.added(lambda: None)
 
+    mean_length: float | None = storage.added(lambda: None)
+    """In steps of the env."""
+    success_rate: float | None = storage.added(lambda: None)
+    """The share of episodes whose last `info["is_success"]` is true, if the env gives one."""
+
+    @property
+    def mean_return(self) -> float:
+        return 0.0 - self.mean_cost
+
     def to_dict(self) -> dict[str, Any]:
         absent = {"costs"} if self.costs is None else set()
         if self.difference is None:
             absent |= {"termination_rate", "difference", "difference_interval"}
-        return {key: value for key, value in vars(self).items() if key not in absent}
+        fields = {key: value for key, value in vars(self).items() if key not in absent}
+        return fields | {"mean_return": self.mean_return}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Result":
@@ -52,10 +62,15 @@ class Result:
 
     def cells(self) -> list[str]:
         if self.difference is not None:
+            ends = self.difference_interval and [
+                0.0 - end for end in self.difference_interval[::-1]
+            ]
             return [
-                with_error(self.mean_cost, self.std_error),
+                with_error(self.mean_return, self.std_error),
+                number(self.mean_length, 1),
                 f"{self.termination_rate:.2%}",
-                with_interval(self.difference, self.difference_interval),
+                with_interval(0.0 - self.difference, ends),
+                *([] if self.success_rate is None else [f"{self.success_rate:.1%}"]),
             ]
         return [
             with_error(self.mean_cost, self.std_error),
@@ -95,13 +110,15 @@ class Report:
         return dataclasses.replace(self, results=results, reference_costs=None)
 
     def table(self) -> Table:
-        against = ["failures", "to VCI [95%]", "to floor"]
+        against = ["cost ± s.e.", "failures", "to VCI [95%]", "to floor"]
         if self.reference is not None:
-            against = ["terminated", f"minus {self.reference}'s [95%]"]
+            against = ["return ± s.e.", "length", "terminated", f"minus {self.reference}'s [95%]"]
+        if any(result.success_rate is not None for result in self.results):
+            against.append("success")
         return Table(
             f"{env_title(self.env, self.settings)}: "
             f"{self.episodes:,} paired episodes, seed {self.seed}",
-            ["policy", "cost ± s.e.", *against],
+            ["policy", *against],
             [[result.policy, *result.cells()] for result in self.results],
             notes_with_floor(self.floor, self.notes),
         )

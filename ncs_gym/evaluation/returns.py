@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from ncs_gym.checks import InputError
-from ncs_gym.evaluation.caveats import late_notes
 from ncs_gym.evaluation.evaluator import InEnv, column, play_all
+from ncs_gym.evaluation.measured import digests, measured_notes
 from ncs_gym.evaluation.progress import Progress
 from ncs_gym.evaluation.report import Report, Result
 from ncs_gym.evaluation.rollouts import first_episode_seed
@@ -14,6 +14,8 @@ from ncs_gym.evaluation.scenario import identity
 from ncs_gym.evaluation.statistics import mean_interval, standard_error
 from ncs_gym.system.task import MAX_EPISODE_STEPS
 from ncs_gym.wrappers.stack import descriptions, horizon_of
+
+RETURNS_NOTE = "Higher returns are better. A termination may be a success or a failure."
 
 
 def score_returns(
@@ -30,10 +32,13 @@ def score_returns(
     described, *others = descriptions(env)
     if others and len({identity([own.name, own.keywords]) for own in [described, *others]}) > 1:
         raise InputError("the envs of this batch differ: make a batch of one kind for each score")
+    remote = described.remote
+    assert remote is not None
     horizon = horizon_of(env) or MAX_EPISODE_STEPS
     played, notes = play_all(policies, horizon, episodes, first_episode_seed(seed), progress)
     costs = {name: column(records, "cost") for name, records in played.items()}
     reference = "vci" if "vci" in costs else next(iter(costs))
+    has_success = any(own.success is not None for records in played.values() for own in records)
     results = []
     for name, records in played.items():
         difference, interval = mean_interval(costs[name] - costs[reference])
@@ -48,11 +53,13 @@ def score_returns(
                 termination_rate=float(column(records, "terminated").mean()),
                 difference=difference,
                 difference_interval=interval,
+                mean_length=float(column(records, "steps").mean()),
+                success_rate=float(column(records, "success").astype(bool).mean())
+                if has_success
+                else None,
             )
         )
-    assert described.remote is not None
-    notes += late_notes({"actuator": (described.remote.packets, described.remote.network)})
-    notes.append("The cost is minus the return. A termination may be a success or a failure.")
+    notes += described.notes + measured_notes(remote.measured, remote.dt) + [RETURNS_NOTE]
     return Report(
         str(described.name),
         described.keywords,
@@ -64,5 +71,6 @@ def score_returns(
         notes=notes,
         results=results,
         reference_costs=costs[reference].copy() if per_episode else None,
+        trace_sha256=digests(remote.measured),
         reference=reference,
     )

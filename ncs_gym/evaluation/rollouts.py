@@ -39,14 +39,22 @@ class Outcome:
     """Episodes whose steps cost more than a crash does."""
     runaways: int = 0
     """Episodes that have lost the plant by their end, without a crash."""
+    steps: int = 0
 
     def enter(
-        self, start: int, costs: Array, crashed: Array, saturated: Array, running_away: Array
+        self,
+        start: int,
+        costs: Array,
+        crashed: Array,
+        saturated: Array,
+        running_away: Array,
+        steps: Array,
     ) -> None:
         """Take these episodes as those from `start` on."""
         self.costs[start : start + len(costs)] = costs
         self.failures += int(crashed.sum())
         self.saturations += int(saturated.sum())
+        self.steps += int(steps.sum())
         self.runaways += int(running_away.sum())
         self.overpaid += int(
             (costs - np.where(crashed, self.crash_cost, 0) > self.crash_cost).sum()
@@ -101,7 +109,12 @@ def run_paired(
                     rollout = Rollout(policy, task_for(policy, task), horizon, keys[first:][:width])
                     tally = rollout.advance(horizon)
                 outcomes[name].enter(
-                    start + first, tally.costs, tally.ended, tally.saturated, tally.running_away()
+                    start + first,
+                    tally.costs,
+                    tally.ended,
+                    tally.saturated,
+                    tally.running_away(),
+                    tally.steps,
                 )
                 done += width
                 progress(done, episodes * len(policies))

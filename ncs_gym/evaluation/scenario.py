@@ -15,6 +15,7 @@ from ncs_gym.checks import InputError
 from ncs_gym.envs.registry import make_env
 from ncs_gym.envs.single import NetworkedEnv
 from ncs_gym.envs.vector import NetworkedVectorEnv
+from ncs_gym.evaluation.measured import digests
 from ncs_gym.storage import plain
 from ncs_gym.system.network import CheckedNetwork, Network
 from ncs_gym.system.network_settings import as_json_data
@@ -104,7 +105,7 @@ class Scenario:
     @property
     def digests(self) -> dict[str, str]:
         """The checksum of each measured network, by its keyword."""
-        return {name: trace.sha256 for name, trace in self.task.traces.items()}
+        return digests(self.task.measured)
 
     def describe(self) -> dict[str, Any]:
         """The fields that a stored result needs to be run again."""

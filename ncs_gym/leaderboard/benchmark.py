@@ -63,7 +63,8 @@ class Summary:
 
 
 def run_job(job: Job) -> tuple[TrainedPolicy, RunResult]:
-    from ncs_gym.learning.training import one_thread, run_training
+    from ncs_gym.learning.threads import one_thread
+    from ncs_gym.learning.training import run_training
 
     with _ONE_AT_A_TIME, one_thread():
         policy, name = run_training(job.plan, None), job.plan.recipe.name

@@ -5,13 +5,11 @@ import dataclasses
 import io
 import os
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
 
 from ncs_gym import storage
 from ncs_gym.checks import InputError
@@ -29,6 +27,7 @@ from ncs_gym.learning.plan import (
     selection_point,
     vci_selection_cost,
 )
+from ncs_gym.learning.threads import one_thread
 from ncs_gym.learning.trained import (
     MANIFEST,
     PART_NAME,
@@ -74,18 +73,6 @@ def _learner(plan: Plan) -> Learner:
         return kind(plan.recipe, plan.scenario, plan.budget, plan.seed)
     except (TypeError, AssertionError) as error:
         raise InputError(f"the parameters of {plan.recipe.name} do not fit: {error}") from error
-
-
-@contextlib.contextmanager
-def one_thread() -> Iterator[None]:
-    """These networks are too small to gain from more, and results then depend on no core count."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1):
-            yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 def _earlier_run(plan: Plan, folder: Path, resume: bool, learner: Learner) -> TrainedPolicy | None:

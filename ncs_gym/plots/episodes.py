@@ -1,6 +1,5 @@
 """Several policies on one realisation, as a figure or an animation."""
 
-import io
 import itertools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -11,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from ncs_gym import storage
 from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers import Policy
 from ncs_gym.envs.drawing.frame import Renderer
 from ncs_gym.evaluation.episode import Episode, Realisation, play, record_episode
+from ncs_gym.plots.films import save_gif
 from ncs_gym.plots.style import MARK, colours, panels, text
 from ncs_gym.system.network import LOST
 from ncs_gym.system.task import Task
@@ -99,9 +98,5 @@ def save_animation(policies: Mapping[str, Policy], realisation: Realisation, pat
     frames = []
     for latest in itertools.zip_longest(*films):  # a crashed policy keeps its last frame
         shown = [shown[row] if frame is None else frame for row, frame in enumerate(latest)]
-        frames.append(Image.fromarray(np.vstack(shown)).quantize(128, Image.Quantize.FASTOCTREE))
-    content = io.BytesIO()
-    frames[0].save(
-        content, "GIF", save_all=True, append_images=frames[1:], duration=_FRAME_MS, loop=0
-    )
-    storage.write_atomically(path, content.getvalue())
+        frames.append(Image.fromarray(np.vstack(shown)))
+    save_gif(frames, _FRAME_MS, path)

@@ -18,14 +18,19 @@ from ncs_gym.evaluation.statistics import mean_interval
 from ncs_gym.evaluation.tables import with_interval
 from ncs_gym.learning.curve import LearningCurve
 from ncs_gym.plots.style import MARK, colours, panels, text
+from ncs_gym.plots.sweeps import sweep_figure
+from ncs_gym.sweeps.result import Sweep
 
 _TALLEST = 30  # inches
 
 
 @functools.singledispatch
 def figure_of(report: Any) -> Figure:
-    """The figure for what `evaluate`, `analyze`, `reproduce` or `analyze_network` returned."""
+    """The figure for a result of `evaluate`, `analyze`, `reproduce`, `sweep` and their kin."""
     raise InputError(f"there is no figure for a {type(report).__name__}")
+
+
+figure_of.register(Sweep, sweep_figure)
 
 
 def _log_costs(panel: Any) -> None:
@@ -68,7 +73,7 @@ def _paired_differences(report: Report) -> Figure:
     figure, axes = panels(report.table().title, len(rivals), 1, size)
     colour = colours(result.policy for result in report.results)
     for panel, result in zip(axes, rivals, strict=True):
-        differences = result.costs - report.reference_costs
+        differences = (result.costs - report.reference_costs) * (-1 if report.reference else 1)
         # A few crashes would squeeze all other episodes into one bar.
         low, high = np.quantile(differences, [0.01, 0.99])
         panel.hist(differences.clip(low, high), 60, color=colour[result.policy])
@@ -82,8 +87,9 @@ def _paired_differences(report: Report) -> Figure:
             verdict = with_interval(mean, interval)
         panel.set_title(f"{text(result.policy)}: {verdict}", loc="left", fontsize=10)
         panel.set_ylabel("episodes")
+    measure = "return" if report.reference else "cost"
     axes[-1].set_xlabel(
-        f"episode cost minus {text(report.reference or 'VCI')}'s on the same episode\n"
+        f"episode {measure} minus {text(report.reference or 'VCI')}'s, on the same episode\n"
         "(line and band: mean and 95% interval; the end bars hold the outer 1%)"
     )
     return figure

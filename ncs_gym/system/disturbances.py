@@ -116,7 +116,7 @@ class Disturbances:
         """That of step 0: (n, episodes)."""
         return self._draw(keys, None, 1)[1][0]
 
-    def draw_block(self, steps: Array, length: int, send_every: int = 1) -> Array:
+    def draw_block(self, steps: Array, length: int) -> Array:
         """Give the link its delays for `length` steps, and return their noise: (steps, n,
         batch)."""
         (uniforms, noise), delays = self._draw(self._keys, steps, length), {}
@@ -126,8 +126,7 @@ class Disturbances:
                 delays[episode] = given_delays[span]
             if given_noise is not None:
                 noise[:, :, episode] = given_noise[span]
-        unsent = None if send_every == 1 else (steps + np.arange(length)[:, None]) % send_every > 0
-        self._link.draw_block(uniforms, delays, unsent)
+        self._link.draw_block(uniforms, delays)
         return noise
 
     def _draw(self, keys: Array, steps: Array | None, length: int) -> tuple[Array, Array]:

@@ -137,17 +137,13 @@ class Link(HoldsViews):
             self._network_states = [self._network_states[self.used]]
         self.used = self.drawn = 0
 
-    def draw_block(
-        self, uniforms: Array, scripted: dict[int, Array], unsent: Array | None = None
-    ) -> None:
+    def draw_block(self, uniforms: Array, scripted: dict[int, Array]) -> None:
         """The next steps' delays, from `uniforms` (steps, batch) or, for some episodes, as
         given."""
         self.drop_block()
         delays = self._draw_delays(uniforms)
         for episode, given in scripted.items():
             delays[:, episode] = given
-        if unsent is not None:
-            delays[unsent] = LOST
         self._delays = np.concatenate([self._delays, delays])
         self._ages, self.drawn = self._newest_arrivals(self._delays[1:]), len(delays)
         first = self.clock % self._reach

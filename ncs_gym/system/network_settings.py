@@ -1,6 +1,8 @@
 """Turns the `network` keyword into a network model."""
 
 import math
+import numbers
+import re
 import reprlib
 from collections.abc import Mapping
 from pathlib import PurePath
@@ -31,6 +33,7 @@ from ncs_gym.system.network import (
 from ncs_gym.traces import Trace, read_trace
 
 MAX_MARKOV_STATES = 32
+_TIME = re.compile(r"(?P<number>\d{1,9}\.?\d*|\.\d+) ?(?P<unit>m?s)")
 _PAPER_CUT = 18
 _PAPER_WEIGHTS = {
     "A": [5**delay / math.factorial(delay) for delay in range(_PAPER_CUT + 1)],  # Poisson(5)
@@ -39,36 +42,43 @@ _PAPER_WEIGHTS = {
 
 
 def make_network(setting: Any, dt: float | None = None) -> Network:
-    """The model for a name, list, `scipy.stats` law, dict or `Network`. A trace needs `dt`."""
+    """The model for a delay, name, list, `scipy.stats` law, dict or `Network`. Times need `dt`."""
     if isinstance(setting, Network):
         return CheckedNetwork(setting)
     if is_measured(setting):
         return _measured(setting, dt)
     if isinstance(setting, Mapping) and ("transitions" in setting or "states" in setting):
-        return _markov(setting)
-    law = _lossy_law(setting)
+        return _markov(setting, dt)
+    law = _lossy_law(setting, dt)
     arriving = (
         1 - as_number("loss", setting.get("loss", 0.0)) if isinstance(setting, Mapping) else 1
     )
     return IndependentNetwork(law, max(arriving - law.sum(), 0.0))
 
 
-def _lossy_law(setting: Any) -> Array:
+def _lossy_law(setting: Any, dt: float | None) -> Array:
     if not isinstance(setting, Mapping):
-        return _law(setting)
+        return _law(setting, dt)
     check_names("network key", setting, ["delays", "loss", "transitions", "states", "trace"])
     check_names("key for a delay law", setting, ["delays", "loss"])
     loss = as_number("loss", setting.get("loss", 0.0), high=1)
     delays = setting.get("delays", "A")
     if loss == 1 and isinstance(delays, list) and not delays:
         return np.zeros(1)
-    return _law(delays) * (1 - loss)
+    return _law(delays, dt) * (1 - loss)
 
 
-def _law(setting: Any) -> Array:
+def _law(setting: Any, dt: float | None) -> Array:
+    if isinstance(setting, str) and (time := _TIME.fullmatch(setting)):
+        if dt is None:
+            raise InputError(f"a delay of {setting} needs dt, the length of a step in seconds")
+        seconds = float(time["number"]) / (1000 if time["unit"] == "ms" else 1)
+        setting = math.ceil(seconds / dt - 1e-9)  # a packet acts once it has arrived
+    if isinstance(setting, numbers.Integral):
+        return np.append(np.zeros(as_integer("a constant delay", setting, 0, MAX_DELAY)), 1.0)
     if isinstance(setting, str):
         if setting not in _PAPER_WEIGHTS:
-            hint = 'For a measured network, pass {"trace": path}'
+            hint = 'Or pass a delay such as 3 or "60ms", or a measured network as {"trace": path}'
             raise InputError(f"{unknown('network', setting, _PAPER_WEIGHTS)}. {hint}")
         weights = np.array(_PAPER_WEIGHTS[setting])
         return weights / weights.sum()
@@ -76,7 +86,8 @@ def _law(setting: Any) -> Array:
         return _scipy_law(setting)
     if not isinstance(setting, list | tuple | np.ndarray):
         raise InputError(
-            f'network must be "A", "B", a list of probabilities, a dict, a discrete scipy.stats '
+            'network must be a whole number of steps, a time such as "60ms", "A", "B", a list of '
+            "probabilities, a dict, a discrete scipy.stats "
             f"law or an object with delay_law, start and step; got {reprlib.repr(setting)}"
         )
     law = as_probabilities("the network's delay probabilities", setting)
@@ -100,14 +111,16 @@ def _scipy_law(law: Any) -> Array:
     return pmf * (total / pmf.sum()) if pmf.any() else pmf
 
 
-def _markov(setting: Mapping[str, Any]) -> MarkovNetwork:
+def _markov(setting: Mapping[str, Any], dt: float | None) -> MarkovNetwork:
     check_names("key for a Markov network", setting, ["transitions", "states"])
     if "transitions" not in setting or not isinstance(setting.get("states"), list | tuple):
         raise InputError('a Markov network needs "transitions" (a matrix) and "states" (a list)')
     count = as_integer("the number of network states", len(setting["states"]), 1, MAX_MARKOV_STATES)
     rows = as_array("transitions", setting["transitions"], (count, count))
     transitions = [as_probabilities(f"row {i} of transitions", row) for i, row in enumerate(rows)]
-    return MarkovNetwork(np.array(transitions), [_lossy_law(state) for state in setting["states"]])
+    return MarkovNetwork(
+        np.array(transitions), [_lossy_law(state, dt) for state in setting["states"]]
+    )
 
 
 def as_json_data(setting: Any) -> Any:
@@ -127,6 +140,13 @@ def as_json_data(setting: Any) -> Any:
 
 def is_measured(setting: Any) -> bool:
     return isinstance(setting, Mapping) and "trace" in setting
+
+
+def is_in_time(setting: Any) -> bool:
+    """Whether `dt` decides how many steps its delays are."""
+    if isinstance(setting, Mapping | list | tuple) and not is_measured(setting):
+        return any(map(is_in_time, setting.values() if isinstance(setting, Mapping) else setting))
+    return is_measured(setting) or (isinstance(setting, str) and bool(_TIME.fullmatch(setting)))
 
 
 def with_trace_read(setting: Any) -> Any:

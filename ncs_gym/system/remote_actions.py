@@ -1,6 +1,7 @@
 """What a controller must know of actions that cross a network, whatever the plant."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,33 @@ from ncs_gym.checks import Array
 from ncs_gym.system.link import Packets
 from ncs_gym.system.network import Network
 from ncs_gym.system.task import Task
+
+OWN, PENDING, AGE, OBSERVATION_AGE = "observation", "pending_actions", "age", "observation_age"
+"""The keys of an observation that is no flat array."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the env's own observation lies in the one that a controller is given."""
+
+    dimensions: int
+    """Of the env's observation, or of its first array: one more makes a batch."""
+    sizes: tuple[int, int] | None = None
+    """If numbers are appended: of the env's own observation, and of the whole."""
+    keys: tuple[str, ...] | str | None = None
+    """If keys are added: those of the env's own `Dict`, or the one that holds its observation."""
+    shows_its_age: bool = False
+
+    def split(self, observation: Any) -> tuple[Any, Any]:
+        """The env's own observation, and its age in steps."""
+        if self.sizes is not None:
+            return observation[..., : self.sizes[0]], observation[..., -1] * self.shows_its_age
+        if self.keys is None:
+            return observation, 0
+        age = observation[OBSERVATION_AGE][..., 0] if self.shows_its_age else 0
+        if isinstance(self.keys, str):
+            return observation[self.keys], age
+        return {key: observation[key] for key in self.keys}, age
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,19 +48,17 @@ class RemoteActions:
     """One of the env's own actions, with its shape and type. So are the two bounds."""
     low: Array
     high: Array
-    observation_size: int | None
-    """Of the whole flat observation, or None if that is the env's own."""
-    own_size: int | None
-    """How much of it the env gave."""
-    own_dimensions: int
-    """Of the env's observation, or of its first array: one more makes a batch."""
+    layout: Layout
     spaces: tuple[Any, ...] = ()
     """Behind `networked`: the env's own observation space and action space."""
     dt: float | None = None
+    sensor_network: Network | None = None
+    measured: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """The keywords that name a measured network, as in `Task.measured`."""
 
     @classmethod
     def of(cls, task: Task) -> "RemoteActions":
         """In action units, with the state as the env's own observation."""
         default, limit = task.default_action.astype(np.float32), np.ones(task.inputs, np.float32)
-        sizes = task.without_sensor.observation_size, task.states
-        return cls(task.network, task.packets, 1, default, -limit, limit, *sizes, 1)
+        layout = Layout(1, (task.states, task.without_sensor.observation_size))
+        return cls(task.network, task.packets, 1, default, -limit, limit, layout)

@@ -52,11 +52,14 @@ def make_sensor(A: Array, network: Any, C: Any, noise_std: Any, dt: float | None
             f"the outputs C leave the unstable mode with eigenvalue {pole:.4g} unseen, so no "
             "controller can hold it: measure a state that it moves"
         )
+    return Sensor(make_sensor_network(network, dt) or transparent_network(), outputs, deviations)
+
+
+def make_sensor_network(setting: Any, dt: float | None) -> Network | None:
     try:
-        link = transparent_network() if network is None else make_network(network, dt)
+        return None if setting is None else make_network(setting, dt)
     except InputError as error:
         raise InputError(f"sensor_network: {error}") from None
-    return Sensor(link, outputs, deviations)
 
 
 def _as_outputs(C: Any, states: int) -> Array:

@@ -23,6 +23,8 @@ class Record:
     """Whether it has ended by the env's own rules."""
     saturated: bool = False
     running_away: bool = False
+    success: bool | None = None
+    """The last `info["is_success"]`, if the env gives one."""
 
 
 class Tally:

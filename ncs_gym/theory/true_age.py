@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.system.link import ages_of
+from ncs_gym.system.link import MAX_REACH, ages_of
 from ncs_gym.system.network import (
     LOST,
     MAX_DELAY,
@@ -64,6 +64,17 @@ def age_law(network: Network, sequence_length: int) -> Array:
         law.append(shares @ ((1 - too_late) * newer_are_late))
         newer_are_late = transitions @ (too_late * newer_are_late)
     return np.array([*law, shares @ newer_are_late])
+
+
+def delay_to_cover(network: Network, share: float, send_every: int = 1) -> int:
+    """The smallest age that is not exceeded in this share of the steps, if that is below the
+    longest packet. The wait between two packets is not counted."""
+    if send_every == 1:
+        law = age_law(network, MAX_REACH)
+    else:
+        ages = seeded_ages(network, _FORGETTING_STEPS + 60 * send_every, 100, send_every=send_every)
+        law = np.bincount((ages[_FORGETTING_STEPS:].ravel() + 1 - send_every).clip(0))
+    return min(int(np.searchsorted(law.cumsum(), (share - 1e-12) * law.sum())), MAX_REACH - 1)
 
 
 def age_hazards(network: Network, sequence_length: int) -> Array:
@@ -140,11 +151,13 @@ def _sampled_ages(network: Any) -> Array:
     return seeded_ages(network, _FORGETTING_STEPS + _SAMPLE_STEPS, _SAMPLE_RUNS)[_FORGETTING_STEPS:]
 
 
-def seeded_ages(network: Network, steps: int, runs: int, reach: int = MAX_DELAY + 1) -> Array:
+def seeded_ages(
+    network: Network, steps: int, runs: int, reach: int = MAX_DELAY + 1, send_every: int = 1
+) -> Array:
     """Ages (steps, runs) from a start just after an arrival. Delays from `reach` on are losses."""
     generator, rows = np.random.default_rng(0), []
     state = network.start(generator.uniform(1e-12, 1, runs))
-    for _ in range(steps):
+    for step in range(steps):
         delays, state = network.step(state, generator.uniform(1e-12, 1, runs))
-        rows.append(np.where(delays < reach, delays, LOST))
+        rows.append(np.where((delays < reach) & (step % send_every == 0), delays, LOST))
     return ages_of(np.array(rows))

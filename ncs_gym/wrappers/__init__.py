@@ -10,6 +10,7 @@ from ncs_gym.wrappers.expected_inputs import expected_inputs
 from ncs_gym.wrappers.networked import networked
 from ncs_gym.wrappers.residual import residual
 from ncs_gym.wrappers.shaped_reward import shaped_reward
+from ncs_gym.wrappers.single_action import single_action
 from ncs_gym.wrappers.smooth_packets import smooth_packets
 from ncs_gym.wrappers.time_aware import time_aware
 from ncs_gym.wrappers.transformed_policy import for_plain_env
@@ -21,6 +22,7 @@ __all__ = [
     "networked",
     "residual",
     "shaped_reward",
+    "single_action",
     "smooth_packets",
     "time_aware",
 ]

@@ -1,6 +1,8 @@
 """Our networks and our actuator, around any Gymnasium env."""
 
+import copy
 import inspect
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,24 +12,27 @@ from gymnasium import spaces
 from gymnasium.utils import seeding
 
 from ncs_gym.checks import Array, InputError, as_array, as_flag, as_integer, as_number
-from ncs_gym.envs.face import LoopFace
 from ncs_gym.envs.published import Description, Published
 from ncs_gym.storage import plain
-from ncs_gym.system.actuator import Actuator, pending_layout
-from ncs_gym.system.disturbances import Disturbances
-from ncs_gym.system.link import LONGEST_BLOCK, Packets, input_rows
+from ncs_gym.system.delays import Delays, DictatedDelays
+from ncs_gym.system.link import Packets
 from ncs_gym.system.loop import episode_key
+from ncs_gym.system.mailbox import Mailbox
 from ncs_gym.system.network import as_delays
-from ncs_gym.system.network_settings import make_network
+from ncs_gym.system.network_settings import is_in_time, is_measured, make_network, with_trace_read
+from ncs_gym.system.player import Player
 from ncs_gym.system.remote_actions import RemoteActions
+from ncs_gym.system.sensor import make_sensor_network
 from ncs_gym.system.shortcuts import all_finite
+from ncs_gym.system.streams import SENSOR
 from ncs_gym.system.tally import Record
 from ncs_gym.system.task import MAX_EPISODE_STEPS, MAX_SEQUENCE_LENGTH
-from ncs_gym.wrappers.spaces import action_bounds, dimensions
+from ncs_gym.wrappers.foreign import dt_doubt, own_dt, reset_with_any_seed
+from ncs_gym.wrappers.networked_observation import Observer, SentActions, extra_bounds
+from ncs_gym.wrappers.spaces import action_bounds
 from ncs_gym.wrappers.transformed_env import NamedWrapper
 
 MAX_ACTION_NUMBERS = 256
-_ONLY_EPISODE = np.zeros(1, np.intp)
 
 
 def networked(
@@ -41,12 +46,14 @@ def networked(
     pending: bool = True,
     send_every: int = 1,
     dt: float | None = None,
+    sensor_network: Any = None,
 ) -> "Networked":
     """Act on `env` over a network. An action is `sequence_length` of the env's own, in its units.
 
-    `pending` appends to a flat observation the actions already sent that may still act. One step
-    sends one packet, runs `send_every` steps of the env, and sums their rewards. `default_input`
-    is by default the action nearest to 0, and a trace's `dt` that of the env.
+    `pending` adds to the observation the actions already sent that may still act. One step sends
+    one packet, runs `send_every` steps of the env, and sums their rewards. `default_input` is by
+    default the action nearest to 0, and `dt` that of the env. Observations come back over
+    `sensor_network`.
     """
     keywords = {name: value for name, value in locals().items() if name != "env"}
     if not isinstance(env, gym.Env):
@@ -56,128 +63,114 @@ def networked(
     return Networked(env, keywords)
 
 
+DEFAULTS = {key: own.default for key, own in inspect.signature(networked).parameters.items()}
+del DEFAULTS["env"]
+
+
 class Networked(NamedWrapper, Published):
     def __init__(self, env: gym.Env[Any, Any], keywords: dict[str, Any]) -> None:
         super().__init__(env, "networked", keywords)
+        links = {key: with_trace_read(keywords[key]) for key in ("network", "sensor_network")}
         dt = keywords["dt"] if keywords["dt"] is not None else own_dt(env)
         dt = None if dt is None else as_number("dt", dt, positive=True)
-        network = make_network(keywords["network"], dt)
+        network = make_network(links["network"], dt)
+        back = make_sensor_network(links["sensor_network"], dt)
         S = as_integer("sequence_length", keywords["sequence_length"], 1, MAX_SEQUENCE_LENGTH)
         packets = Packets.of(S, keywords["when_empty"], network)
-        self._every = as_integer("send_every", keywords["send_every"], 1, MAX_SEQUENCE_LENGTH)
-        self._acknowledge = as_flag("acknowledge", keywords["acknowledge"])
-        self._pending = as_flag("pending", keywords["pending"])
+        every = as_integer("send_every", keywords["send_every"], 1, MAX_SEQUENCE_LENGTH)
         low, high = _bounds(env.action_space)
         default = _default_action(keywords["default_input"], low, high)
         self._discrete = isinstance(env.action_space, spaces.Discrete)
         self._shapes = (S * default.size,), (S, *default.shape), (S, default.size)
         self.action_space = self._packet_space(np.tile(low.ravel(), S), np.tile(high.ravel(), S))
 
-        self._actuator = Actuator(network, packets, default.ravel(), 1, margins=(0, 0))
-        self._disturbances = Disturbances(self._actuator, np.zeros((1, 1)), 1, LONGEST_BLOCK)
-        were_sent = np.flatnonzero(pending_layout(packets)[0] % self._every == 0)
-        self._shown = input_rows(were_sent, default.size)
-        size = own_size = None
-        if self._pending:
-            lows, highs = (np.tile(end.ravel(), len(were_sent)) for end in (low, high))
-            self.observation_space = self._space_with_pending(lows, highs, packets.reach)
-            size, own_size = (spaces.flatdim(own.observation_space) for own in (self, env))
-        elif self._acknowledge:
-            raise InputError('acknowledge needs pending=True. Without, read info["age"]')
-        own = dimensions(env.observation_space), (env.observation_space, env.action_space)
-        self.remote = RemoteActions(
-            network, packets, self._every, default, low, high, size, own_size, *own, dt
+        acknowledge, extras = as_flag("acknowledge", keywords["acknowledge"]), None
+        self._sent = (
+            SentActions(packets, every) if as_flag("pending", keywords["pending"]) else None
         )
+        if self._sent:
+            reach = packets.reach if acknowledge else None
+            extras = extra_bounds(low, high, self._sent.count, reach, back is not None)
+        elif acknowledge:
+            raise InputError('acknowledge needs pending=True. Without, read info["age"]')
+        self._observer = Observer(env.observation_space, extras)
+        self.observation_space = self._observer.space
+        self.remote = RemoteActions(
+            network,
+            packets,
+            every,
+            default,
+            low,
+            high,
+            self._observer.layout,
+            (env.observation_space, env.action_space),
+            dt,
+            back,
+            {key: own for key, own in links.items() if is_measured(own)},
+        )
+        self._doubts = []
+        if dt and keywords["dt"] is None and is_in_time(list(links.values())):
+            self._doubts.append(dt_doubt(env, dt))
+        for doubt in filter(None, self._doubts):
+            warnings.warn(doubt, stacklevel=3)
         self._record = self._counted = Record()
         self._delay_generator: np.random.Generator | None = None
-        self._started_at: int | None = None
+        self._player: Player | None = None
 
     def _packet_space(self, low: Array, high: Array) -> spaces.Space[Any]:
         if self._discrete:
             return spaces.MultiDiscrete(high - low + 1, start=low)
         return spaces.Box(low, high, dtype=low.dtype.type)
 
-    def _space_with_pending(self, low: Array, high: Array, reach: int) -> spaces.Box:
-        own = self.env.observation_space
-        if not isinstance(own, spaces.Box) or len(own.shape) != 1:
-            raise InputError(
-                "pending=True appends to a flat Box, and this env observes "
-                f"{type(own).__name__} of "
-                f"shape {own.shape}: pass pending=False, or apply FlattenObservation first"
-            )
-        dtype, ages = np.result_type(own.dtype, np.float32), int(self._acknowledge)
-        low = np.concatenate([own.low, low, np.zeros(ages)]).astype(dtype)
-        high = np.concatenate([own.high, high, np.full(ages, reach)]).astype(dtype)
-        return spaces.Box(low, high, dtype=dtype.type)
-
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """The option `delays` dictates each packet's. All others go to the env."""
-        delays = None
-        if isinstance(options, Mapping) and "delays" in options:
+        """The options `delays` and `sensor_delays` dictate each packet's. Others go to the env."""
+        remote, dictated, scripted = self.remote, {}, bool(options)
+        if isinstance(options, Mapping):
             options = dict(options)
-            delays = np.repeat(as_delays("the option 'delays'", options.pop("delays")), self._every)
-            self.remote.packets.check_delays("the option 'delays'", delays)
+            for name in ["delays", "sensor_delays"][: 1 + bool(remote.sensor_network)]:
+                if name in options:
+                    delays = as_delays(f"the option {name!r}", options.pop(name))
+                    dictated[name] = DictatedDelays(name, delays)
         observation, info = reset_with_any_seed(self.env, seed, options or None)
         if seed is not None or self._delay_generator is None:  # the env's own is left to the env
             self._delay_generator = seeding.np_random(seed)[0]
-        keys = np.array([episode_key(self._delay_generator)], np.uint64)
-        self._disturbances.start(_ONLY_EPISODE, keys, delays)
-        self._started_at = self._actuator.clock
-        self._counted = Record(keys.item(), delays is not None or bool(options))
+        key = episode_key(self._delay_generator)
+        self._delays = dictated.get("delays") or Delays(remote.network, key)
+        self._by_packet, self._packets_sent = "delays" in dictated, 0
+        self._player = Player(remote.default, remote.packets.holds)
+        if self._sent:
+            self._sent.restart(remote.default)
+        if remote.sensor_network:
+            back = Delays(remote.sensor_network, key, SENSOR, first_row=1)
+            self._sensor_delays, self._inbox = dictated.get("sensor_delays") or back, Mailbox()
+            self._newest = 0, copy.deepcopy(observation)
+        self._counted = Record(key, scripted)
         if seed is not None:
             self._record = self._counted
-        return self._observe(observation), self._with_link(info, self.remote.default.copy()[()])
+        return self._shown(self._player, observation, info, remote.default.copy()[()])
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        if self._started_at is None:
+        if (player := self._player) is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        packet, actuator, total = self._as_packet(action), self._actuator, 0.0
-        record = self._counted
-        for step in range(self._every):
-            if actuator.used == actuator.drawn:
-                steps = np.array([actuator.clock - self._started_at])
-                length = self._disturbances.scripted_length(steps, LONGEST_BLOCK)
-                self._disturbances.draw_block(steps, length, self._every)
-            if step == 0:
-                actuator.send(packet)
-            applied = actuator.receive().reshape(self.remote.default.shape)[()]
-            observation, reward, terminated, truncated, info = self.env.step(applied.copy())
+        packet: Any = self._as_packet(action)
+        player.send(packet, self._delays[self._packets_sent if self._by_packet else player.step])
+        self._packets_sent += 1
+        total = 0.0
+        for _ in range(self.remote.send_every):
+            if self._sent:
+                self._sent.advance(packet)
+            packet, applied = None, player.act()
+            observation, reward, terminated, truncated, info = self.env.step(applied.copy()[()])
             total += float(reward)
-            record.cost -= float(reward)
-            record.steps += 1
-            record.terminated = bool(terminated)
-            record.over = bool(terminated or truncated) or record.steps == MAX_EPISODE_STEPS
-            if record.over:
-                record = self._counted = Record()  # a wrapper may step on
+            self._count(float(reward), terminated, truncated, info)
+            if self.remote.sensor_network:
+                self._measure(player.step, observation)
             if terminated or truncated:
                 break
-        return (
-            self._observe(observation),
-            total,
-            terminated,
-            truncated,
-            self._with_link(info, applied),
-        )
-
-    def ncs_description(self) -> Description:
-        spec, defaults = self.unwrapped.spec, inspect.signature(networked).parameters
-        given = {
-            key: own for key, own in self.keywords.items() if plain(own) != defaults[key].default
-        }
-        return Description(
-            spec.id if spec else type(self.unwrapped).__name__, given, None, self.remote
-        )
-
-    def ncs_begin_evaluation(self, horizon: int) -> None:
-        self._before = self._delay_generator, self.env.np_random
-
-    def ncs_records(self) -> list[Record]:
-        return [self._record]
-
-    def ncs_end_evaluation(self) -> None:
-        self._delay_generator, self.env.np_random = self._before
+        observation, info = self._shown(player, observation, info, applied.copy()[()])
+        return observation, total, terminated, truncated, info
 
     def _as_packet(self, action: Any) -> Array:
         packet = np.asarray(action)
@@ -192,34 +185,50 @@ class Networked(NamedWrapper, Published):
             low, high = self.remote.low, self.remote.high
             if (packet != packet.astype(np.int64).clip(low, high)).any():
                 raise InputError(f"the actions must be whole numbers from {low} to {high}")
-        return packet.reshape(-1, 1)
+        return packet.astype(self.remote.default.dtype).reshape(self._shapes[1])
 
-    def _observe(self, observation: Any) -> Any:
-        if not self._pending:
-            return observation
-        pending = self._actuator.pending().take(self._shown)
-        parts = (observation, pending, self._actuator.age[: self._acknowledge])
-        return np.concatenate(parts, dtype=self.observation_space.dtype, casting="unsafe")
+    def _measure(self, step: int, observation: Any) -> None:
+        # An env may reuse its observation's array.
+        self._inbox.send(step, self._sensor_delays[step], copy.deepcopy(observation))
+        self._newest = [self._newest, *self._inbox.receive(step)][-1]
 
-    def _with_link(self, info: dict[str, Any], applied: Any) -> dict[str, Any]:
-        return {**info, "age": self._actuator.age.item(), "applied_action": applied}
+    def _shown(
+        self, player: Player, observation: Any, info: dict[str, Any], applied: Any
+    ) -> tuple[Any, dict[str, Any]]:
+        age, observation_age = player.age(self.remote.packets.reach), 0
+        info = {**info, "age": age, "applied_action": applied}
+        if self.remote.sensor_network:
+            info["observation_age"] = observation_age = player.step - self._newest[0]
+            observation = copy.deepcopy(self._newest[1])
+        if self._sent:
+            observation = self._observer(observation, self._sent.pending(), age, observation_age)
+        return observation, info
 
+    def _count(
+        self, reward: float, terminated: bool, truncated: bool, info: dict[str, Any]
+    ) -> None:
+        record = self._counted
+        record.cost -= reward
+        record.steps += 1
+        if "is_success" in info:
+            record.success = bool(info["is_success"])
+        if terminated or truncated or record.steps == MAX_EPISODE_STEPS:
+            record.terminated, record.over = bool(terminated), True
+            self._counted = Record()  # a wrapper may step on
 
-def reset_with_any_seed(env: gym.Env[Any, Any], seed: int | None, options: Any = None) -> Any:
-    """Some envs, such as dm_control's, take only 32 bits. They get a hash of a longer seed."""
-    try:
-        return env.reset(seed=seed, options=options)
-    except (ValueError, OverflowError, TypeError):
-        if seed is None or seed < 2**32:
-            raise
-    # Gymnasium's env checker would fail at the first step, as it saw no reset succeed.
-    env.set_wrapper_attr("checked_reset", False, force=False)
-    return env.reset(seed=int(np.random.SeedSequence(seed).generate_state(1)[0]), options=options)
+    def ncs_description(self) -> Description:
+        name = self.unwrapped.spec.id if self.unwrapped.spec else type(self.unwrapped).__name__
+        given = {key: own for key, own in self.keywords.items() if plain(own) != DEFAULTS[key]}
+        return Description(name, given, remote=self.remote, notes=list(filter(None, self._doubts)))
 
+    def ncs_begin_evaluation(self, horizon: int) -> None:
+        self._before = self._delay_generator, self.env.np_random
 
-def own_dt(env: Any) -> Any:
-    base = env.unwrapped
-    return base.task.seconds if isinstance(base, LoopFace) else getattr(base, "dt", None)
+    def ncs_records(self) -> list[Record]:
+        return [self._record]
+
+    def ncs_end_evaluation(self) -> None:
+        self._delay_generator, self.env.np_random = self._before
 
 
 def _bounds(space: spaces.Space[Any]) -> tuple[Array, Array]:

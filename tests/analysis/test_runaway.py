@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 
 import ncs_gym
 from ncs_gym import theory
-from ncs_gym.wrappers import networked
 
 BEAM = BALL_BEAM | {"dt": 0.01, "Q": [100, 1, 10, 1], "R": 0.1, "noise_cov": 1e-6}
 BEAM |= {"initial_state": [0.2, 0, 0, 0], "max_input": 2}
@@ -181,8 +180,6 @@ def test_packets_that_count_as_lost_for_being_late_are_stated_and_get_no_plain_v
     late = [0.75] + [0] * 199 + [0.25]
     report = ncs_gym.evaluate("vci", LINEAR, 2, settings={"sensor_network": late})
     assert "25% of the packets to the controller" in " ".join(report.notes)
-    env = networked(make(network=[1.0], sequence_length=1), scipy.stats.randint(0, 20_000), 1)
-    assert "99.4% of the packets" in ncs_gym.evaluate(lambda _: [0], env, 1).notes[0]
 
 
 class Understated:
@@ -198,7 +195,6 @@ class Understated:
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: networked(make(), [1.0], 1).reset(options={"delays": [3] * 9}),
         lambda: make(network=[1.0], sequence_length=1, when_empty="hold").reset(
             options={"delays": [3]}
         ),

@@ -254,7 +254,6 @@ def stepped(env, action):
     ("call", "message"),
     [
         (lambda: networked(cartpole()), "Box or Discrete actions.*TransformAction"),
-        (lambda: networked(gym.make("FrozenLake-v1")), "pending=False"),
         (lambda: networked(gym.make_vec("CartPole-v1", 2)), "make_vec"),
         (lambda: cartpole(acknowledge=True, pending=False), "needs pending=True"),
         (lambda: cartpole(default_input=0.5), "one of the env's actions"),
@@ -280,3 +279,162 @@ def stepped(env, action):
 def test_mistakes_name_the_way_out(call, message):
     with pytest.raises(ncs_gym.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("setting", [3, np.int64(3), "150ms", "0.101 s", {"delays": 3}])
+def test_a_number_or_a_time_is_a_constant_delay(setting):
+    networks = networked(gym.make("Pendulum-v1"), setting).remote, task(network=setting, dt=0.05)
+    assert [own.network.delay_law.tolist() for own in networks] == [fixed_delay(3)] * 2
+
+
+def test_a_dt_that_the_frame_rate_contradicts_is_doubted(tmp_path):
+    plant = Echo(length=3)
+    plant.dt, plant.metadata = 0.01, {"render_fps": 10}
+    (tmp_path / "t.csv").write_text("rtt_ms\n400\n")
+    with pytest.warns(UserWarning, match="suggests steps of 0.1 s"):
+        env = networked(plant, {"trace": tmp_path / "t.csv"}, 1)
+    report = ncs_gym.evaluate(lambda _: np.zeros(2), env, 1)
+    checksum = ncs_gym.read_trace(tmp_path / "t.csv").sha256
+    assert report.trace_sha256 == {"network": checksum}
+    for words in ("render_fps", checksum[:12], "dt = 10 ms the median delay is 20 steps"):
+        assert words in " ".join(report.notes)
+    assert networked(plant, "200ms", dt=0.1).remote.network.delay_law.tolist() == fixed_delay(2)
+
+
+def test_a_dictated_delay_is_honoured_however_long():
+    env = networked(Echo(length=999), [1.0], 1)
+    env.reset(options={"delays": [200] * 203})
+    assert [env.step([step + 1, 0])[1] for step in range(203)][199:] == [0, 1, 2, 3]
+
+
+def test_the_way_back_is_that_of_our_own_envs():
+    links = {"network": "A", "sensor_network": CONGESTED, "when_empty": "hold", "acknowledge": True}
+    ours, wrapped = make(**links), networked(make(network=[1.0], sequence_length=1), **links)
+    assert_array_equal(ours.reset(seed=5)[0], wrapped.reset(seed=5)[0])
+    for packet in np.random.default_rng(0).uniform(-0.01, 0.01, (40, 11)):
+        theirs, mine = ours.step(packet), wrapped.step(packet)
+        assert_array_equal(theirs[0], mine[0])
+        assert (mine[1], mine[4]["observation_age"]) == (theirs[1], theirs[0][-1])
+
+
+def as_dict(env):
+    space = gym.spaces.Box(-np.inf, np.inf, (2,))
+    parts = gym.spaces.Dict(pole=space, cart=space)
+    return gym.wrappers.TransformObservation(env, lambda x: {"cart": x[:2], "pole": x[2:]}, parts)
+
+
+def joined(seen):
+    return np.concatenate([seen["cart"], seen["pole"]], axis=-1)
+
+
+@pytest.mark.parametrize("every", [1, 3])
+@pytest.mark.parametrize("name", ["vci", "pc"])
+@pytest.mark.parametrize("nested", [False, True])
+def test_with_a_true_model_a_late_observation_costs_nothing(name, every, nested):
+    def nested_model(seen, actions):
+        return dict(zip(["cart", "pole"], np.hsplit(linear(joined(seen), actions), 2), strict=True))
+
+    bare = make(network=[1.0], sequence_length=1, noise_std=0.0, initial_state=0.02)
+    options = {"feedback": lqr, "model": linear}
+    if nested:
+        bare, options = as_dict(bare), {"feedback": lambda x: lqr(joined(x)), "model": nested_model}
+    costs = [
+        ncs_gym.evaluate(
+            name, networked(bare, 2, 5, sensor_network=back, send_every=every), 2, options=options
+        )[name].mean_cost
+        for back in (None, {"delays": "A", "loss": 0.3})
+    ]
+    assert costs[1] == pytest.approx(costs[0], rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_image_becomes_a_dict_that_passes_the_checker():
+    image = gym.spaces.Box(0, 255, (4, 4, 3), np.uint8)
+    plant = gym.wrappers.TransformObservation(
+        gym.make("CartPole-v1"), lambda _: image.low + 0, image
+    )
+    env = networked(plant, 1, 2, sensor_network=2, acknowledge=True)
+    check_env(env, skip_render_check=True)
+    env.reset()
+    seen = [env.step([0, 1])[0] for _ in range(3)][-1]
+    assert seen.pop("observation").shape == (4, 4, 3)
+    assert {key: own.tolist() for key, own in seen.items()} == {
+        "pending_actions": [1],
+        "age": [1],
+        "observation_age": [2],
+    }
+
+
+@pytest.mark.parametrize("tau_max", [0, 6, 14])
+def test_pc_with_lqr_and_the_true_model_is_the_papers_pc(tau_max):
+    env = make(default_input=0.3)
+    wanted = rollout(env, "pc", tau_max=tau_max).actions
+    assert_allclose(rollout(env, "pc", tau_max=tau_max, feedback=lqr).actions, wanted, atol=1e-4)
+
+
+def test_pc_covers_95_percent_of_steps_by_default():
+    assert ncs_gym.make_policy("pc", make(), feedback=lqr).tau_max == 6
+    assert ncs_gym.make_policy("pc", make(), model=linear).tau_max == 18
+    env = networked(Echo(), 4, send_every=3)
+    assert ncs_gym.make_policy("pc", env, feedback=lqr, model=linear).tau_max == 4
+
+
+@pytest.mark.parametrize(("every", "S"), [(1, 4), (3, 4), (5, 2)])
+@pytest.mark.parametrize("name", ["repeat", "ol", "vci", "pc"])
+def test_a_recurrent_feedback_counts_the_envs_steps(name, every, S):
+    class Counting:
+        def predict(self, observation, state=None, episode_start=None, deterministic=True):
+            state = np.zeros((len(observation), 2)) if state is None else state
+            state += 1  # in place, which must not reach the state that is kept
+            return state - 1, state
+
+    env = networked(Echo(), 0, S, send_every=every)
+    policy, state = ncs_gym.make_policy(name, env, feedback=Counting(), model=lambda x, _: x), None
+    for packet in range(3):
+        actions, state = policy.predict(env.reset()[0], state)
+        assert actions[0] == packet * every
+
+
+def test_reports_have_returns_lengths_and_successes():
+    class Succeeding(gym.Wrapper):
+        def reset(self, *, seed=None, options=None):
+            self.unwrapped.length = 2 + seed
+            return super().reset(seed=seed)
+
+        def step(self, action):
+            *outcome, _ = super().step(action)
+            return *outcome, {"is_success": len(self.unwrapped.acted) == 3}
+
+    report = ncs_gym.evaluate({"one": lambda _: np.ones(2)}, networked(Succeeding(Echo()), 0, 1), 4)
+    stored = report.to_dict()["results"][0]
+    assert [stored[key] for key in ("mean_return", "mean_length", "success_rate")] == [
+        3.5,
+        3.5,
+        0.25,
+    ]
+    assert report.table().rows[0][1].startswith("3.50")
+    own = ncs_gym.evaluate(lambda _: np.zeros(11), episodes=1).results[0]
+    assert own.mean_length == len(rollout(make(), lambda _: np.zeros(11)).rewards) < 150
+
+
+def test_dqn_trains_behind_single_action():
+    sb3 = pytest.importorskip("stable_baselines3")
+    env = ncs_gym.wrappers.single_action(networked(gym.make("CartPole-v1"), 2, 1))
+    assert env.env.action_space == gym.spaces.MultiDiscrete([2])
+    model = sb3.DQN("MlpPolicy", env, learning_starts=20, seed=0).learn(60)
+    by_hand = rollout(env.env, lambda seen: [model.predict(seen, deterministic=True)[0]]).cost
+    assert ncs_gym.evaluate(model, env, 1).results[0].mean_cost == by_hand
+
+
+def test_show_films_any_env_with_the_controllers_side_by_side(cli, tmp_path):
+    from PIL import Image
+
+    (tmp_path / "leaning.py").write_text("def agent(env):\n    return lambda x: int(x[2] > 0)\n")
+    ncs_gym.fit_model(gym.make("CartPole-v1")).save(tmp_path / "model.npz")
+    options = ["--option", "feedback=leaning:agent", "--option", "model=model.npz"]
+    flags = ["--env", "CartPole-v1", "--set", "network=2", "--set", "max_episode_steps=9", *options]
+    assert cli("show", "repeat", "pc", *flags, "--out", "both.gif")[0] == 0
+    with Image.open("both.gif") as film:
+        assert (film.n_frames, film.width) == (4, 2 * 364)
+    with pytest.raises(ncs_gym.InputError, match="render_mode"):
+        ncs_gym.show(lambda _: np.zeros(11), "none.gif", cartpole())

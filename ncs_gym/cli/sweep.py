@@ -1,0 +1,71 @@
+"""The command that shows what delay does to an agent."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import ncs_gym
+from ncs_gym.cli import options as flags
+from ncs_gym.cli.output import emit, progress_bar
+from ncs_gym.models.neural_fit import NEURAL_STEPS
+
+
+@click.command()
+@click.argument("env", metavar="ENV")
+@click.argument("agent", metavar="AGENT")
+@click.option(
+    "--network",
+    "networks",
+    multiple=True,
+    metavar="NETWORK",
+    help="Steps (3), a time (60ms), A, B, JSON, or a latency log. Repeat for several.  "
+    "[default: 1, 2, 3, 5, 8 and 12 steps]",
+)
+@click.option("--both-ways", is_flag=True, help="Observations cross the network too.")
+@click.option(
+    "--controller",
+    "controllers",
+    multiple=True,
+    metavar="NAME",
+    help="Beside repeat. Repeat for several.  [default: vci and pc]",
+)
+@click.option("--model", metavar="FILE", help="A saved model of the env, in place of a new fit.")
+@flags.output_file("--save-model", (".npz",), "Keep the fitted model")
+@click.option("--fit-steps", default=NEURAL_STEPS, show_default=True, help="Env steps for the fit.")
+@flags.settings
+@flags.episodes(20, "Episodes for each network and controller.")
+@flags.seed("Fixes the episodes and the fit.")
+@click.option("--jobs", type=int, help="Local processes.  [default: 1]")
+@flags.cluster
+@flags.as_json
+@flags.output_file("--out", (".json", ".csv"), "Also save the results")
+@flags.plot("the return on each network")
+def sweep(
+    networks: tuple[str, ...],
+    as_json: bool,
+    out: Path | None,
+    save_model: Path | None,
+    plot: Path | None,
+    **arguments: Any,
+) -> None:
+    """Score an agent over networks: alone, and helped by a controller that predicts.
+
+    ENV is any Gymnasium id, or MODULE:ID. AGENT was made for that env without a network: a
+    Stable-Baselines3 .zip, a torch module's .pt, or module:factory. Opening a .zip or a .pt can run
+    code from it. --set takes the env's keywords, and those of networked.
+
+    \b
+    Example:
+      ncs-gym sweep Hopper-v5 agent.zip --network 2 --network A --network ping.log --plot delay.png
+    """
+    parsed = [flags.parsed("--network", text) for text in networks]
+    with progress_bar("sweep") as progress:
+        report = ncs_gym.sweep(networks=parsed or None, progress=progress, **arguments)
+    try:
+        if out is not None:
+            report.save(out)
+        if save_model is not None and report.model is not None:
+            report.model.save(save_model)
+    finally:  # a full disk must not cost the result
+        emit(report, as_json, plot)

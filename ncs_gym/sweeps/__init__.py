@@ -1,0 +1,1 @@
+"""What delay does to an agent: one score for each network and controller."""

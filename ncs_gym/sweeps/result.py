@@ -1,0 +1,157 @@
+"""A sweep's scores, as a table and as a file."""
+
+import dataclasses
+import itertools
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ncs_gym import storage
+from ncs_gym.checks import InputError
+from ncs_gym.evaluation.tables import Table, number
+
+ENOUGH = 0.9  # of the undelayed return, for a network to count as borne
+ALONE = "repeat"
+
+
+@dataclass(frozen=True)
+class SweepResult:
+    network: str
+    controller: str
+    way: str
+    """The name of a way to play chunks, or empty."""
+    delay: int | None
+    """In steps, if it is constant."""
+    sequence_length: int
+    mean_return: float
+    std_error: float | None
+    interval: tuple[float, float] | None
+    """95%, of the mean return."""
+    kept: float | None
+    """1 at the undelayed return, and 0 at that of random actions. None if the two are alike."""
+    mean_length: float
+    success_rate: float | None
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Print it for a table. `results` has one for each network and controller."""
+
+    env: str
+    settings: dict[str, Any]
+    episodes: int
+    seed: int
+    both_ways: bool
+    dt: float | None
+    undelayed: SweepResult
+    random_return: float
+    results: list[SweepResult]
+    notes: list[str]
+    trace_sha256: dict[str, str]
+    versions: dict[str, str] = dataclasses.field(default_factory=storage.versions)
+    model: Any = dataclasses.field(default=None, repr=False, compare=False)
+    """The model that the controllers predicted with. It is not saved with the results."""
+
+    @property
+    def answer(self) -> str:
+        """How much delay the agent bears alone, and with help."""
+        if self.undelayed.kept is None:
+            return "Even without delay the agent is not clearly better than random actions."
+        alone = [own for own in self.results if own.controller == ALONE]
+        helped = [own for own in self.results if own.controller != ALONE]
+        answer = f"Alone, the agent keeps {ENOUGH:.0%} of its return {self._borne(alone)}"
+        if not helped:
+            return f"{answer}."
+        names = " or ".join(dict.fromkeys(own.controller for own in helped))
+        return f"{answer}; with {names}, {self._borne(helped)}."
+
+    def _borne(self, results: list[SweepResult]) -> str:
+        good = {own.network for own in results if (own.kept or 0) >= ENOUGH}
+        delays = sorted({(own.delay, own.network) for own in results if own.delay is not None})
+        ladder = [delay for delay, _ in itertools.takewhile(lambda own: own[1] in good, delays)]
+        parts = []
+        if ladder:
+            steps = f"{ladder[-1]} step{'s' * (ladder[-1] != 1)}"
+            time = f" ({1000 * ladder[-1] * self.dt:g} ms)" if self.dt else ""
+            each = " each way" if self.both_ways else ""
+            longest = ", the longest tried" if len(ladder) == len(delays) else ""
+            parts.append(f"up to a constant delay of {steps}{time}{each}{longest}")
+        others = (own.network for own in results if own.delay is None and own.network in good)
+        if names := ", ".join(dict.fromkeys(others)):
+            parts.append(f"on {names}")
+        if delays and not parts:
+            return f"not even at the shortest delay tried, {delays[0][1]}"
+        return ", and ".join(parts) or "on none of these networks"
+
+    def table(self) -> Table:
+        results = [self.undelayed, *self.results]
+        columns = {
+            "network": [own.network for own in results],
+            "way": [own.way for own in results],
+            "controller": [own.controller for own in results],
+            "S": [str(own.sequence_length) for own in results],
+            "return [95%]": [_return_cell(own) for own in results],
+            "kept": [_share(own.kept) for own in results],
+            "length": [f"{own.mean_length:.0f}" for own in results],
+            "success": [_share(own.success_rate) for own in results],
+        }
+        columns = {name: cells for name, cells in columns.items() if set(cells) - {"", "-"}}
+        links = "both links" if self.both_ways else "the way to the actuator"
+        meaning = (
+            f"kept is 100% at the undelayed return, and 0% at that of random actions "
+            f"({number(self.random_return, 1)}). repeat is the agent alone. "
+            "S is the packet length."
+        )
+        return Table(
+            f"{self.env}, with a network on {links}: {self.episodes:,} episodes, seed {self.seed}",
+            list(columns),
+            [list(row) for row in zip(*columns.values(), strict=True)],
+            [meaning, *self.notes, self.answer],
+        )
+
+    def __str__(self) -> str:
+        return str(self.table())
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = dataclasses.asdict(dataclasses.replace(self, model=None, settings={}))
+        del fields["model"]
+        return storage.record("sweep", **fields | {"settings": self.settings}, answer=self.answer)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write JSON or CSV, by the file's ending."""
+        path, data = storage.check_writable(path, [".json", ".csv"]), self.to_dict()
+        if path.suffix.lower() == ".json":
+            return storage.write_atomically(path, storage.to_json(data))
+        rows = [data.pop("undelayed"), *data.pop("results")]
+        for row in rows:
+            row["low"], row["high"] = row.pop("interval") or (None, None)
+        return storage.write_atomically(path, storage.to_csv(row | data for row in rows))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Sweep":
+        """Open a sweep that was saved as JSON."""
+        data = storage.read_record(Path(path), "sweep")
+        try:
+            results = [_result_from(own) for own in data["results"]]
+            parts: Any = {"undelayed": _result_from(data["undelayed"]), "results": results}
+            names = {field.name for field in dataclasses.fields(cls)}
+            return cls(**{key: own for key, own in data.items() if key in names} | parts)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is damaged ({error}): sweep again") from None
+
+
+def _result_from(data: Any) -> SweepResult:
+    fields = storage.typed_fields(SweepResult, data)
+    fields["interval"] = fields["interval"] and tuple(fields["interval"])
+    return SweepResult(**fields)
+
+
+def _return_cell(result: SweepResult) -> str:
+    digits = 0 if abs(result.mean_return) >= 100 else 2
+    ends = result.interval and ", ".join(number(end, digits) for end in result.interval)
+    return number(result.mean_return, digits) + (f" [{ends}]" if ends else "")
+
+
+def _share(value: float | None) -> str:
+    return "-" if value is None else f"{round(100 * value)}%"

@@ -1,0 +1,217 @@
+"""Runs a sweep."""
+
+import dataclasses
+import functools
+import importlib.util
+import os
+from collections.abc import Mapping, Sequence
+from concurrent.futures import as_completed
+from typing import Any
+
+import cloudpickle
+import gymnasium as gym
+import numpy as np
+
+from ncs_gym.agents.route import make_policy, policy_in
+from ncs_gym.checks import InputError, as_flag, as_integer, check_names, require
+from ncs_gym.controllers.batches import each_array
+from ncs_gym.evaluation.progress import Progress, part_of, shown_unless_given
+from ncs_gym.evaluation.report import Report
+from ncs_gym.evaluation.returns import RETURNS_NOTE
+from ncs_gym.evaluation.rollouts import MAX_EPISODES, MAX_SEED
+from ncs_gym.evaluation.statistics import mean_interval
+from ncs_gym.leaderboard.workers import open_workers
+from ncs_gym.models.fit import fit_model, load_model, poor_fit
+from ncs_gym.models.neural import NeuralModel
+from ncs_gym.models.neural_fit import NEURAL_STEPS, UnsuitedError
+from ncs_gym.models.rollouts import without_network
+from ncs_gym.sweeps.jobs import Job, RandomActions, run_job
+from ncs_gym.sweeps.links import LADDER, Link
+from ncs_gym.sweeps.result import ALONE, Sweep, SweepResult
+from ncs_gym.wrappers.any_env import make_plant, spec_of, split_settings
+from ncs_gym.wrappers.networked import DEFAULTS, networked
+from ncs_gym.wrappers.stack import has, is_maker
+
+MAX_NETWORKS = 1000
+_LONGEST_FITTED_DELAY = 10
+
+
+def sweep(
+    env: Any,
+    agent: Any,
+    networks: Sequence[Any] | None = None,
+    episodes: int = 20,
+    seed: int = 0,
+    *,
+    model: Any = None,
+    controllers: Sequence[str] | None = None,
+    both_ways: bool = False,
+    settings: Mapping[str, Any] | None = None,
+    fit_steps: int = NEURAL_STEPS,
+    jobs: int | None = None,
+    cluster: str | None = None,
+    progress: Progress | None = None,
+    **keywords: Any,
+) -> Sweep:
+    """Score an agent that was made without a network over each of `networks`, alone and helped."""
+    episodes, seed = (
+        as_integer("episodes", episodes, 1, MAX_EPISODES),
+        as_integer("seed", seed, 0, MAX_SEED),
+    )
+    own, shared = split_settings(settings or {})
+    shared, both_ways = shared | keywords, as_flag("both_ways", both_ways)
+    check_names("keyword of networked", shared, DEFAULTS.keys() - {"network"})
+    if isinstance(env, str):
+        env = functools.partial(make_plant, spec_of(env), own)
+    elif own:
+        raise InputError(f"{min(own)!r} is no keyword of networked: give the env's own to gym.make")
+    plant = env() if is_maker(env) else env
+    if not isinstance(plant, gym.Env) or has(plant, "ncs_description"):
+        raise InputError(
+            "sweep takes a single env without a network, and adds that itself. For ncs-gym's own "
+            "envs, and one that is behind networked, use evaluate"
+        )
+    networks = LADDER if networks is None else networks
+    networks = networks if isinstance(networks, list | tuple | range) else [networks]
+    as_integer("the number of networks", len(networks), 1, MAX_NETWORKS)
+    links = [Link.of(network, "", shared, both_ways, plant) for network in networks]
+    bare = Link.of(0, "", {key: shared[key] for key in shared.keys() & {"dt"}}, False, plant)
+    feedback, notes = policy_in(without_network(plant)[1], agent, plant)
+    notes = [f"The agent {note}" for note in notes]
+    workers = _workers(cluster, jobs, (env, feedback, model))
+
+    with shown_unless_given(progress, "sweep") as shown:
+        names, left_out = _usable(controllers, links[0], plant, feedback)
+        if isinstance(model, str | os.PathLike):
+            model = load_model(model)
+        if model is None and set(names) - {ALONE}:
+            model, reason = _fitted(plant, feedback, links, fit_steps, seed, part_of(shown, 0, 2))
+            if model is None:
+                names, left_out = [ALONE], [reason]
+            else:
+                shown = part_of(shown, 1, 2)
+        remote = networked(plant, **bare.keywords).remote
+        random = {"feedback": RandomActions(remote.low, remote.high, seed)}
+        cases = [(bare, ALONE), *((link, name) for link in links for name in names)]
+        waiting = [Job(env, bare.keywords, ALONE, random, episodes, seed)]
+        for link, name in cases:
+            options = {"feedback": feedback} | ({} if name == ALONE else {"model": model})
+            waiting.append(Job(env, link.keywords, name, options, episodes, seed))
+        chance, *reports = _run(waiting, workers, shown)
+    if is_maker(env):
+        plant.close()
+    undelayed, *results = (
+        _result(link, report, reports[0], chance)
+        for (link, _), report in zip(cases, reports, strict=True)
+    )
+    notes += left_out + [
+        note for report in reports for note in report.notes if note != RETURNS_NOTE
+    ]
+    if isinstance(model, NeuralModel) and (doubt := poor_fit(model)):
+        notes.append(doubt)
+    checksums = {
+        link.label: report.trace_sha256["network"]
+        for (link, _), report in zip(cases, reports, strict=True)
+        if "network" in report.trace_sha256
+    }
+    return Sweep(
+        reports[0].env,
+        own | shared,
+        episodes,
+        seed,
+        both_ways,
+        remote.dt,
+        dataclasses.replace(undelayed, network="none"),
+        chance.results[0].mean_return,
+        results,
+        list(dict.fromkeys(notes)),
+        checksums,
+        model=model,
+    )
+
+
+def _workers(cluster: str | None, jobs: int | None, sent: Any) -> Any:
+    """None for this process, which is the default: workers need a copy of the agent."""
+    if cluster is None and jobs in (None, 1):
+        return None
+    if cluster is None:
+        require("several jobs", "loky")
+    try:
+        cloudpickle.dumps(sent)
+    except Exception as error:  # a user's object may hold anything
+        raise InputError(
+            f"the env, agent or model cannot be sent to a worker ({error}): "
+            "leave jobs and cluster out"
+        ) from None
+    return open_workers(cluster, jobs)
+
+
+def _usable(
+    wanted: Sequence[str] | None, link: Link, plant: Any, feedback: Any
+) -> tuple[list[str], list[str]]:
+    """The controllers that work here, each tried on one observation; and why others do not."""
+    env = networked(plant, **link.keywords)
+    usual = [ALONE, "vci" if env.remote.default.dtype.kind == "f" else "ol", "pc"]
+    names, reasons = [], []
+    for name in dict.fromkeys([ALONE, *([wanted] if isinstance(wanted, str) else wanted or usual)]):
+        observation = each_array(lambda part: np.array([part]), env.reset(seed=0)[0])
+        try:
+            policy = make_policy(name, env, feedback=feedback, model=lambda seen, _: seen)
+            policy.predict(observation, None, np.ones(1, bool))
+            names.append(name)
+        except InputError as error:
+            if name == ALONE or wanted:
+                raise
+            reasons.append(f"{name} is left out: {error}.")
+    return names, reasons
+
+
+def _fitted(
+    plant: Any, feedback: Any, links: list[Link], steps: int, seed: int, progress: Progress
+) -> tuple[Any, str]:
+    """A model, or None and the reason."""
+    if importlib.util.find_spec("torch") is None:
+        return None, (
+            "Only repeat ran. With torch, a model is fitted and the predicting controllers run "
+            "too, which often bear several times the delay: pip install '.[sb3]' in your clone."
+        )
+    hardest = min(links, key=lambda link: abs(link.usual_delay - _LONGEST_FITTED_DELAY))
+    behind = networked(plant, **hardest.keywords)  # which carries the dt
+    network = hardest.keywords["network"]
+    try:
+        fit = functools.partial(fit_model, steps=steps, seed=seed, progress=progress)
+        return fit(behind, feedback, kind="neural", network=network), ""
+    except UnsuitedError as error:
+        return None, f"Only repeat ran, as {error}."
+
+
+def _run(waiting: list[Job], workers: Any, progress: Progress) -> list[Report]:
+    if workers is None:
+        parts = (part_of(progress, index, len(waiting)) for index in range(len(waiting)))
+        return list(map(run_job, waiting, parts))
+    with workers as submit:
+        futures = [submit(run_job, job) for job in waiting]
+        for done, future in enumerate(as_completed(futures), 1):
+            future.result()
+            progress(done, len(futures))
+        return [future.result() for future in futures]
+
+
+def _result(link: Link, report: Report, undelayed: Report, chance: Report) -> SweepResult:
+    own, best, worst = (each.results[0] for each in (report, undelayed, chance))
+    assert own.costs is not None and best.costs is not None and worst.costs is not None
+    lead, interval = mean_interval(worst.costs - best.costs)
+    is_clear = (interval or [lead])[0] > 0
+    return SweepResult(
+        link.label,
+        own.policy,
+        link.way,
+        link.delay,
+        link.keywords["sequence_length"],
+        own.mean_return,
+        own.std_error,
+        mean_interval(-own.costs)[1],
+        (worst.mean_cost - own.mean_cost) / lead if is_clear else None,
+        own.mean_length or 0.0,
+        own.success_rate,
+    )

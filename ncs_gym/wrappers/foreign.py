@@ -1,0 +1,37 @@
+"""What differs from one env to the next: the length of a step, and the seeds that it takes."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ncs_gym.envs.face import LoopFace
+
+
+def reset_with_any_seed(env: gym.Env[Any, Any], seed: int | None, options: Any = None) -> Any:
+    """Some envs, such as dm_control's, take only 32 bits. They get a hash of a longer seed."""
+    try:
+        return env.reset(seed=seed, options=options)
+    except (ValueError, OverflowError, TypeError):
+        if seed is None or seed < 2**32:
+            raise
+    # Gymnasium's env checker would fail at the first step, as it saw no reset succeed.
+    env.set_wrapper_attr("checked_reset", False, force=False)
+    return env.reset(seed=int(np.random.SeedSequence(seed).generate_state(1)[0]), options=options)
+
+
+def own_dt(env: Any) -> Any:
+    base = env.unwrapped
+    return base.task.seconds if isinstance(base, LoopFace) else getattr(base, "dt", None)
+
+
+def dt_doubt(env: Any, dt: float) -> str | None:
+    """An env's `dt` may be that of its physics. Its frame rate mostly tells the control step."""
+    fps = env.metadata.get("render_fps")
+    if not fps or isinstance(env.unwrapped, LoopFace) or 0.5 <= dt * fps <= 2:
+        return None
+    return (
+        f"The env's dt is {dt:g} s, but its render_fps of {fps:g} suggests steps of {1 / fps:g} s. "
+        "Delays in time are converted with dt. If one call of step() takes longer or shorter than "
+        "that, pass the right dt to networked."
+    )

@@ -1,0 +1,26 @@
+"""Lets learners that need the env's own action space, such as DQN, act behind `networked`."""
+
+from typing import Any
+
+import numpy as np
+
+from ncs_gym.checks import InputError
+from ncs_gym.wrappers.stack import descriptions
+from ncs_gym.wrappers.transformed_env import NamedWrapper
+
+
+def single_action(env: Any) -> "SingleAction":
+    """Around `networked` with `sequence_length=1`: take one action, in place of a packet of one."""
+    return SingleAction(env)
+
+
+class SingleAction(NamedWrapper):
+    def __init__(self, env: Any) -> None:
+        remote = descriptions(env)[0].remote
+        if remote is None or remote.packets.length != 1:
+            raise InputError("single_action goes around networked(env, sequence_length=1)")
+        super().__init__(env, "single_action", {})
+        self.action_space = remote.spaces[1]
+
+    def step(self, action: Any) -> Any:
+        return self.env.step(np.ravel(action))

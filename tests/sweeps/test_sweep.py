@@ -1,0 +1,133 @@
+"""`sweep`, against `evaluate` and against loops written here."""
+
+import dataclasses
+import functools
+import importlib.util
+import json
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import ncs_gym
+from ncs_gym.wrappers import networked
+
+PLANT = functools.partial(gym.make, "CartPole-v1", max_episode_steps=100)
+
+
+def lean(observation):
+    return int(observation @ [0.1, 0.3, 5, 1] > 0)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return ncs_gym.fit_model(PLANT(), lean)
+
+
+def test_each_row_is_evaluates_and_the_answer_follows_from_them(model, tmp_path):
+    report = ncs_gym.sweep(PLANT, lean, [1, 3, "A"], 4, model=model)
+    assert [(own.network, own.controller) for own in report.results[3:6]] == [
+        ("3 steps", name) for name in ("repeat", "ol", "pc")
+    ]
+    for own, network in zip(report.results, np.repeat([1, 3, "A"], 3).tolist(), strict=True):
+        env = networked(PLANT(), int(network) if network != "A" else network, own.sequence_length)
+        options = {"feedback": lean} | ({} if own.controller == "repeat" else {"model": model})
+        assert (
+            own.mean_return
+            == ncs_gym.evaluate(own.controller, env, 4, options=options).results[0].mean_return
+        )
+        assert own.kept == pytest.approx(
+            (own.mean_return - report.random_return) / (100 - report.random_return)
+        )
+    kept = [1, 1, 0, 0.5, 0.2, 0.95, 0.1, 0.9, 0]  # for repeat, ol and pc on each network
+    results = [
+        dataclasses.replace(own, kept=share)
+        for own, share in zip(report.results, kept, strict=True)
+    ]
+    assert dataclasses.replace(report, results=results).answer == (
+        "Alone, the agent keeps 90% of its return up to a constant delay of 1 step; with ol or pc, "
+        "up to a constant delay of 3 steps, the longest tried, and on A."
+    )
+    report.save(tmp_path / "sweep.json")
+    assert ncs_gym.Sweep.load(tmp_path / "sweep.json").to_dict() == report.to_dict()
+
+
+class Still(gym.Wrapper):
+    """Pays for a pendulum that does not move."""
+
+    def __init__(self, shift):
+        super().__init__(gym.make("Pendulum-v1", max_episode_steps=60))
+        self.shift = shift
+
+    def step(self, action):
+        observation, _, *rest = super().step(action)
+        return observation, self.shift - float(observation[2]) ** 2, *rest
+
+
+def test_the_share_that_is_kept_does_not_depend_on_the_sign_of_the_returns():
+    rows = [
+        ncs_gym.sweep(Still(shift), lambda x: -x[2:], [4], 8, controllers=["repeat"]).results[0]
+        for shift in (0, 50)
+    ]
+    assert rows[0].mean_return < 0 < rows[1].mean_return
+    assert rows[0].kept == pytest.approx(rows[1].kept)
+    assert rows[0].kept < 1
+
+
+def test_an_agent_that_is_no_better_than_chance_gets_no_share():
+    report = ncs_gym.sweep(PLANT, lambda _: 0, [1], 4, controllers=["repeat"])
+    assert report.results[0].kept is None
+    assert "not clearly better than random" in report.answer
+
+
+def test_without_torch_it_runs_repeat_and_says_what_the_extra_adds(monkeypatch):
+    find = importlib.util.find_spec
+    monkeypatch.setattr(
+        "importlib.util.find_spec",
+        lambda name, *more: None if name == "torch" else find(name, *more),
+    )
+    report = ncs_gym.sweep(PLANT, lean, episodes=2)
+    assert [own.delay for own in report.results] == [1, 2, 3, 5, 8, 12]
+    assert "pip install '.[sb3]'" in " ".join(report.notes)
+
+
+def test_the_command_fits_draws_and_saves_and_its_workers_agree(cli, tmp_path):
+    pytest.importorskip("loky")
+    (tmp_path / "leaner.py").write_text(
+        "def agent(env):\n    return lambda x: int(x[2] + x[3] > 0)\n"
+    )
+    (tmp_path / "log.csv").write_text("rtt_ms\n80\n40\n-1\n")
+    command = ["sweep", "CartPole-v1", "leaner:agent", "--network", "log.csv", "--network", "40ms"]
+    command += [
+        "--set",
+        "dt=0.02",
+        "--set",
+        "max_episode_steps=60",
+        "--episodes",
+        3,
+        "--both-ways",
+        "--json",
+    ]
+    files = ["--save-model", "model.npz", "--plot", "sweep.png", "--out", "sweep.csv"]
+    first = json.loads(cli(*command, "--fit-steps", 1000, *files)[1])
+    assert json.loads(cli(*command, "--model", "model.npz", "--jobs", 2)[1]) == first
+    assert first["trace_sha256"] == {"log.csv": ncs_gym.read_trace("log.csv").sha256}
+    assert [own["delay"] for own in first["results"]] == [None] * 3 + [2] * 3
+    assert len((tmp_path / "sweep.csv").read_text().splitlines()) == 8
+    assert (tmp_path / "sweep.png").stat().st_size > 9999
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"env": "CartPol-v1"}, "Did you mean 'CartPole-v1'"),
+        ({"env": "NetworkedPendulum-v0"}, "use evaluate"),
+        ({"networks": ["absent.log"]}, "absent.log"),
+        ({"networks": []}, "number of networks"),
+        ({"send_evry": 2}, "Did you mean 'send_every'"),
+        ({"controllers": ["vci"]}, "Discrete actions have none"),
+    ],
+)
+def test_mistakes_are_refused_before_the_fit(arguments, message):
+    with pytest.raises(ncs_gym.InputError, match=message):
+        ncs_gym.sweep(**{"env": PLANT, "agent": lean} | arguments)
