@@ -174,24 +174,23 @@ def show(
 ) -> None:
     """Draw policies on the episode of `env.reset(seed=seed)`, by default the paper's example run.
 
-    `out` is a figure (.png, .svg, .pdf) or an animation (.gif). An env behind `networked` that
-    renders is filmed, with the policies side by side.
+    `out` is a figure (.png, .svg, .pdf) or an animation (.gif). Behind `networked`, the figure is
+    a timeline of the packets, and the animation films the env with the policies side by side.
     """
     path = storage.check_writable(out, [*storage.PICTURES, ".gif"])
     named = by_name(policies)
     require("show", "matplotlib")
-    from ncs_gym.plots import episodes, films, save
+    from ncs_gym.plots import episodes, films, save, timeline
 
     with opened(env, settings, 1, 1, render_mode="rgb_array") as (given,):
         if given is not None and descriptions(given)[0].remote:
-            if path.suffix.lower() != ".gif":
-                raise InputError("an env behind networked is shown as an animation: name a .gif")
             if settings and not isinstance(env, str):
                 Scenario.of(given, settings)  # which says where settings go
             placed, _ = place_in_networked(named, [given], _with_model(options))
-            return films.save_films(
-                placed, given, as_integer("seed", seed or 0, 0, 2**64 - 1), path
-            )
+            seed = as_integer("seed", seed or 0, 0, 2**64 - 1)
+            if path.suffix.lower() == ".gif":
+                return films.save_films(placed, given, seed, path)
+            return save(timeline.timeline_figure(placed, given, seed), path)
     scenario = scenario_for(named.values(), env, settings)
     made, _ = place_policies(named, scenario, _with_model(options), [])
     realisation = Realisation.of(scenario, seed)

@@ -1,12 +1,13 @@
 """Draws the docs' pictures: python docs/pictures/draw.py [FOLDER]"""
 
+import subprocess
 import sys
 from pathlib import Path
 
 import ncs_gym
 from ncs_gym import plots
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent
 out = Path(sys.argv[1]) if len(sys.argv) > 1 else HERE
 
 lossy = {"network": {"delays": "A", "loss": 0.3}, "max_episode_steps": 80}
@@ -20,3 +21,4 @@ reports = {
 }
 for name, report in reports.items():
     plots.save(plots.figure_of(report), out / f"{name}.png")
+subprocess.run([sys.executable, HERE.parents[1] / "examples/action_chunks.py"], cwd=out, check=True)

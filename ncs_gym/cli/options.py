@@ -41,7 +41,7 @@ def parsed(name: str, text: str) -> Any:
         return _PYTHON_WORDS.get(text, text)
 
 
-def _pairs(flag: str, name: str, text: str) -> Callable[[Any], Any]:
+def pairs(flag: str, name: str, text: str) -> Callable[[Any], Any]:
     return click.option(
         flag, name, multiple=True, metavar="KEY=VALUE", callback=_as_dict, help=text
     )
@@ -89,8 +89,8 @@ env = click.option("--env", metavar="ID", default=DEFAULT_ENV, show_default=True
 policies_env = click.option(
     "--env", metavar="ID", help=f"The env.  [default: a trained folder's own, or {DEFAULT_ENV}]"
 )
-settings = _pairs("--set", "settings", "A keyword of the env; the value is JSON or a bare word.")
-controller = _pairs(
+settings = pairs("--set", "settings", "A keyword of the env; the value is JSON or a bare word.")
+controller = pairs(
     "--option", "options", "For the controllers: gain, tau_max, horizon, assume, feedback or model."
 )
 cluster = click.option(

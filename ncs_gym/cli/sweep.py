@@ -34,6 +34,9 @@ from ncs_gym.models.neural_fit import NEURAL_STEPS
 @flags.output_file("--save-model", (".npz",), "Keep the fitted model")
 @click.option("--fit-steps", default=NEURAL_STEPS, show_default=True, help="Env steps for the fit.")
 @flags.settings
+@flags.pairs(
+    "--way", "ways", "A named way to play chunks; the value is JSON with keywords of networked."
+)
 @flags.episodes(20, "Episodes for each network and controller.")
 @flags.seed("Fixes the episodes and the fit.")
 @click.option("--jobs", type=int, help="Local processes.  [default: 1]")
@@ -43,6 +46,7 @@ from ncs_gym.models.neural_fit import NEURAL_STEPS
 @flags.plot("the return on each network")
 def sweep(
     networks: tuple[str, ...],
+    controllers: tuple[str, ...],
     as_json: bool,
     out: Path | None,
     save_model: Path | None,
@@ -61,7 +65,9 @@ def sweep(
     """
     parsed = [flags.parsed("--network", text) for text in networks]
     with progress_bar("sweep") as progress:
-        report = ncs_gym.sweep(networks=parsed or None, progress=progress, **arguments)
+        report = ncs_gym.sweep(
+            networks=parsed or None, controllers=controllers or None, progress=progress, **arguments
+        )
     try:
         if out is not None:
             report.save(out)

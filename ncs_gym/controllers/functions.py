@@ -1,5 +1,6 @@
 """Users' functions, as policies."""
 
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ class FunctionPolicy:
 
     _dimensions: int | None = None
     _double = False
+    _takes_tensors: bool | None = None  # not known before the first call
 
     def __init__(self, function: Callable[[Array], Any], *, batched: bool = False) -> None:
         self.function, self.batched = function, batched
@@ -47,12 +49,34 @@ class FunctionPolicy:
         # Without the env, the usual spaces decide: numbers, vectors and images.
         return all(np.ndim(part) < 2 or _is_image(part) for part in parts)
 
+    def _call(self, observation: Any) -> Any:
+        if self._takes_tensors is None:
+            try:
+                actions, self._takes_tensors = self.function(observation), False
+            except (TypeError, AttributeError) as error:
+                try:
+                    actions, self._takes_tensors = self._call_with_tensors(observation), True
+                except Exception:  # so tensors were not what it lacked
+                    raise error from None
+            return actions
+        return (self._call_with_tensors if self._takes_tensors else self.function)(observation)
+
+    def _call_with_tensors(self, observation: Any) -> Any:
+        torch = sys.modules["torch"]
+
+        def tensor(part: Any) -> Any:
+            own = torch.from_numpy(as_numpy(part))
+            return own.float() if own.is_floating_point() else own
+
+        with torch.no_grad():
+            return self.function(each_array(tensor, observation))
+
     def on_batch(self, batch: Any) -> Array:
         if self.batched:
-            return as_numpy(self.function(batch))
+            return as_numpy(self._call(batch))
         if isinstance(batch, Mapping | tuple):
             batch = [take(batch, row) for row in range(len(first_array(batch)))]
-        actions = [as_numpy(self.function(row)) for row in batch]
+        actions = [as_numpy(self._call(row)) for row in batch]
         if len({action.shape for action in actions}) > 1:
             raise InputError("the function's actions must all have the same shape")
         stacked = np.array(actions)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers.base import Policy, check_observation
-from ncs_gym.controllers.batches import checked_actions, each_array, first_array, take
+from ncs_gym.controllers.batches import as_numpy, checked_actions, each_array, first_array, take
 from ncs_gym.controllers.functions import FunctionPolicy
 from ncs_gym.controllers.memory import Sequential, Watched, imagined_steps_error, is_sequential
 from ncs_gym.system.link import MAX_REACH
@@ -30,6 +30,8 @@ class Plans(NamedTuple):
     """The feedback's own state."""
     past: Array
     """The inputs that it expected at the last steps, newest first."""
+    default: Array
+    """Each episode's default action."""
 
 
 class AroundFeedback(ABC):
@@ -61,37 +63,63 @@ class AroundFeedback(ABC):
         batch = len(first_array(seen))
         starts = np.zeros(batch, bool)
         starts[:] = False if episode_start is None else np.ravel(episode_start)
-        plans = self._restarted(state, starts)
+        plans = self._restarted(state, starts, seen)
         packets, plans = self._plan(seen, np.ravel(ages).astype(int), plans, starts)
         flat = packets.reshape(batch, -1)
         return flat[0] if single else flat, plans
 
-    def _restarted(self, state: Any, starts: Array) -> Plans:
+    def _restarted(self, state: Any, starts: Array, seen: Any) -> Plans:
         if state is not None and not starts.any():
             return Plans(*state)
-        default = self._remote.default
-        shapes = ((len(starts), length, *default.shape) for length in self._lengths)
-        coming, past = (np.full(shape, default, np.float64) for shape in shapes)
-        if state is None:
-            return Plans(coming, None, past)
-        coming[~starts], past[~starts] = state[0][~starts], state[2][~starts]
-        return Plans(coming, state[1], past)
+        remote, batch = self._remote, len(starts)
+        shapes = ((batch, length, *remote.default.shape) for length in self._lengths)
+        old = (
+            Plans(*state)
+            if state
+            else Plans(
+                np.zeros(next(shapes)),
+                None,
+                np.zeros(next(shapes)),
+                np.full((batch, *remote.default.shape), remote.default),
+            )
+        )
+        plans = Plans(
+            old.coming.astype(float), old.feedback, old.past.astype(float), old.default.copy()
+        )
+        for row in np.flatnonzero(starts | (state is None)):
+            plans.coming[row] = plans.past[row] = plans.default[row] = remote.default_for(
+                take(seen, row)
+            )
+        return plans
 
     def _act(self, seen: Any, state: Any, starts: Array) -> tuple[Array, Any]:
-        remote = self._remote
+        """The feedback's chunk (batch, H, …), which for most has one action; and its state."""
+        remote, batch = self._remote, len(starts)
         seen = each_array(np.array, seen)  # the feedback may change it in place
         actions, state = self._feedback.predict(
             seen, state, starts, deterministic=self._deterministic
         )
+        actions, shape = as_numpy(actions), remote.default.shape
+        is_chunk = actions.ndim == len(shape) + 2 and actions.shape == (
+            batch,
+            actions.shape[1],
+            *shape,
+        )
+        rows = actions.reshape(-1, *shape) if is_chunk and actions.size else actions
         try:
-            actions = checked_actions(actions, len(starts), remote.low, remote.high)
+            rows = checked_actions(rows, len(rows) if is_chunk else batch, remote.low, remote.high)
         except InputError as error:
             raise InputError(
-                "feedback must give one finite action for each observation of the env without a "
-                f"network: {error}"
+                "feedback must give one finite action, or a chunk with an action a row, for each "
+                f"observation of the env without a network: {error}"
             ) from None
-        limited = np.minimum(np.maximum(actions, remote.low), remote.high)
-        return limited.astype(remote.default.dtype), state
+        limited = np.minimum(np.maximum(rows, remote.low), remote.high)
+        return limited.astype(remote.default.dtype).reshape(batch, -1, *shape), state
+
+
+def filled(chunk: Array, length: int) -> Array:
+    """Cut to this length, or filled up with its last action."""
+    return chunk.take(np.arange(length), axis=1, mode="clip")
 
 
 class Repeating(AroundFeedback):
@@ -101,12 +129,23 @@ class Repeating(AroundFeedback):
         super().__init__(remote, feedback, 0, 0)
 
     def _plan(self, seen: Any, ages: Array, plans: Plans, starts: Array) -> tuple[Array, Plans]:
-        action, own = self._act(seen, plans.feedback, starts)
-        if own is not None or self.sequential:  # its memory counts the env's steps
-            for _ in range(self._remote.send_every - 1):
+        remote, (chunk, own) = self._remote, self._act(seen, plans.feedback, starts)
+        S, H, on_request = (
+            remote.packets.length,
+            chunk.shape[1],
+            remote.playing.request_at is not None,
+        )
+        if on_request and 1 < H < S:
+            raise InputError(f"request_at counts a packet's actions: pass sequence_length={H}")
+        if H == 1 and (own is not None or self.sequential):  # its memory counts the env's steps
+            if on_request:
+                raise InputError(
+                    "the feedback's memory advances once a step, and with request_at it cannot be "
+                    "told how many have passed: use send_every, or a feedback that returns chunks"
+                )
+            for _ in range(remote.send_every - 1):
                 own = self._act(seen, own, np.zeros(len(starts), bool))[1]
-        packets = np.repeat(action[:, None], self._remote.packets.length, axis=1)
-        return packets, plans._replace(feedback=own)
+        return filled(chunk, S), plans._replace(feedback=own)
 
 
 class Predicting(AroundFeedback):
@@ -120,8 +159,14 @@ class Predicting(AroundFeedback):
                 f"{name} needs model=, a function (observations, actions) → next observations: "
                 "try ncs_gym.fit_model(env), or use repeat, which needs none"
             )
-        if isinstance(feedback, Sequential) and type(feedback.policy) is FunctionPolicy:
-            raise imagined_steps_error()
+        self._hides_memory = (
+            isinstance(feedback, Sequential) and type(feedback.policy) is FunctionPolicy
+        )
+        if remote.playing.request_at is not None or not remote.playing.stamped:
+            raise InputError(
+                f"{name} must know at which step each action acts: use send_every in place of "
+                "request_at, and stamped=True"
+            )
         if remote.sensor_network and not remote.layout.shows_its_age:
             raise InputError(f"{name} must see the observation's age: pass pending=True")
         self._model, self._watched = model, Watched(feedback, imagined=True)
@@ -156,22 +201,32 @@ class Predicting(AroundFeedback):
         for step in range(max(count, every)):
             if step:
                 seen = self._following(seen, acting(actions))
-            action, own = self._act(seen, own, starts & (step == 0))
+            chunk, own = self._act(seen, own, starts & (step == 0))
+            if chunk.shape[1] > 1:
+                return self._whole_chunk(chunk, max(count, every)), own
+            if self._hides_memory:
+                raise imagined_steps_error()
             if self._watched.calls in _MEMORY_CHECKS:
                 self._watched.doubts()
-            actions.append(action)
+            actions.append(chunk[:, 0])
             if step == every - 1:
                 kept = copy.deepcopy(own)  # the later steps may change it in place
         return actions, kept
+
+    @abstractmethod
+    def _whole_chunk(self, chunk: Array, count: int) -> list[Array]:
+        """The next `count` actions, from a feedback that plans them itself."""
 
     def _following(self, seen: Any, actions: Array) -> Any:
         if self._remote.default.dtype.kind != "f":
             actions = actions.astype(self._remote.default.dtype)
         following = each_array(np.asarray, self._model(seen, actions.copy()))
         got, wanted = first_array(following), first_array(seen)
-        if got.shape != wanted.shape or not np.isfinite(got).all():
+        if got.shape == wanted.shape and not np.isfinite(got).all():
+            raise InputError("the model predicts NaN or infinity: keep its predictions bounded")
+        if got.shape != wanted.shape:
             raise InputError(
-                f"model must turn observations of shape {wanted.shape} into finite ones of the "
+                f"model must turn observations of shape {wanted.shape} into ones of the "
                 f"same shape, but gave {got.shape}"
             )
         return following

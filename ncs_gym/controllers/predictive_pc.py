@@ -7,7 +7,7 @@ import numpy as np
 from ncs_gym.checks import Array, as_integer
 from ncs_gym.controllers.base import Policy
 from ncs_gym.controllers.pc import MAX_FIXED_NUMBERS
-from ncs_gym.controllers.predictive import Model, Plans, Predicting
+from ncs_gym.controllers.predictive import Model, Plans, Predicting, filled
 from ncs_gym.system.remote_actions import RemoteActions
 from ncs_gym.theory.true_age import delay_to_cover
 
@@ -39,7 +39,10 @@ class Consistent(Predicting):
         inputs = np.stack(fixed + ahead, axis=1)
         past = self._with_past(plans.past, (fixed + ahead)[:every])
         packets = inputs[:, :S].astype(remote.default.dtype)
-        return packets, Plans(inputs[:, every : every + len(fixed)], own, past)
+        return packets, Plans(inputs[:, every : every + len(fixed)], own, past, plans.default)
+
+    def _whole_chunk(self, chunk: Array, count: int) -> list[Array]:
+        return list(filled(chunk, count).swapaxes(0, 1))
 
 
 def usual_tau_max(remote: RemoteActions) -> int:

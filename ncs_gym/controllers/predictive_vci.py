@@ -6,6 +6,7 @@ import numpy as np
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers.base import Policy
+from ncs_gym.controllers.memory import imagined_steps_error
 from ncs_gym.controllers.predictive import Model, Plans, Predicting
 from ncs_gym.system.network import IndependentNetwork
 from ncs_gym.system.remote_actions import RemoteActions
@@ -24,6 +25,10 @@ class Expecting(Predicting):
         self, name: str, remote: RemoteActions, feedback: Policy, model: Model | None
     ) -> None:
         super().__init__(name, remote, feedback, model, remote.packets.reach)
+        if self._hides_memory:
+            raise imagined_steps_error()
+        if remote.playing.blend != 1:
+            raise InputError(f"{name} does not allow for blend: use pc or repeat")
         self._late = _hazards(name, remote).reshape(-1, *[1] * remote.default.ndim)
 
     def _plan(self, seen: Any, ages: Array, plans: Plans, starts: Array) -> tuple[Array, Plans]:
@@ -32,7 +37,7 @@ class Expecting(Predicting):
         def expected(actions: list[Array]) -> Array:
             step, entry = min(len(actions), reach) - 1, actions[min(len(actions), S) - 1]
             if len(actions) > S and not holds:
-                return np.broadcast_to(remote.default, entry.shape)
+                return plans.default
             late = self._late[step]
             return entry + late * (older[:, step] - entry) if late.any() else entry
 
@@ -40,16 +45,23 @@ class Expecting(Predicting):
         actions, own = self._imagine(now, plans.feedback, starts, S, expected)
         packets = np.stack(actions[:S], axis=1)
         acted = [expected(actions[: step + 1]) for step in range(remote.send_every)]
-        return packets, Plans(self._coming(packets, older), own, self._with_past(plans.past, acted))
+        coming, past = (
+            self._coming(packets, older, plans.default),
+            self._with_past(plans.past, acted),
+        )
+        return packets, Plans(coming, own, past, plans.default)
 
-    def _coming(self, packets: Array, older: Array) -> Array:
+    def _whole_chunk(self, chunk: Array, count: int) -> list[Array]:
+        raise InputError("vci and ol ask for one action at a time. For chunks, use pc or repeat")
+
+    def _coming(self, packets: Array, older: Array, default: Array) -> Array:
         remote, steps = self._remote, np.arange(self._remote.packets.reach)
         padded = packets[:, remote.packets.entry(steps)]
         plan = padded + self._late * (older - padded)
         later = steps + remote.send_every
         following = plan[:, later.clip(max=steps[-1])]
         if not remote.packets.holds:
-            following[:, later > steps[-1]] = remote.default
+            following[:, later > steps[-1]] = default[:, None]
         return following
 
 

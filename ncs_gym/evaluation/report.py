@@ -13,7 +13,7 @@ from ncs_gym import storage
 from ncs_gym.checks import Array, InputError
 from ncs_gym.evaluation.policy_report import notes_with_floor, result_of
 from ncs_gym.evaluation.scenario import env_title
-from ncs_gym.evaluation.tables import Table, number, with_error, with_interval
+from ncs_gym.evaluation.tables import Table, number, share, with_error, with_interval
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,11 @@ class Result:
     """In steps of the env."""
     success_rate: float | None = storage.added(lambda: None)
     """The share of episodes whose last `info["is_success"]` is true, if the env gives one."""
+    packets_per_step: float | None = storage.added(lambda: None)
+    empty_share: float | None = storage.added(lambda: None)
+    """Of the steps, in which no planned action was left."""
+    mean_jump: float | None = storage.added(lambda: None)
+    """How far the action moves where a new packet takes over. None for Discrete actions."""
 
     @property
     def mean_return(self) -> float:
@@ -49,6 +54,7 @@ class Result:
         absent = {"costs"} if self.costs is None else set()
         if self.difference is None:
             absent |= {"termination_rate", "difference", "difference_interval"}
+            absent |= {"success_rate", "packets_per_step", "empty_share", "mean_jump"}
         fields = {key: value for key, value in vars(self).items() if key not in absent}
         return fields | {"mean_return": self.mean_return}
 
@@ -70,6 +76,9 @@ class Result:
                 number(self.mean_length, 1),
                 f"{self.termination_rate:.2%}",
                 with_interval(0.0 - self.difference, ends),
+                number(self.packets_per_step),
+                share(self.empty_share),
+                number(self.mean_jump, 3),
                 *([] if self.success_rate is None else [f"{self.success_rate:.1%}"]),
             ]
         return [
@@ -113,6 +122,7 @@ class Report:
         against = ["cost ± s.e.", "failures", "to VCI [95%]", "to floor"]
         if self.reference is not None:
             against = ["return ± s.e.", "length", "terminated", f"minus {self.reference}'s [95%]"]
+            against += ["packets a step", "empty", "jump"]
         if any(result.success_rate is not None for result in self.results):
             against.append("success")
         return Table(

@@ -12,6 +12,7 @@ from ncs_gym.evaluation.report import Report, Result
 from ncs_gym.evaluation.rollouts import first_episode_seed
 from ncs_gym.evaluation.scenario import identity
 from ncs_gym.evaluation.statistics import mean_interval, standard_error
+from ncs_gym.system.tally import Record
 from ncs_gym.system.task import MAX_EPISODE_STEPS
 from ncs_gym.wrappers.stack import descriptions, horizon_of
 
@@ -53,6 +54,11 @@ def score_returns(
                 termination_rate=float(column(records, "terminated").mean()),
                 difference=difference,
                 difference_interval=interval,
+                packets_per_step=_ratio(records, "packets", "steps"),
+                empty_share=_ratio(records, "empty_steps", "steps"),
+                mean_jump=_ratio(records, "jumps", "takeovers")
+                if remote.default.dtype.kind == "f"
+                else None,
                 mean_length=float(column(records, "steps").mean()),
                 success_rate=float(column(records, "success").astype(bool).mean())
                 if has_success
@@ -74,3 +80,8 @@ def score_returns(
         trace_sha256=digests(remote.measured),
         reference=reference,
     )
+
+
+def _ratio(records: list[Record], part: str, whole: str) -> float | None:
+    total = column(records, whole).sum()
+    return float(column(records, part).sum() / total) if total else None

@@ -22,6 +22,10 @@ def number(value: float | None, digits: int = 2) -> str:
     return f"{value:.{digits}f}" if fixed else f"{value:.3g}"
 
 
+def share(value: float | None) -> str:
+    return "-" if value is None else f"{round(100 * value)}%"
+
+
 def with_error(value: float, error: float | None) -> str:
     if error is None:
         return number(value)

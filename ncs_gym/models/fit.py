@@ -16,7 +16,7 @@ from ncs_gym.models.linear import LinearModel, fit_linear
 from ncs_gym.models.neural import NeuralModel
 from ncs_gym.models.neural_fit import NEURAL_STEPS, fit_neural
 from ncs_gym.models.rollouts import without_network
-from ncs_gym.wrappers.stack import is_maker
+from ncs_gym.wrappers.stack import descriptions, is_maker, names_in
 
 _KINDS: dict[str, Any] = {"linear": LinearModel, "neural": NeuralModel}
 _POOR_LINEAR, _POOR_NEURAL = 0.2, 0.4
@@ -47,7 +47,8 @@ def fit_model(
     most of them under the predicting controllers over `network`.
     """
     check_names("kind", [kind], _KINDS)
-    env, place = without_network(env() if is_maker(env) else env)
+    given = env() if is_maker(env) else env
+    env, place = without_network(given)
     seed = as_integer("seed", seed, 0, MAX_SEED)
     exploration = as_number("exploration", exploration, positive=True, high=1)
     if not isinstance(env.action_space, spaces.Box | spaces.Discrete):
@@ -64,8 +65,10 @@ def fit_model(
         return linear
     require("a neural model", "torch")
     steps = NEURAL_STEPS if isinstance(steps, _Unset) else steps
+    keywords = descriptions(given)[0].keywords if "Networked" in names_in(given) else {}
+    link = {"network": network, "dt": place.dt, "default_input": keywords.get("default_input")}
     with shown_unless_given(progress, "fit_model") as shown:
-        neural = fit_neural(env, agent, steps, seed, network, place.dt, shown)
+        neural = fit_neural(env, agent, steps, seed, link, shown)
     if doubt := poor_fit(neural):
         warnings.warn(doubt, stacklevel=2)
     return neural

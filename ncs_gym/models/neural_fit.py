@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import json
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,6 +19,7 @@ from ncs_gym.evaluation.progress import Progress
 from ncs_gym.learning.plan import TRAINING_SEEDS
 from ncs_gym.models.neural import NeuralModel, encode, flatten
 from ncs_gym.models.rollouts import AHEAD, Rollout, errors_after
+from ncs_gym.system.network_settings import make_network
 from ncs_gym.theory.true_age import delay_to_cover
 from ncs_gym.wrappers.networked import networked
 from ncs_gym.wrappers.spaces import dimensions
@@ -40,19 +42,22 @@ def fit_neural(
     agent: Policy | None,
     steps: int,
     seed: int,
-    network: Any,
-    dt: float | None,
+    link: dict[str, Any],
     progress: Progress,
 ) -> NeuralModel:
+    """`link` has the `network`, `dt` and `default_input` of `networked`."""
     from ncs_gym.learning.threads import one_thread
     from ncs_gym.models.network_training import Trainer
 
     recorder = _Recorder(env, np.random.default_rng(seed))
     steps = as_integer("steps", steps, 1000, MAX_NUMBERS // len(recorder.fields["low"]))
-    late = networked(recorder, network, 1, send_every=_SEND_EVERY, pending=False, dt=dt)
-    length = delay_to_cover(late.remote.network, 0.99, _SEND_EVERY) + _SEND_EVERY
-    length = min(length, _LONGEST_PACKET)
-    late = networked(recorder, network, length, send_every=_SEND_EVERY, pending=False, dt=dt)
+    own = make_network(link["network"], link["dt"])
+    length = min(delay_to_cover(own, 0.99, _SEND_EVERY) + _SEND_EVERY, _LONGEST_PACKET)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about defaults that the user has no say in here
+        late = networked(
+            recorder, sequence_length=length, send_every=_SEND_EVERY, pending=False, **link
+        )
     updates = [round(steps * share) for share in _UPDATES_A_STEP]
     done, total = 0, steps + _STEPS_AN_UPDATE * sum(updates)
 

@@ -66,7 +66,7 @@ class _Camera(gym.Wrapper[Any, Any, Any, Any]):
         observation, reward, terminated, truncated, info = self.env.step(action)
         self._steps, self._return = self._steps + 1, self._return + float(reward)
         if terminated or truncated or self._steps % self._stride == 0:
-            self._shoot(", ended" if terminated or truncated else "")
+            self._shoot(", terminated" if terminated else ", time is up" if truncated else "")
         return observation, reward, terminated, truncated or len(self.frames) == MAX_FRAMES, info
 
     def _shoot(self, remark: str) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ncs_gym.controllers.predictive_pc import usual_tau_max
 from ncs_gym.storage import plain
 from ncs_gym.system.network_settings import is_in_time, is_measured, with_trace_read
 from ncs_gym.system.task import MAX_SEQUENCE_LENGTH
@@ -27,21 +28,37 @@ class Link:
     """Of `networked`."""
     delay: int | None
     usual_delay: int
+    lengths: dict[str, int]
+    """For `pc`, and under "" for the other controllers."""
+
+    def keywords_for(self, controller: str) -> dict[str, Any]:
+        return {"sequence_length": self.lengths.get(controller, self.lengths[""])} | self.keywords
 
     @classmethod
     def of(
-        cls, setting: Any, way: str, keywords: Mapping[str, Any], both_ways: bool, plant: Any
+        cls,
+        setting: Any,
+        way: str,
+        keywords: Mapping[str, Any],
+        both_ways: bool,
+        plant: Any,
+        chunk: int = 1,
     ) -> "Link":
         if isinstance(setting, os.PathLike) or _names_a_file(setting):
             setting = {"trace": setting}
         label, setting = _label(setting), with_trace_read(setting)  # a worker then needs no file
         own = {**keywords, "network": setting, **({"sensor_network": setting} if both_ways else {})}
-        remote = networked(plant, **own).remote
+        longest: dict[str, Any] = {"sequence_length": MAX_SEQUENCE_LENGTH}
+        remote = networked(plant, **longest | own).remote
         law, every = remote.network.delay_law, remote.send_every
         usual, rare = (delay_to_cover(remote.network, share, every) for share in (0.5, _COVERED))
-        length = min(min(rare, usual + _LONGEST_CHOSEN) + every, MAX_SEQUENCE_LENGTH)
+        length = max(min(rare, usual + _LONGEST_CHOSEN) + every, remote.playing.request_at or 0)
         delay = int(np.argmax(law)) if law.max() == 1 else None
-        return cls(label, way, {"sequence_length": length} | own, delay, usual)
+        lengths = {"": length}
+        if chunk > 1:
+            lengths = {"": chunk, "pc": usual_tau_max(remote) + chunk}
+        lengths = {name: min(own, MAX_SEQUENCE_LENGTH) for name, own in lengths.items()}
+        return cls(label, way, own, delay, usual, lengths)
 
 
 def _names_a_file(setting: Any) -> bool:

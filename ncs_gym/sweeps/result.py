@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,8 @@ from typing import Any
 
 from ncs_gym import storage
 from ncs_gym.checks import InputError
-from ncs_gym.evaluation.tables import Table, number
+from ncs_gym.evaluation.scenario import env_title
+from ncs_gym.evaluation.tables import Table, number, share
 
 ENOUGH = 0.9  # of the undelayed return, for a network to count as borne
 ALONE = "repeat"
@@ -32,6 +34,9 @@ class SweepResult:
     """1 at the undelayed return, and 0 at that of random actions. None if the two are alike."""
     mean_length: float
     success_rate: float | None
+    packets_per_step: float | None = None
+    empty_share: float | None = None
+    mean_jump: float | None = None
 
 
 @dataclass(frozen=True)
@@ -57,17 +62,28 @@ class Sweep:
     def answer(self) -> str:
         """How much delay the agent bears alone, and with help."""
         if self.undelayed.kept is None:
-            return "Even without delay the agent is not clearly better than random actions."
+            return (
+                "Even without delay the agent is not clearly better than random actions, so there "
+                "is no verdict. More episodes may settle that."
+            )
         alone = [own for own in self.results if own.controller == ALONE]
         helped = [own for own in self.results if own.controller != ALONE]
-        answer = f"Alone, the agent keeps {ENOUGH:.0%} of its return {self._borne(alone)}"
+        answer = f"Alone, the agent keeps {ENOUGH:.0%} of its lead over random actions {self._borne(alone)}"
+        if self.undelayed.success_rate:
+            answer = answer.replace(" actions ", " actions, and of its successes, ", 1)
+        if len({own.way for own in alone}) > 1:
+            answer = answer.replace("Alone,", "Alone, and played in the best way,")
         if not helped:
             return f"{answer}."
         names = " or ".join(dict.fromkeys(own.controller for own in helped))
         return f"{answer}; with {names}, {self._borne(helped)}."
 
+    def _is_enough(self, result: SweepResult) -> bool:
+        successes = ENOUGH * (self.undelayed.success_rate or 0)
+        return (result.kept or 0) >= ENOUGH and (result.success_rate or 0) >= successes
+
     def _borne(self, results: list[SweepResult]) -> str:
-        good = {own.network for own in results if (own.kept or 0) >= ENOUGH}
+        good = {own.network for own in results if self._is_enough(own)}
         delays = sorted({(own.delay, own.network) for own in results if own.delay is not None})
         ladder = [delay for delay, _ in itertools.takewhile(lambda own: own[1] in good, delays)]
         parts = []
@@ -92,19 +108,26 @@ class Sweep:
             "controller": [own.controller for own in results],
             "S": [str(own.sequence_length) for own in results],
             "return [95%]": [_return_cell(own) for own in results],
-            "kept": [_share(own.kept) for own in results],
+            "kept": [
+                share(own.kept and math.floor(100 * own.kept + 1e-9) / 100) for own in results
+            ],
             "length": [f"{own.mean_length:.0f}" for own in results],
-            "success": [_share(own.success_rate) for own in results],
+            "success": [share(own.success_rate) for own in results],
         }
+        if any(own.packets_per_step != 1 or own.way for own in results):
+            columns["packets a step"] = [number(own.packets_per_step) for own in results]
+            columns["empty"] = [share(own.empty_share) for own in results]
+            columns["jump"] = [number(own.mean_jump, 3) for own in results]
         columns = {name: cells for name, cells in columns.items() if set(cells) - {"", "-"}}
-        links = "both links" if self.both_ways else "the way to the actuator"
+        links = "both ways" if self.both_ways else "to the actuator"
+        env = env_title(self.env, {key: own for key, own in self.settings.items() if key != "ways"})
         meaning = (
             f"kept is 100% at the undelayed return, and 0% at that of random actions "
             f"({number(self.random_return, 1)}). repeat is the agent alone. "
             "S is the packet length."
         )
         return Table(
-            f"{self.env}, with a network on {links}: {self.episodes:,} episodes, seed {self.seed}",
+            f"{env}, over each network {links}: {self.episodes:,} episodes, seed {self.seed}",
             list(columns),
             [list(row) for row in zip(*columns.values(), strict=True)],
             [meaning, *self.notes, self.answer],
@@ -151,7 +174,3 @@ def _return_cell(result: SweepResult) -> str:
     digits = 0 if abs(result.mean_return) >= 100 else 2
     ends = result.interval and ", ".join(number(end, digits) for end in result.interval)
     return number(result.mean_return, digits) + (f" [{ends}]" if ends else "")
-
-
-def _share(value: float | None) -> str:
-    return "-" if value is None else f"{round(100 * value)}%"

@@ -14,7 +14,7 @@ import numpy as np
 
 from ncs_gym.agents.route import make_policy, policy_in
 from ncs_gym.checks import InputError, as_flag, as_integer, check_names, require
-from ncs_gym.controllers.batches import each_array
+from ncs_gym.controllers.batches import as_numpy, each_array
 from ncs_gym.evaluation.progress import Progress, part_of, shown_unless_given
 from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.returns import RETURNS_NOTE
@@ -47,6 +47,7 @@ def sweep(
     controllers: Sequence[str] | None = None,
     both_ways: bool = False,
     settings: Mapping[str, Any] | None = None,
+    ways: Mapping[str, Mapping[str, Any]] | None = None,
     fit_steps: int = NEURAL_STEPS,
     jobs: int | None = None,
     cluster: str | None = None,
@@ -60,7 +61,7 @@ def sweep(
     )
     own, shared = split_settings(settings or {})
     shared, both_ways = shared | keywords, as_flag("both_ways", both_ways)
-    check_names("keyword of networked", shared, DEFAULTS.keys() - {"network"})
+    check_names("keyword of networked", shared, sorted(DEFAULTS.keys() - {"network"}))
     if isinstance(env, str):
         env = functools.partial(make_plant, spec_of(env), own)
     elif own:
@@ -74,29 +75,38 @@ def sweep(
     networks = LADDER if networks is None else networks
     networks = networks if isinstance(networks, list | tuple | range) else [networks]
     as_integer("the number of networks", len(networks), 1, MAX_NETWORKS)
-    links = [Link.of(network, "", shared, both_ways, plant) for network in networks]
-    bare = Link.of(0, "", {key: shared[key] for key in shared.keys() & {"dt"}}, False, plant)
     feedback, notes = policy_in(without_network(plant)[1], agent, plant)
-    notes = [f"The agent {note}" for note in notes]
+    notes, chunk = [f"The agent {note}" for note in notes], _chunk_length(plant, feedback)
+    ways = _checked_ways(ways)
+    links = [
+        Link.of(network, way, shared | ways[way], both_ways, plant, chunk)
+        for network in networks
+        for way in ways
+    ]
+    bare = Link.of(0, "", shared | {"sensor_network": None}, False, plant, chunk)
     workers = _workers(cluster, jobs, (env, feedback, model))
 
     with shown_unless_given(progress, "sweep") as shown:
-        names, left_out = _usable(controllers, links[0], plant, feedback)
+        names, left_out = {}, []
+        for link in links[: len(ways)]:
+            names[link.way], reasons = _usable(controllers, link, plant, feedback, chunk)
+            left_out += reasons
         if isinstance(model, str | os.PathLike):
             model = load_model(model)
-        if model is None and set(names) - {ALONE}:
-            model, reason = _fitted(plant, feedback, links, fit_steps, seed, part_of(shown, 0, 2))
+        if model is None and (helped := [link for link in links if len(names[link.way]) > 1]):
+            model, reason = _fitted(plant, feedback, helped, fit_steps, seed, part_of(shown, 0, 2))
             if model is None:
-                names, left_out = [ALONE], [reason]
+                names, left_out = {way: [ALONE] for way in ways}, [reason]
             else:
                 shown = part_of(shown, 1, 2)
-        remote = networked(plant, **bare.keywords).remote
+        at_once: dict[str, Any] = {"network": 0, "sequence_length": 1}
+        remote = networked(plant, **at_once, dt=shared.get("dt")).remote
         random = {"feedback": RandomActions(remote.low, remote.high, seed)}
-        cases = [(bare, ALONE), *((link, name) for link in links for name in names)]
-        waiting = [Job(env, bare.keywords, ALONE, random, episodes, seed)]
+        cases = [(bare, ALONE), *((link, name) for link in links for name in names[link.way])]
+        waiting = [Job(env, at_once, ALONE, random, episodes, seed)]
         for link, name in cases:
             options = {"feedback": feedback} | ({} if name == ALONE else {"model": model})
-            waiting.append(Job(env, link.keywords, name, options, episodes, seed))
+            waiting.append(Job(env, link.keywords_for(name), name, options, episodes, seed))
         chance, *reports = _run(waiting, workers, shown)
     if is_maker(env):
         plant.close()
@@ -116,7 +126,7 @@ def sweep(
     }
     return Sweep(
         reports[0].env,
-        own | shared,
+        own | shared | ({"ways": ways} if any(ways) else {}),
         episodes,
         seed,
         both_ways,
@@ -146,23 +156,49 @@ def _workers(cluster: str | None, jobs: int | None, sent: Any) -> Any:
     return open_workers(cluster, jobs)
 
 
+def _checked_ways(ways: Any) -> dict[str, dict[str, Any]]:
+    if not ways:
+        return {"": {}}
+    if not isinstance(ways, Mapping) or not all(isinstance(own, Mapping) for own in ways.values()):
+        raise InputError('ways must give each name its keywords, as in {"blended": {"blend": 0.7}}')
+    for keywords in ways.values():
+        check_names("keyword of networked", keywords, sorted(DEFAULTS.keys() - {"network"}))
+    return {str(name): dict(keywords) for name, keywords in ways.items()}
+
+
+def _first_observation(env: Any) -> Any:
+    return each_array(lambda part: np.array([part]), env.reset(seed=0)[0])
+
+
+def _chunk_length(plant: Any, feedback: Any) -> int:
+    observation = _first_observation(plant)
+    try:
+        shape = as_numpy(feedback.predict(observation, None, np.ones(1, bool))[0]).shape
+    except InputError:
+        raise
+    except Exception as error:  # the agent is the user's code
+        raise InputError(f"the agent fails on this env's first observation: {error!r}") from error
+    return shape[1] if len(shape) > 1 and shape[2:] == plant.action_space.shape else 1
+
+
 def _usable(
-    wanted: Sequence[str] | None, link: Link, plant: Any, feedback: Any
+    wanted: Sequence[str] | None, link: Link, plant: Any, feedback: Any, chunk: int
 ) -> tuple[list[str], list[str]]:
     """The controllers that work here, each tried on one observation; and why others do not."""
-    env = networked(plant, **link.keywords)
-    usual = [ALONE, "vci" if env.remote.default.dtype.kind == "f" else "ol", "pc"]
+    expecting = "ol" if isinstance(plant.action_space, gym.spaces.Discrete) else "vci"
+    usual = ["pc"] if chunk > 1 else [expecting, "pc"]
+    chosen = usual if wanted is None else [wanted] if isinstance(wanted, str) else wanted
     names, reasons = [], []
-    for name in dict.fromkeys([ALONE, *([wanted] if isinstance(wanted, str) else wanted or usual)]):
-        observation = each_array(lambda part: np.array([part]), env.reset(seed=0)[0])
+    for name in dict.fromkeys([ALONE, *chosen]):
+        env = networked(plant, **link.keywords_for(name))
         try:
             policy = make_policy(name, env, feedback=feedback, model=lambda seen, _: seen)
-            policy.predict(observation, None, np.ones(1, bool))
+            policy.predict(_first_observation(env), None, np.ones(1, bool))
             names.append(name)
         except InputError as error:
-            if name == ALONE or wanted:
+            if name == ALONE or (wanted and not link.way):
                 raise
-            reasons.append(f"{name} is left out: {error}.")
+            reasons.append(f"{name} is left out{link.way and f' of {link.way}'}: {error}.")
     return names, reasons
 
 
@@ -176,7 +212,7 @@ def _fitted(
             "too, which often bear several times the delay: pip install '.[sb3]' in your clone."
         )
     hardest = min(links, key=lambda link: abs(link.usual_delay - _LONGEST_FITTED_DELAY))
-    behind = networked(plant, **hardest.keywords)  # which carries the dt
+    behind = networked(plant, **hardest.keywords_for(ALONE))  # for its dt and default action
     network = hardest.keywords["network"]
     try:
         fit = functools.partial(fit_model, steps=steps, seed=seed, progress=progress)
@@ -201,17 +237,20 @@ def _result(link: Link, report: Report, undelayed: Report, chance: Report) -> Sw
     own, best, worst = (each.results[0] for each in (report, undelayed, chance))
     assert own.costs is not None and best.costs is not None and worst.costs is not None
     lead, interval = mean_interval(worst.costs - best.costs)
-    is_clear = (interval or [lead])[0] > 0
+    is_clear = interval is not None and interval[0] > 0
     return SweepResult(
         link.label,
         own.policy,
         link.way,
         link.delay,
-        link.keywords["sequence_length"],
+        link.keywords_for(own.policy)["sequence_length"],
         own.mean_return,
         own.std_error,
         mean_interval(-own.costs)[1],
         (worst.mean_cost - own.mean_cost) / lead if is_clear else None,
         own.mean_length or 0.0,
         own.success_rate,
+        own.packets_per_step,
+        own.empty_share,
+        own.mean_jump,
     )

@@ -6,7 +6,7 @@ from ncs_gym.checks import Array, InputError
 from ncs_gym.system import streams
 from ncs_gym.system.network import IndependentNetwork, Network
 
-_BLOCK = 64
+_BLOCK = 128
 
 
 class Delays:

@@ -10,8 +10,7 @@ class Mailbox:
 
     def __init__(self) -> None:
         self._due: dict[int, list[tuple[int, Any]]] = {}
-        self.newest = -1
-        """The step at which the newest message that has arrived was sent."""
+        self._newest = -1
 
     def send(self, step: int, delay: int, message: Any) -> None:
         if delay != LOST:
@@ -19,7 +18,9 @@ class Mailbox:
 
     def receive(self, step: int) -> list[tuple[int, Any]]:
         """Call it at every step. Gives the arrivals with their sending steps, oldest first."""
-        arrivals = [own for own in self._due.pop(step, ()) if own[0] > self.newest]
+        arrivals = self._due.pop(step, [])
+        while arrivals and arrivals[0][0] < self._newest:
+            del arrivals[0]
         if arrivals:
-            self.newest = arrivals[-1][0]
+            self._newest = arrivals[-1][0]
         return arrivals

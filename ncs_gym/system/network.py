@@ -89,7 +89,9 @@ class MarkovNetwork:
 class ReplayNetwork:
     """Plays recorded delays in order, one a step, from a random offset, wrapping at the end."""
 
-    def __init__(self, delays: Array, beyond_limit: float = 0.0) -> None:
+    def __init__(self, delays: Array, beyond_limit: float = 0.0, per_packet: bool = False) -> None:
+        self.per_packet = per_packet
+        """Whether steps at which nothing is sent take no row."""
         self.delays, self.beyond_limit = delays.astype(np.int16), beyond_limit
         self.delay_law = np.bincount(delays[delays != LOST], minlength=1) / len(delays)
 

@@ -71,7 +71,7 @@ def _lossy_law(setting: Any, dt: float | None) -> Array:
 def _law(setting: Any, dt: float | None) -> Array:
     if isinstance(setting, str) and (time := _TIME.fullmatch(setting)):
         if dt is None:
-            raise InputError(f"a delay of {setting} needs dt, the length of a step in seconds")
+            raise InputError(f"a delay of {setting} needs dt, the seconds of one step: give dt=")
         seconds = float(time["number"]) / (1000 if time["unit"] == "ms" else 1)
         setting = math.ceil(seconds / dt - 1e-9)  # a packet acts once it has arrived
     if isinstance(setting, numbers.Integral):
@@ -170,8 +170,10 @@ def _measured(setting: Mapping[str, Any], dt: float | None) -> Network:
         raise InputError("a measured network needs dt, the length of a step in seconds")
     trace, one_way = read_measured(setting)
     beyond = max(1 - trace.loss - trace.delay_law(dt, one_way).sum(), 0.0)
-    if not as_flag("replay", setting.get("replay", trace.ordered)):
+    replay = setting.get("replay", trace.ordered)
+    per_packet = isinstance(replay, str) and replay == "per_packet"
+    if not (per_packet or as_flag('replay, unless it is "per_packet",', replay)):
         return IndependentNetwork(trace.delay_law(dt, one_way), beyond)
     if not trace.ordered:
         raise InputError('a histogram has no order to replay: leave out "replay"')
-    return ReplayNetwork(trace.delay_steps(dt, one_way), beyond)
+    return ReplayNetwork(trace.delay_steps(dt, one_way), beyond, per_packet)

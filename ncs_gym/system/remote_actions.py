@@ -1,14 +1,15 @@
 """What a controller must know of actions that cross a network, whatever the plant."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ncs_gym.checks import Array
+from ncs_gym.checks import Array, InputError, as_array
 from ncs_gym.system.link import Packets
 from ncs_gym.system.network import Network
+from ncs_gym.system.player import Playing
 from ncs_gym.system.task import Task
 
 OWN, PENDING, AGE, OBSERVATION_AGE = "observation", "pending_actions", "age", "observation_age"
@@ -55,6 +56,14 @@ class RemoteActions:
     sensor_network: Network | None = None
     measured: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     """The keywords that name a measured network, as in `Task.measured`."""
+    playing: Playing = field(default_factory=Playing)
+    default_rule: Callable[[Any], Any] | None = None
+    """From an episode's first observation to what acts in place of `default`."""
+
+    def default_for(self, first_observation: Any) -> Array:
+        if self.default_rule is None:
+            return self.default
+        return default_action(self.default_rule(first_observation), self.low, self.high)
 
     @classmethod
     def of(cls, task: Task) -> "RemoteActions":
@@ -62,3 +71,15 @@ class RemoteActions:
         default, limit = task.default_action.astype(np.float32), np.ones(task.inputs, np.float32)
         layout = Layout(1, (task.states, task.without_sensor.observation_size))
         return cls(task.network, task.packets, 1, default, -limit, limit, layout)
+
+
+def default_action(given: Any, low: Array, high: Array) -> Array:
+    """One of the env's actions: the `given` one, or else the nearest to 0."""
+    wanted = (
+        np.zeros(low.shape).clip(low, high) if given is None else as_array("default_input", given)
+    )
+    if wanted.shape in ((), low.shape):
+        default = np.broadcast_to(wanted, low.shape).astype(low.dtype)
+        if ((low <= default) & (default <= high)).all() and np.allclose(default, wanted):
+            return default[()]
+    raise InputError(f"default_input must be one of the env's actions, from {low} to {high}")

@@ -25,6 +25,11 @@ class Record:
     running_away: bool = False
     success: bool | None = None
     """The last `info["is_success"]`, if the env gives one."""
+    packets: int = 0
+    empty_steps: int = 0
+    takeovers: int = 0
+    jumps: float = 0.0
+    """The action's change where a new packet takes over, summed over the `takeovers`."""
 
 
 class Tally:

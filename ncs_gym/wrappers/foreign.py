@@ -23,15 +23,3 @@ def reset_with_any_seed(env: gym.Env[Any, Any], seed: int | None, options: Any =
 def own_dt(env: Any) -> Any:
     base = env.unwrapped
     return base.task.seconds if isinstance(base, LoopFace) else getattr(base, "dt", None)
-
-
-def dt_doubt(env: Any, dt: float) -> str | None:
-    """An env's `dt` may be that of its physics. Its frame rate mostly tells the control step."""
-    fps = env.metadata.get("render_fps")
-    if not fps or isinstance(env.unwrapped, LoopFace) or 0.5 <= dt * fps <= 2:
-        return None
-    return (
-        f"The env's dt is {dt:g} s, but its render_fps of {fps:g} suggests steps of {1 / fps:g} s. "
-        "Delays in time are converted with dt. If one call of step() takes longer or shorter than "
-        "that, pass the right dt to networked."
-    )

@@ -4,14 +4,14 @@ import copy
 import inspect
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from gymnasium.utils import seeding
 
-from ncs_gym.checks import Array, InputError, as_array, as_flag, as_integer, as_number
+from ncs_gym.checks import Array, InputError, as_flag, as_integer, as_number
 from ncs_gym.envs.published import Description, Published
 from ncs_gym.storage import plain
 from ncs_gym.system.delays import Delays, DictatedDelays
@@ -19,16 +19,18 @@ from ncs_gym.system.link import Packets
 from ncs_gym.system.loop import episode_key
 from ncs_gym.system.mailbox import Mailbox
 from ncs_gym.system.network import as_delays
-from ncs_gym.system.network_settings import is_in_time, is_measured, make_network, with_trace_read
-from ncs_gym.system.player import Player
-from ncs_gym.system.remote_actions import RemoteActions
+from ncs_gym.system.network_settings import is_measured, make_network, with_trace_read
+from ncs_gym.system.player import Player, Playing
+from ncs_gym.system.remote_actions import RemoteActions, default_action
 from ncs_gym.system.sensor import make_sensor_network
 from ncs_gym.system.shortcuts import all_finite
 from ncs_gym.system.streams import SENSOR
 from ncs_gym.system.tally import Record
-from ncs_gym.system.task import MAX_EPISODE_STEPS, MAX_SEQUENCE_LENGTH
-from ncs_gym.wrappers.foreign import dt_doubt, own_dt, reset_with_any_seed
+from ncs_gym.system.task import MAX_SEQUENCE_LENGTH
+from ncs_gym.wrappers.foreign import own_dt, reset_with_any_seed
+from ncs_gym.wrappers.networked_doubts import doubts_about
 from ncs_gym.wrappers.networked_observation import Observer, SentActions, extra_bounds
+from ncs_gym.wrappers.networked_record import Moment, Scribe
 from ncs_gym.wrappers.spaces import action_bounds
 from ncs_gym.wrappers.transformed_env import NamedWrapper
 
@@ -47,13 +49,16 @@ def networked(
     send_every: int = 1,
     dt: float | None = None,
     sensor_network: Any = None,
+    blend: float | str = 1.0,
+    stamped: bool = True,
+    request_at: int | None = None,
 ) -> "Networked":
     """Act on `env` over a network. An action is `sequence_length` of the env's own, in its units.
 
     `pending` adds to the observation the actions already sent that may still act. One step sends
     one packet, runs `send_every` steps of the env, and sums their rewards. `default_input` is by
     default the action nearest to 0, and `dt` that of the env. Observations come back over
-    `sensor_network`.
+    `sensor_network`. `blend`, `stamped` and `request_at` choose how action chunks are played.
     """
     keywords = {name: value for name, value in locals().items() if name != "env"}
     if not isinstance(env, gym.Env):
@@ -79,14 +84,17 @@ class Networked(NamedWrapper, Published):
         packets = Packets.of(S, keywords["when_empty"], network)
         every = as_integer("send_every", keywords["send_every"], 1, MAX_SEQUENCE_LENGTH)
         low, high = _bounds(env.action_space)
-        default = _default_action(keywords["default_input"], low, high)
+        given = keywords["default_input"]
+        default = default_action(None if callable(given) else given, low, high)
         self._discrete = isinstance(env.action_space, spaces.Discrete)
         self._shapes = (S * default.size,), (S, *default.shape), (S, default.size)
         self.action_space = self._packet_space(np.tile(low.ravel(), S), np.tile(high.ravel(), S))
 
         acknowledge, extras = as_flag("acknowledge", keywords["acknowledge"]), None
         self._sent = (
-            SentActions(packets, every) if as_flag("pending", keywords["pending"]) else None
+            SentActions(packets, every, default.size)
+            if as_flag("pending", keywords["pending"])
+            else None
         )
         if self._sent:
             reach = packets.reach if acknowledge else None
@@ -107,13 +115,16 @@ class Networked(NamedWrapper, Published):
             dt,
             back,
             {key: own for key, own in links.items() if is_measured(own)},
+            Playing.of(keywords, S, default.dtype.kind != "f"),
+            given if callable(given) else None,
         )
-        self._doubts = []
-        if dt and keywords["dt"] is None and is_in_time(list(links.values())):
-            self._doubts.append(dt_doubt(env, dt))
-        for doubt in filter(None, self._doubts):
+        self._doubts = doubts_about(env, keywords, self.remote)
+        for doubt in self._doubts:
             warnings.warn(doubt, stacklevel=3)
-        self._record = self._counted = Record()
+        self._record, self._evaluating = Record(), False
+        self._scribe: Scribe | None = None
+        self.ncs_timeline: list[Moment] | None = None
+        """Set a list here to get each step of the evaluated episodes."""
         self._delay_generator: np.random.Generator | None = None
         self._player: Player | None = None
 
@@ -138,38 +149,47 @@ class Networked(NamedWrapper, Published):
             self._delay_generator = seeding.np_random(seed)[0]
         key = episode_key(self._delay_generator)
         self._delays = dictated.get("delays") or Delays(remote.network, key)
-        self._by_packet, self._packets_sent = "delays" in dictated, 0
-        self._player = Player(remote.default, remote.packets.holds)
+        replayed = getattr(remote.network, "per_packet", False)
+        self._by_packet, self._packets_sent = "delays" in dictated or replayed, 0
+        default = remote.default_for(observation)
+        self._player = Player(remote.playing, default, remote.packets.holds)
         if self._sent:
-            self._sent.restart(remote.default)
+            self._sent.restart(default)
         if remote.sensor_network:
             back = Delays(remote.sensor_network, key, SENSOR, first_row=1)
             self._sensor_delays, self._inbox = dictated.get("sensor_delays") or back, Mailbox()
             self._newest = 0, copy.deepcopy(observation)
-        self._counted = Record(key, scripted)
-        if seed is not None:
-            self._record = self._counted
-        return self._shown(self._player, observation, info, remote.default.copy()[()])
+        self._scribe = None
+        if self._evaluating and seed is not None:
+            self._record = Record(key, scripted)
+            self._scribe = Scribe(self._record, self.ncs_timeline)
+        return self._shown(self._player, observation, info, default.copy())
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if (player := self._player) is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         packet: Any = self._as_packet(action)
-        player.send(packet, self._delays[self._packets_sent if self._by_packet else player.step])
+        remote, request_at = self.remote, self.remote.playing.request_at
+        delay: int | None = self._delays[self._packets_sent if self._by_packet else player.step]
+        player.send(packet, cast(int, delay))
         self._packets_sent += 1
-        total = 0.0
-        for _ in range(self.remote.send_every):
+        total, last, due = 0.0, player.step + remote.send_every, False
+        while not due:
             if self._sent:
                 self._sent.advance(packet)
-            packet, applied = None, player.act()
-            observation, reward, terminated, truncated, info = self.env.step(applied.copy()[()])
+            applied = player.act()
+            outcome = observation, reward, terminated, truncated, info = self.env.step(
+                applied.copy()
+            )
             total += float(reward)
-            self._count(float(reward), terminated, truncated, info)
-            if self.remote.sensor_network:
+            if self._scribe:
+                self._scribe.note(player, delay, applied, outcome)
+            if remote.sensor_network:
                 self._measure(player.step, observation)
-            if terminated or truncated:
-                break
-        observation, info = self._shown(player, observation, info, applied.copy()[()])
+            packet = delay = None
+            due = player.step == last if request_at is None else player.requests(request_at)
+            due = due or terminated or truncated
+        observation, info = self._shown(player, observation, info, applied.copy())
         return observation, total, terminated, truncated, info
 
     def _as_packet(self, action: Any) -> Array:
@@ -204,31 +224,20 @@ class Networked(NamedWrapper, Published):
             observation = self._observer(observation, self._sent.pending(), age, observation_age)
         return observation, info
 
-    def _count(
-        self, reward: float, terminated: bool, truncated: bool, info: dict[str, Any]
-    ) -> None:
-        record = self._counted
-        record.cost -= reward
-        record.steps += 1
-        if "is_success" in info:
-            record.success = bool(info["is_success"])
-        if terminated or truncated or record.steps == MAX_EPISODE_STEPS:
-            record.terminated, record.over = bool(terminated), True
-            self._counted = Record()  # a wrapper may step on
-
     def ncs_description(self) -> Description:
         name = self.unwrapped.spec.id if self.unwrapped.spec else type(self.unwrapped).__name__
         given = {key: own for key, own in self.keywords.items() if plain(own) != DEFAULTS[key]}
-        return Description(name, given, remote=self.remote, notes=list(filter(None, self._doubts)))
+        return Description(name, given, remote=self.remote, notes=list(self._doubts))
 
     def ncs_begin_evaluation(self, horizon: int) -> None:
-        self._before = self._delay_generator, self.env.np_random
+        self._before, self._evaluating = (self._delay_generator, self.env.np_random), True
 
     def ncs_records(self) -> list[Record]:
         return [self._record]
 
     def ncs_end_evaluation(self) -> None:
         self._delay_generator, self.env.np_random = self._before
+        self._evaluating, self._scribe = False, None
 
 
 def _bounds(space: spaces.Space[Any]) -> tuple[Array, Array]:
@@ -239,14 +248,3 @@ def _bounds(space: spaces.Space[Any]) -> tuple[Array, Array]:
         )
     as_integer("the size of the env's action", bounds[0].size, 1, MAX_ACTION_NUMBERS)
     return bounds
-
-
-def _default_action(given: Any, low: Array, high: Array) -> Array:
-    wanted = (
-        np.zeros(low.shape).clip(low, high) if given is None else as_array("default_input", given)
-    )
-    if wanted.shape in ((), low.shape):
-        default = np.broadcast_to(wanted, low.shape).astype(low.dtype)
-        if ((low <= default) & (default <= high)).all() and np.allclose(default, wanted):
-            return default
-    raise InputError(f"default_input must be one of the env's actions, from {low} to {high}")

@@ -7,7 +7,7 @@ from gymnasium import spaces
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.system.actuator import pending_layout
-from ncs_gym.system.link import Packets
+from ncs_gym.system.link import Packets, input_rows
 from ncs_gym.system.remote_actions import AGE, OBSERVATION_AGE, OWN, PENDING, Layout
 from ncs_gym.wrappers.spaces import dimensions
 
@@ -17,23 +17,26 @@ _OLDEST = np.finfo(np.float32).max
 class SentActions:
     """The actions already sent that may still act, newest packet first."""
 
-    def __init__(self, packets: Packets, send_every: int) -> None:
+    def __init__(self, packets: Packets, send_every: int, size: int) -> None:
         sent_ago, ahead = pending_layout(packets)
         were_sent = sent_ago % send_every == 0
-        self._shape, self.count = (packets.reach, packets.length), int(were_sent.sum())
-        self._places = (sent_ago * packets.length + packets.entry(sent_ago + ahead))[were_sent]
+        self._packets, self.count = packets, int(were_sent.sum())
+        # Packets lie in a ring, at the step mod reach, so that nothing moves as they age.
+        slots = (np.arange(packets.reach)[:, None] - sent_ago) % packets.reach
+        entries = slots * packets.length + packets.entry(sent_ago + ahead)
+        self._places = list(input_rows(entries[:, were_sent], size))
 
     def restart(self, default: Array) -> None:
-        self._default = default.ravel()
-        self._by_age = np.tile(self._default, (*self._shape, 1))
+        self._default, self._slot = default, 0
+        self._ring = np.full((self._packets.reach, self._packets.length, *default.shape), default)
 
     def advance(self, packet: Array | None) -> None:
         """One step, at which this packet was sent."""
-        self._by_age[0] = self._default if packet is None else packet.reshape(len(packet), -1)
-        self._by_age[1:] = self._by_age[:-1]
+        self._ring[self._slot] = self._default if packet is None else packet
+        self._slot = (self._slot + 1) % self._packets.reach
 
     def pending(self) -> Array:
-        return self._by_age.reshape(-1, len(self._default)).take(self._places, 0).ravel()
+        return self._ring.take(self._places[self._slot])
 
 
 class Observer:
@@ -66,8 +69,9 @@ class Observer:
     def __call__(self, own: Any, pending: Array, age: int, observation_age: int) -> Any:
         values: dict[str, Any] = {PENDING: pending, AGE: [age], OBSERVATION_AGE: [observation_age]}
         if self.layout.sizes is not None:
-            parts = (own, *(values[key] for key in self._keys))
-            return np.concatenate(parts, dtype=self.space.dtype, casting="unsafe")
+            return np.concatenate([own, *map(values.get, self._keys)]).astype(
+                self.space.dtype, copy=False
+            )
         added = {key: np.array(values[key], np.float32) for key in self._keys}
         return {OWN: own, **added} if self.layout.keys == OWN else {**own, **added}
 

@@ -59,6 +59,7 @@ def test_the_docs_code_runs(page, language, tmp_path):
         ("own_plant", [], "stable"),
         ("ping_to_packet_length", [], "Use a packet length of"),
         ("pid_on_a_ping_log", [], "survives the long runs"),
+        ("action_chunks", ["2"], "blended"),
         ("train_sb3", ["4000"], "ppo"),
         ("mujoco_over_a_network", ["2"], "minus vci's"),
     ],

@@ -45,8 +45,14 @@ def test_each_row_is_evaluates_and_the_answer_follows_from_them(model, tmp_path)
         for own, share in zip(report.results, kept, strict=True)
     ]
     assert dataclasses.replace(report, results=results).answer == (
-        "Alone, the agent keeps 90% of its return up to a constant delay of 1 step; with ol or pc, "
-        "up to a constant delay of 3 steps, the longest tried, and on A."
+        "Alone, the agent keeps 90% of its lead over random actions up to a constant delay of 1 "
+        "step; with ol or pc, up to a constant delay of 3 steps, the longest tried, and on A."
+    )
+    failing = [dataclasses.replace(own, success_rate=0.5) for own in results]
+    undelayed = dataclasses.replace(report.undelayed, success_rate=0.7)
+    assert (
+        dataclasses.replace(report, results=failing, undelayed=undelayed).answer.count("not even")
+        == 2
     )
     report.save(tmp_path / "sweep.json")
     assert ncs_gym.Sweep.load(tmp_path / "sweep.json").to_dict() == report.to_dict()
@@ -75,7 +81,8 @@ def test_the_share_that_is_kept_does_not_depend_on_the_sign_of_the_returns():
 
 
 def test_an_agent_that_is_no_better_than_chance_gets_no_share():
-    report = ncs_gym.sweep(PLANT, lambda _: 0, [1], 4, controllers=["repeat"])
+    report = ncs_gym.sweep(PLANT, lambda _: 0, [1], 4, controllers=[], sensor_network=3)
+    assert "sensor_network=3" in report.table().title
     assert report.results[0].kept is None
     assert "not clearly better than random" in report.answer
 
