@@ -167,6 +167,8 @@ class Predicting(AroundFeedback):
                 f"{name} must know at which step each action acts: use send_every in place of "
                 "request_at, and stamped=True"
             )
+        if remote.playing.blend != 1:
+            raise InputError(f"{name} predicts with its own actions, which blend would change")
         if remote.sensor_network and not remote.layout.shows_its_age:
             raise InputError(f"{name} must see the observation's age: pass pending=True")
         self._model, self._watched = model, Watched(feedback, imagined=True)

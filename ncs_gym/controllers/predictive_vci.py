@@ -27,8 +27,6 @@ class Expecting(Predicting):
         super().__init__(name, remote, feedback, model, remote.packets.reach)
         if self._hides_memory:
             raise imagined_steps_error()
-        if remote.playing.blend != 1:
-            raise InputError(f"{name} does not allow for blend: use pc or repeat")
         self._late = _hazards(name, remote).reshape(-1, *[1] * remote.default.ndim)
 
     def _plan(self, seen: Any, ages: Array, plans: Plans, starts: Array) -> tuple[Array, Plans]:

@@ -68,11 +68,12 @@ class Sweep:
             )
         alone = [own for own in self.results if own.controller == ALONE]
         helped = [own for own in self.results if own.controller != ALONE]
-        answer = f"Alone, the agent keeps {ENOUGH:.0%} of its lead over random actions {self._borne(alone)}"
-        if self.undelayed.success_rate:
-            answer = answer.replace(" actions ", " actions, and of its successes, ", 1)
-        if len({own.way for own in alone}) > 1:
-            answer = answer.replace("Alone,", "Alone, and played in the best way,")
+        way = ", and played in the best way" if len({own.way for own in alone}) > 1 else ""
+        successes = ", and of its successes," if self.undelayed.success_rate else ""
+        answer = (
+            f"Alone{way}, the agent keeps {ENOUGH:.0%} of its lead over random actions{successes} "
+            f"{self._borne(alone)}"
+        )
         if not helped:
             return f"{answer}."
         names = " or ".join(dict.fromkeys(own.controller for own in helped))

@@ -226,7 +226,7 @@ def test_a_sweep_compares_the_ways():
                 1,
                 options={"feedback": abs, "model": summing},
             ),
-            "use pc",
+            "blend would change",
         ),
         (
             lambda: ncs_gym.evaluate(
