@@ -1,6 +1,5 @@
 """The one route from whatever a user hands over to a `Policy`."""
 
-import contextlib
 import functools
 import inspect
 import os
@@ -8,6 +7,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import flatdim
 
@@ -20,10 +20,10 @@ from ncs_gym.controllers.by_name import assumed
 from ncs_gym.controllers.compensator import Compensator, SystemFeedback, on_measurements
 from ncs_gym.controllers.feedback import for_networked_env, for_task
 from ncs_gym.controllers.memory import Sequential, is_sequential
+from ncs_gym.controllers.predictive_pc import Consistent
 from ncs_gym.envs.registry import make_env
 from ncs_gym.evaluation.caveats import horizon_warning, start_notes
 from ncs_gym.evaluation.rollouts import task_for
-from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.learning.trained import TrainedPolicy
 from ncs_gym.system.lti import StateSpace, is_lti
 from ncs_gym.system.remote_actions import RemoteActions
@@ -140,7 +140,14 @@ def _controller(name: str, env: Any, options: Mapping[str, Any]) -> tuple[Policy
         if isinstance(fitted, str) and fitted != own:
             notes += doubted([f"was fitted to {fitted}, and predicts here for {own}."])
             notes[-1] = f"has a model that {notes[-1]}"
-        return for_networked_env(name, remote, feedback, options), notes
+        policy = for_networked_env(name, remote, feedback, options)
+        if isinstance(policy, Consistent) and (needed := policy.tau_max + remote.send_every) > remote.packets.length:
+            notes.append(
+                f"fixes actions that its packets are too short to carry, so it predicts wrongly. "
+                f"It needs sequence_length={needed} or more."
+            )
+            warnings.warn(f"pc {notes[-1]}", stacklevel=4)
+        return policy, notes
     if options.get("feedback") is None and options.get("model") is None:
         return make_controller(name, task_of(env), horizon_of(env), **options), []
     task = assumed(task_of(env), options.get("assume"))
@@ -157,10 +164,18 @@ def _feedback(options: Mapping[str, Any], place: Place) -> tuple[Policy | None, 
 
 
 def _start_notes(policy: Policy, task: Task) -> list[str]:
-    if isinstance(policy, TrainedPolicy):
-        with contextlib.suppress(InputError):  # its own env may not be at hand
-            return start_notes(Scenario.of(*policy.home()).task, task)
-    return []
+    if (
+        not isinstance(policy, TrainedPolicy)
+        or policy.training.env not in gym.registry
+        or not task.origin
+    ):
+        return []
+    settings = gym.spec(policy.training.env).kwargs | policy.training.settings
+    defaults = inspect.signature(task.origin[0]).parameters
+    names = ("initial_state", "initial_spread")
+    return start_notes(
+        task.changed(**{key: settings.get(key, defaults[key].default) for key in names}), task
+    )
 
 
 def _check_made_for(policy: Policy, task: Task, env: Any) -> None:

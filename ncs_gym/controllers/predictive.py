@@ -110,8 +110,8 @@ class AroundFeedback(ABC):
             rows = checked_actions(rows, len(rows) if is_chunk else batch, remote.low, remote.high)
         except InputError as error:
             raise InputError(
-                "feedback must give one finite action, or a chunk with an action a row, for each "
-                f"observation of the env without a network: {error}"
+                f"feedback must give one finite action of shape {shape}, or a chunk with such an "
+                f"action a row, for each observation. For this batch of {batch}, {error}"
             ) from None
         limited = np.minimum(np.maximum(rows, remote.low), remote.high)
         return limited.astype(remote.default.dtype).reshape(batch, -1, *shape), state

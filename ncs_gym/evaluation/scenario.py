@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -114,6 +115,7 @@ class Scenario:
 
 def env_title(env_id: str, settings: Mapping[str, Any]) -> str:
     changes = ", ".join(f"{key}={json.dumps(value)}" for key, value in plain(settings).items())
+    changes = re.sub(r" at 0x[0-9a-fA-F]+>", ">", changes)  # an object's address
     return f"{env_id} with {textwrap.shorten(changes, 160)}" if changes else env_id
 
 

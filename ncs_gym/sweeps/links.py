@@ -56,7 +56,7 @@ class Link:
         delay = int(np.argmax(law)) if law.max() == 1 else None
         lengths = {"": length}
         if chunk > 1:
-            lengths = {"": chunk, "pc": usual_tau_max(remote) + chunk}
+            lengths = {"": chunk, "pc": usual_tau_max(remote) + max(chunk, every)}
         lengths = {name: min(own, MAX_SEQUENCE_LENGTH) for name, own in lengths.items()}
         return cls(label, way, own, delay, usual, lengths)
 

@@ -131,7 +131,7 @@ class Sweep:
             f"{env}, over each network {links}: {self.episodes:,} episodes, seed {self.seed}",
             list(columns),
             [list(row) for row in zip(*columns.values(), strict=True)],
-            [meaning, *self.notes, self.answer],
+            [*([meaning] if "kept" in columns else []), *self.notes, self.answer],
         )
 
     def __str__(self) -> str:

@@ -63,7 +63,11 @@ class RemoteActions:
     def default_for(self, first_observation: Any) -> Array:
         if self.default_rule is None:
             return self.default
-        return default_action(self.default_rule(first_observation), self.low, self.high)
+        try:
+            given = self.default_rule(first_observation)
+        except Exception as error:  # it is the user's code
+            raise InputError(f"default_input fails on the first observation: {error!r}") from error
+        return default_action(given, self.low, self.high)
 
     @classmethod
     def of(cls, task: Task) -> "RemoteActions":

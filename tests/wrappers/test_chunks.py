@@ -160,6 +160,11 @@ def test_a_chunk_policy_with_reset_is_asked_once_a_packet(name):
     assert policy.calls == 4
 
 
+def test_pc_says_when_its_packets_are_too_short_for_what_it_fixes():
+    with pytest.warns(UserWarning, match="sequence_length=12 or more"):
+        acts_under("pc", closing_in, 2, 8, send_every=10)
+
+
 def test_a_policy_may_take_and_return_tensors():
     torch = pytest.importorskip("torch")
     layer = torch.nn.Linear(1, 9, bias=False)
