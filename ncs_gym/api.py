@@ -29,6 +29,7 @@ from ncs_gym.agents.route import make_policy
 from ncs_gym.analysis.exact import Analysis, Design, analyze_designs
 from ncs_gym.checks import InputError, as_integer, require
 from ncs_gym.controllers import Controller, LinearPolicy, make_controller
+from ncs_gym.controllers.mpc import NO_LAW
 from ncs_gym.envs.registry import DEFAULT_ENV, SUITE, check_env_id
 from ncs_gym.evaluation.episode import Realisation
 from ncs_gym.evaluation.harness import score
@@ -148,6 +149,8 @@ def analyze(
 
 def _design(name: str, policy: Any, scenario: Scenario, options: dict[str, Any]) -> Design:
     if is_controller(policy):
+        if policy == "mpc":
+            raise InputError(NO_LAW)
         return functools.partial(_controller, policy, scenario.horizon, options)
     if isinstance(policy, np.ndarray | list):
         return LinearPolicy(scenario.task, policy)

@@ -39,8 +39,8 @@ def scenario_for(policies: Iterable[Any], env: Any, settings: Mapping[str, Any] 
             homes.append(trained)
     if any(not home.training.same_env(homes[0].training) for home in homes):
         raise InputError("the policies were trained on different envs: choose one with --env")
-    env, own = homes[0].home() if homes else (DEFAULT_ENV, {})
-    return Scenario.of(env, {**own, **(settings or {})})
+    env, own = homes[0].home(settings) if homes else (DEFAULT_ENV, settings)
+    return Scenario.of(env, own)
 
 
 def models_env(policies: Iterable[Any]) -> Any:

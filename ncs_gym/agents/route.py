@@ -141,7 +141,10 @@ def _controller(name: str, env: Any, options: Mapping[str, Any]) -> tuple[Policy
             notes += doubted([f"was fitted to {fitted}, and predicts here for {own}."])
             notes[-1] = f"has a model that {notes[-1]}"
         policy = for_networked_env(name, remote, feedback, options)
-        if isinstance(policy, Consistent) and (needed := policy.tau_max + remote.send_every) > remote.packets.length:
+        if (
+            isinstance(policy, Consistent)
+            and (needed := policy.tau_max + remote.send_every) > remote.packets.length
+        ):
             notes.append(
                 f"fixes actions that its packets are too short to carry, so it predicts wrongly. "
                 f"It needs sequence_length={needed} or more."

@@ -22,6 +22,8 @@ def _as_dict(
         key, equals, text = pair.partition("=")
         if not (key and equals):
             raise InputError(f"{flag.opts[0]} takes KEY=VALUE, such as network=B; got {pair!r}")
+        if flag.name == "ways" and key.strip() in values:
+            raise InputError(f"two ways are called {key!r}: give each its own name")
         values[key.strip()] = parsed(f"{flag.opts[0]} {key}", text.strip())
     return values
 
@@ -91,7 +93,9 @@ policies_env = click.option(
 )
 settings = pairs("--set", "settings", "A keyword of the env; the value is JSON or a bare word.")
 controller = pairs(
-    "--option", "options", "For the controllers: gain, tau_max, horizon, assume, feedback or model."
+    "--option",
+    "options",
+    "For the controllers: gain, tau_max, horizon, plan_length, assume, feedback or model.",
 )
 cluster = click.option(
     "--cluster", metavar="KIND:ADDRESS", help="Run on dask:ADDRESS or ray:ADDRESS."

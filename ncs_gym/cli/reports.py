@@ -50,7 +50,7 @@ def evaluate(
     """Score policies on the same episodes, against VCI and the floor.
 
     A POLICY is cs, repeat, ol, vci, vci-filter, vci-markov, pc, optimal, optimal-finite,
-    optimal-markov, a trained folder,
+    optimal-markov, mpc, a trained folder,
     a Stable-Baselines3 .zip, a torch module's .pt, or module:factory, where the
     factory takes the env and returns a policy. Opening a .zip or a .pt can run code from it.
 

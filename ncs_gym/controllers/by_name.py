@@ -7,6 +7,7 @@ from ncs_gym.checks import InputError, check_names, keywords_of, unknown
 from ncs_gym.controllers.base import Controller
 from ncs_gym.controllers.cs import TransparentLink
 from ncs_gym.controllers.estimator import Estimated
+from ncs_gym.controllers.mpc import ModelPredictive
 from ncs_gym.controllers.ol import OpenLoop
 from ncs_gym.controllers.optimal import Optimal, OptimalFinite
 from ncs_gym.controllers.optimal_markov import MarkovOptimal
@@ -16,6 +17,8 @@ from ncs_gym.controllers.vci import vci
 from ncs_gym.controllers.vci_filter import FilteredVirtualControlInputs
 from ncs_gym.controllers.vci_markov import vci_markov
 from ncs_gym.system.linear_task import with_other_plant
+from ncs_gym.system.nonlinear_plant import NonlinearPlant
+from ncs_gym.system.nonlinear_task import with_other_dynamics
 from ncs_gym.system.task import Task
 
 CONTROLLERS: dict[str, Callable[..., Controller]] = {
@@ -29,6 +32,7 @@ CONTROLLERS: dict[str, Callable[..., Controller]] = {
     "optimal": Optimal,
     "optimal-finite": OptimalFinite,
     "optimal-markov": MarkovOptimal,
+    "mpc": ModelPredictive,
 }
 WITH_FEEDBACK = ("repeat", "ol", "vci", "vci-markov", "pc")
 
@@ -61,7 +65,8 @@ def assumed(task: Task, assume: Any) -> Task:
         return task
     if not isinstance(assume, Mapping):
         raise InputError('assume must be a dict of env keywords, such as {"network": "B"}')
-    model = task.with_settings(with_other_plant(task.origin[1] if task.origin else {}, assume))
+    other_form = with_other_dynamics if isinstance(task.plant, NonlinearPlant) else with_other_plant
+    model = task.with_settings(other_form(task.origin[1] if task.origin else {}, assume))
     if task.sensor is None and model.sensor and assume.keys().isdisjoint({"C"}):
         model = model.without_sensor
     if model.interface != task.interface:

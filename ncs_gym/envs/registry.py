@@ -63,7 +63,10 @@ RETIRED: dict[str, dict[str, Any]] = {
 
 def register_envs() -> None:
     families = [(name, "Pendulum", settings) for name, settings in (SUITE | RETIRED).items()]
-    for name, family, settings in [*families, ("NetworkedLinear-v0", "Linear", {})]:
+    own_plants: list[Any] = [
+        (f"Networked{family}-v0", family, {}) for family in ("Linear", "Nonlinear")
+    ]
+    for name, family, settings in families + own_plants:
         if name not in gym.registry:
             gym.register(
                 name,

@@ -10,6 +10,7 @@ from ncs_gym.envs.face import RENDER_FPS, LoopFace, action_space, observation_sp
 from ncs_gym.envs.fixed_keywords import refuse_keywords
 from ncs_gym.system.linear_task import linear_task
 from ncs_gym.system.loop import as_actions, episode_key
+from ncs_gym.system.nonlinear_task import nonlinear_task
 from ncs_gym.system.pendulum_task import pendulum_task
 
 if TYPE_CHECKING:
@@ -145,3 +146,17 @@ class LinearEnv(NetworkedEnv):
     """
 
     builder = staticmethod(linear_task)
+
+
+class NonlinearEnv(NetworkedEnv):
+    """Your own nonlinear plant in the loop of `LinearEnv`.
+
+    Observations, actions, starts, limits and costs are deviations from the operating point.
+
+    ## Arguments
+    `dynamics`, a function f(x, u) or "module:function" (the next state, or ẋ if
+    `continuous=True`), or a `control.nlsys` as `system`; `operating_point=(x0, u0)`, an
+    equilibrium; and the other keywords of `LinearEnv`. Without a plant it is an upright rod.
+    """
+
+    builder = staticmethod(nonlinear_task)

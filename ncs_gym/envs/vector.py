@@ -14,6 +14,7 @@ from ncs_gym.envs.face import RENDER_FPS, LoopFace, action_space, observation_sp
 from ncs_gym.system.disturbances import NO_SCRIPT, Script
 from ncs_gym.system.linear_task import linear_task
 from ncs_gym.system.loop import as_actions, episode_key
+from ncs_gym.system.nonlinear_task import nonlinear_task
 from ncs_gym.system.pendulum_task import pendulum_task
 from ncs_gym.system.task import EPISODE_STEPS
 
@@ -200,3 +201,9 @@ class LinearVectorEnv(NetworkedVectorEnv):
     """A batch of `LinearEnv`."""
 
     builder = staticmethod(linear_task)
+
+
+class NonlinearVectorEnv(NetworkedVectorEnv):
+    """A batch of `NonlinearEnv`."""
+
+    builder = staticmethod(nonlinear_task)

@@ -84,7 +84,7 @@ def score(
             notes.append(f"{name} {warning}")
         if isinstance(policy, InEnv) and (inside := ", ".join(names_in(policy.envs[0]))):
             notes.append(f"{name} runs inside {inside}; VCI meets the same episodes without.")
-    unforeseen = "No reference controller plans for crashes or the input limit."
+    unforeseen = "Of the reference controllers only mpc plans for the input limit."
     own = {name: outcomes[name] for name in policies}
     notes += limit_notes(own, task, unforeseen if floor is None else POOR_GUIDE) + weight_notes(
         task
@@ -132,15 +132,24 @@ def _run(
 
 
 def score_references(scenario: Scenario, episodes: int, seed: int) -> Report:
-    """Every reference controller that can be designed for the task."""
+    """Every linear reference controller that can be designed for the task."""
     controllers, notes = {}, []
     for name in CONTROLLERS:
+        if name == "mpc":
+            continue
         try:
             controllers[name] = make_controller(name, scenario.task, scenario.horizon)
         except InputError as error:
             notes.append(f"{name} is left out: {error}.")
     report = score(controllers, scenario, episodes, seed)
     return dataclasses.replace(report, notes=report.notes + notes)
+
+
+def with_mpc(references: Report, scenario: Scenario) -> Report:
+    """`score_references`' report with `mpc`, which takes longer than all the others together."""
+    mpc = {"mpc": make_controller("mpc", scenario.task, scenario.horizon)}
+    own = score(mpc, scenario, references.episodes, references.seed)
+    return dataclasses.replace(references, results=references.results + own.results)
 
 
 def _is_reference(policy: Any, task: Task) -> bool:

@@ -10,12 +10,13 @@ from typing import Any
 
 from ncs_gym import storage
 from ncs_gym.checks import as_integer
-from ncs_gym.evaluation.harness import score, score_references
+from ncs_gym.evaluation.harness import score, score_references, with_mpc
 from ncs_gym.evaluation.progress import Progress
 from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.rollouts import MAX_EPISODES, MAX_SEED
 from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.evaluation.tables import printable
+from ncs_gym.leaderboard.board import limit_binds
 from ncs_gym.leaderboard.page import write_leaderboard
 from ncs_gym.leaderboard.results import ResultsFolder, RunResult, long_scenario, selected_run
 from ncs_gym.leaderboard.workers import open_workers
@@ -168,6 +169,10 @@ def _store_references(scenario: Scenario, folder: ResultsFolder, episodes: int, 
             report = score_references(*scored, seed)
             path.parent.mkdir(parents=True, exist_ok=True)
             storage.write_record(path, report.to_dict())
+        report = Report.load(path)
+        lacks_mpc = all(result.policy != "mpc" for result in report.results)
+        if lacks_mpc and limit_binds(Report.load(folder.references(scenario.env_id))):
+            storage.write_record(path, with_mpc(report, scored[0]).to_dict())
 
 
 def _add_long_scores(scenario: Scenario, folder: ResultsFolder) -> None:

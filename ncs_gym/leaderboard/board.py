@@ -11,6 +11,14 @@ from ncs_gym.learning.recipes import Recipe
 
 # One has no network, and the other sees the time.
 _NO_RIVALS = ("cs", "optimal-finite")
+_OFTEN = 0.01  # of the episodes
+
+
+def limit_binds(references: Report) -> bool:
+    """Whether VCI, or the best linear controller, often reaches the input limit."""
+    linear = [own for own in references.results if own.policy not in (*_NO_RIVALS, "mpc")]
+    judged = references["vci"], min(linear, key=lambda own: own.mean_cost)
+    return any((own.saturation_rate or 0) > _OFTEN for own in judged)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import statistics
 from ncs_gym import storage
 from ncs_gym.evaluation.report import Result
 from ncs_gym.evaluation.tables import Table, number
-from ncs_gym.leaderboard.board import Board, Standing, median_ratio
+from ncs_gym.leaderboard.board import Board, Standing, limit_binds, median_ratio
 from ncs_gym.leaderboard.results import ResultsFolder, RunResult, selected_run
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.learning.trained import Training
@@ -25,7 +25,6 @@ episodes; its policy is in `trained/`. Each task's second table gives every seed
 rate.
 """
 _PRECISION = 0.03
-_OFTEN = 0.01  # of the episodes
 
 
 def leaderboard(folder: ResultsFolder) -> str:
@@ -61,7 +60,7 @@ def _summary(board: Board) -> Table:
             )
             partial |= some
         rows.append(row)
-        if max(best.saturation_rate or 0, standing.references["vci"].saturation_rate or 0) > _OFTEN:
+        if limit_binds(standing.references):
             limited.append(standing.name)
     notes = [
         "The reference is the best of those with a network and without sight of the time. Learners "
@@ -71,8 +70,8 @@ def _summary(board: Board) -> Table:
         notes.append("apg uses the simulator's gradient.")
     if limited:
         notes.append(
-            f"On {', '.join(limited)} the force limit binds in over 1% of episodes, and no "
-            "reference knows it. A learner can gain by that."
+            f"On {', '.join(limited)} the force limit binds in over 1% of episodes. There the "
+            "references include mpc, the only one that plans for it."
         )
     if partial:
         notes.append("† Only the selected seed's policy is kept, so the long ratio is its own.")

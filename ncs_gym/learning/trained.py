@@ -88,8 +88,18 @@ class TrainedPolicy:
     traces: dict[str, Trace] = dataclasses.field(default_factory=dict, repr=False)
     """The measured networks that it was trained on, by their keywords."""
 
-    def home(self) -> tuple[str, dict[str, Any]]:
-        """The id and the settings of the env that it was trained on."""
+    def home(self, changes: Mapping[str, Any] | None = None) -> tuple[str, dict[str, Any]]:
+        """The id and the settings of the env that it was trained on, with these `changes`."""
+        stored = self.training.settings.get("dynamics")
+        if (
+            isinstance(stored, str)
+            and self.training.settings_are_complete
+            and "dynamics" not in (changes or {})
+        ):
+            raise InputError(
+                f"a policy was trained on the dynamics {stored!r}, and a folder imports no code by "
+                "itself. If you trust that module, name it: --set dynamics=MODULE:FUNCTION"
+            )
         if not self.training.settings_are_complete:
             raise InputError(
                 "a policy was trained on an env with a Python object among its settings, "
@@ -99,7 +109,7 @@ class TrainedPolicy:
         for name, trace in self.traces.items():
             settings[name] = {**settings[name], "trace": trace}
         # A module before the colon would be imported, and a folder runs no code.
-        return self.training.env.rpartition(":")[2], settings
+        return self.training.env.rpartition(":")[2], settings | dict(changes or {})
 
     def predict(
         self,

@@ -22,6 +22,7 @@ _CONTROLLER_COLOURS = {
     "vci-filter": "#56B4E9",
     "vci-markov": "#332288",
     "optimal-markov": "#117733",
+    "mpc": "#882255",
     "pc": "#D55E00",
     "optimal": "#009E73",
     "optimal-finite": "#CC79A7",

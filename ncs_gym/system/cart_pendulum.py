@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.system.plant import zero_order_hold
+from ncs_gym.system.plant import Plant, zero_order_hold
 
 _LONGEST_STEP = 0.01  # seconds
 _ONE, _TWO = np.array(1.0), np.array(2.0)  # NumPy takes these faster than Python's floats
@@ -48,7 +48,7 @@ class CartPendulum:
         return A, B
 
 
-class NonlinearPendulumPlant:
+class NonlinearPendulumPlant(Plant):
     """The full dynamics under a held force, by Runge-Kutta-Nyström steps of at most 10 ms.
 
     With a = m l / (I + m l²), the equations of `CartPendulum` solve to

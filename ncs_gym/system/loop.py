@@ -146,11 +146,18 @@ class Loop(HoldsViews):
         actuator.send(packets)
         np.multiply(actuator.receive().astype(_FLOAT64), self._max_input, applied)
         cost = self._stage_cost.of(self._state_and_input)
-        np.add(self.task.plant.step(self._state_and_input), self._noise[row], state)
+        plant, failed = self.task.plant, None
+        if plant.can_fail:
+            following, failed = plant.step_or_fail(self._state_and_input)
+        else:
+            following = plant.step(self._state_and_input)
+        np.add(following, self._noise[row], state)
         if self.sensor:
             self.sensor.measure(state, self._sensor_noise[row])
 
         beyond, crashed = abs(state) > self._state_limit, None
+        if failed is not None:
+            beyond |= failed
         if any_true(beyond):
             crashed = np.logical_or.reduce(beyond)
             cost[crashed] += self.task.crash_cost

@@ -1,6 +1,6 @@
 """Linear plants, their sampling and their LQR gain."""
 
-from typing import Protocol
+from abc import ABC, abstractmethod
 
 import numpy as np
 import scipy.linalg
@@ -8,43 +8,67 @@ import scipy.linalg
 from ncs_gym.checks import Array, InputError
 from ncs_gym.system.balance import balanced_units, reach_of_inputs
 
-_NUDGE = 1e-5
+NUDGE = 1e-5  # of a state's or an input's typical size, for differences
 
 
-class Plant(Protocol):
+class Plant(ABC):
     """One noise-free step. A and B are the discrete linear model that controllers design for."""
 
     A: Array
     B: Array
+    sizes: Array | float = 1.0
+    """Typical ones, of the states and then the inputs."""
+    can_fail = False
+    """Whether a step may leave the domain of its equations."""
 
+    @abstractmethod
     def step(self, state_and_input: Array) -> Array:
         """x(k+1), of shape (n, batch), from x(k) stacked on u(k), of shape (n + m, batch)."""
 
+    def step_or_fail(self, state_and_input: Array) -> tuple[Array, Array]:
+        """`step`, and where it failed. There the state stays as it was."""
+        return self.step(state_and_input), np.zeros(state_and_input.shape[1], bool)
 
-class LinearPlant:
+    def step_together(self, copies: Array, *, imagined: bool) -> Array:
+        """`step` on (n + m, copies, batch), for nearby copies that are to be subtracted.
+
+        A failed step gives NaN. An `imagined` one may fail sooner, as it only belongs to a plan.
+        """
+        return self.step(copies.reshape(len(copies), -1)).reshape(-1, *copies.shape[1:])
+
+
+class LinearPlant(Plant):
     """x(k+1) = A x(k) + B u(k)."""
 
     def __init__(self, A: Array, B: Array) -> None:
         self.A, self.B = A, B
-        self._stacked = np.hstack([A, B])
+        self.stacked = np.hstack([A, B])
 
     def step(self, state_and_input: Array) -> Array:
-        return self._stacked.dot(state_and_input)
+        return self.stacked.dot(state_and_input)
+
+
+def jacobians(plant: Plant, state_and_input: Array, *, imagined: bool) -> Array:
+    """Of `plant.step`: (n, n + m, batch). A nonlinear plant's come from differences of its step.
+
+    Those are central, but for an `imagined` step, where half the work is accurate enough.
+    """
+    size, batch = state_and_input.shape
+    if isinstance(plant, LinearPlant):
+        return np.repeat(plant.stacked[:, :, None], batch, axis=2)
+    steps = NUDGE * plant.sizes * np.ones(size) / (100 if imagined else 1)
+    below = np.zeros((size, 1)) if imagined else -np.diag(steps)
+    nudges = np.hstack([below, np.diag(steps)])[:, :, None]
+    moved = plant.step_together(state_and_input[:, None] + nudges, imagined=imagined)
+    return (moved[:, -size:] - moved[:, :-size]) / (steps[:, None] * (1 if imagined else 2))
 
 
 def pull_back(plant: Plant, state_and_input: Array, weights: Array) -> Array:
-    """Jᵀ weights, for the Jacobian J of `plant.step`: (n + m, batch).
-
-    A nonlinear plant's comes from central differences of that same step.
-    """
+    """Jᵀ weights, for the Jacobian J of `plant.step`: (n + m, batch). A failed step gives 0."""
     if isinstance(plant, LinearPlant):
-        return plant._stacked.T @ weights
-    size, batch = state_and_input.shape
-    nudges = _NUDGE * np.hstack([np.eye(size), -np.eye(size)])[:, :, None]
-    moved = plant.step((state_and_input[:, None] + nudges).reshape(size, -1)).reshape(
-        -1, 2, size, batch
-    )
-    return np.einsum("isb,ib->sb", moved[:, 0] - moved[:, 1], weights) / (2 * _NUDGE)
+        return plant.stacked.T @ weights
+    slopes = jacobians(plant, state_and_input, imagined=False)
+    return np.einsum("isb,ib->sb", np.where(np.isfinite(slopes), slopes, 0.0), weights)
 
 
 def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
