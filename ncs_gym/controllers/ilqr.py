@@ -22,16 +22,18 @@ class Plan(NamedTuple):
 
 
 class Planner:
-    """Minimises Σ dt·(xᵀQx + (v − c)ᵀR(v − c) / w) plus the LQR value at the end, for v in c ± r.
+    """Minimises the stage costs plus the LQR value xᵀPx at the end, for v in c ± r.
 
-    The share w(j) is the chance that the new input acts at step j, and the centre c(j) what is
-    expected otherwise. The room r(j) is at most w(j).
+    The share w(j) is the chance that the new input u acts at step j, and the centre c(j) what is
+    expected otherwise, so v = c + w·u. The room r(j) is at most w(j). A stage costs
+    dt·(xᵀQx + w·uᵀRu), plus the price of the variance of the input that acts. Without that term a
+    cheap u would undo the older packets by a factor 1 / w, and destabilise the loop.
     """
 
     def __init__(self, task: Task, shares: Array, rooms: Array) -> None:
         self._task, self._shares, self._limits = task, shares, task.max_input[:, None]
         self._Q, self._value = task.dt * task.Q, task.lqr_values
-        self._R = task.dt * task.R * np.outer(task.max_input, task.max_input)
+        self._weights, self._scatters = _input_weights(task, shares)
         self._rooms = rooms
         self._gain = task.lqr_gain / self._limits
 
@@ -74,15 +76,15 @@ class Planner:
             np.repeat(self._value[:, :, None], batch, 2),
         )
         for step in reversed(range(steps)):
-            x, v, share = plan.states[step], plan.inputs[step], self._shares[step]
+            x, v, weights = plan.states[step], plan.inputs[step], self._weights[step]
             J = jacobians(self._task.plant, np.vstack([x, v * self._limits]), imagined=True)
             J[:, n:] *= self._limits
             g = np.einsum("isb,ib->sb", J, slope)
             H = np.einsum("isb,itb->stb", J, np.einsum("ijb,jtb->itb", curvature, J))
             g[:n] += self._Q @ x
-            g[n:] += self._R @ (offset := v - centres[step]) / share
+            g[n:] += weights @ (offset := v - centres[step]) - self._scatters[step] @ centres[step]
             H[:n, :n] += self._Q[:, :, None]
-            H[n:, n:] += self._R[:, :, None] / share
+            H[n:, n:] += weights[:, :, None]
             room = self._rooms[step]
             change, gain = _within_box(H[n:, n:], H[n:, :n], g[n:], -room - offset, room - offset)
             changes[step], gains[step] = change, gain
@@ -99,15 +101,33 @@ class Planner:
         states = np.empty((steps + 1, len(state), len(_STEP_SIZES), batch))
         inputs = np.empty((steps, m, len(_STEP_SIZES), batch))
         states[0], costs = state[:, None], np.zeros(states.shape[2:])
-        for step, share in enumerate(self._shares):
+        for step, weights in enumerate(self._weights):
             x, centre = states[step], centres[step][:, None]
             wanted = plan.inputs[step][:, None] + _STEP_SIZES * changes[step][:, None]
             wanted += np.einsum("usb,sab->uab", gains[step], x - plan.states[step][:, None])
             offset = (wanted - centre).clip(-self._rooms[step], self._rooms[step])
             inputs[step] = centre + offset
             states[step + 1] = self._following(x, inputs[step])
-            costs += _quadratic(self._Q, x) + _quadratic(self._R, offset) / share
+            costs += _quadratic(self._Q, x) + _quadratic(weights, offset)
+            costs -= 2 * np.einsum("ub,uab->ab", self._scatters[step] @ centres[step], offset)
         return states, inputs, costs + _quadratic(self._value, states[-1])
+
+
+def _input_weights(task: Task, shares: Array) -> tuple[list[Array], list[Array]]:
+    """In d = v − c, the input's part of a stage's cost is dᵀ·weight·d − 2·cᵀ·scatter·d.
+
+    The scatter is BᵀPB, with P the plan's own cost to go on the linearisation.
+    """
+    A, B, P = task.plant.A, task.plant.B * task.max_input, task.lqr_values
+    R = task.dt * task.R * np.outer(task.max_input, task.max_input)
+    weights, scatters = [], []
+    for share in reversed(shares):
+        scatters.append(B.T @ P @ B)
+        weights.append((R + (1 - share) * scatters[-1]) / share)
+        gain = np.linalg.solve(weights[-1] + B.T @ P @ B, B.T @ P @ A)
+        closed = A - B @ gain
+        P = task.dt * task.Q + gain.T @ weights[-1] @ gain + closed.T @ P @ closed
+    return weights[::-1], scatters[::-1]
 
 
 def _quadratic(form: Array, vectors: Array) -> Array:

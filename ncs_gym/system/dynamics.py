@@ -1,5 +1,6 @@
 """A user's function f(x, u), checked and made to take a batch."""
 
+import inspect
 import itertools
 import re
 from collections.abc import Callable
@@ -33,6 +34,12 @@ def as_function(dynamics: Any) -> Function:
 
 def fitting_sizes(function: Function, states: int | None, inputs: int | None) -> tuple[int, int]:
     """The numbers of states and inputs: those given, or the fewest that the function takes."""
+    try:
+        inspect.signature(function).bind(0, 0)
+    except TypeError as error:
+        raise InputError(f"dynamics must take two arguments, as f(x, u) does: {error}") from None
+    except ValueError:  # a compiled function may have no signature
+        pass
     causes = []
     for m, n in itertools.product(
         [inputs] if inputs else range(1, MAX_INPUTS + 1),
@@ -62,12 +69,14 @@ def fitting_sizes(function: Function, states: int | None, inputs: int | None) ->
 
 def _entries(result: Any, batch: tuple[int, ...]) -> Array:
     """As one array. An entry may be a constant, or a list with one number."""
+    if result is None:
+        raise TypeError("it has no return value")
     if isinstance(result, list | tuple):
         entries = np.empty((len(result), *batch))
-        for row, entry in enumerate(result):
+        for row, entry in enumerate(map(_real, result)):
             entries[row] = np.squeeze(entry) if np.ndim(entry) > len(batch) else entry
         return entries
-    array = np.asarray(result, np.float64)
+    array = np.asarray(_real(result), np.float64)
     return (
         array[None]
         if array.shape == batch
@@ -75,6 +84,12 @@ def _entries(result: Any, batch: tuple[int, ...]) -> Array:
         if array.shape[1:] == (1, *batch)
         else array
     )
+
+
+def _real(values: Any) -> Any:
+    """Python's (-1.0) ** 0.5 is complex, where NumPy's is NaN."""
+    is_complex = np.iscomplexobj(values)
+    return np.where(np.imag(values) == 0, np.real(values), np.nan) if is_complex else values
 
 
 class Dynamics:

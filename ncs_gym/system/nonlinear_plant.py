@@ -1,5 +1,7 @@
 """A user's nonlinear plant, in deviations from its operating point."""
 
+import warnings
+
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
@@ -9,7 +11,7 @@ from ncs_gym.system.plant import NUDGE, Plant, spectral_radius, zero_order_hold
 from ncs_gym.system.task import MAX_MAGNITUDE
 
 _MOST_TRIES, _FASTEST_MODE = 5000, 300  # substeps a step, and dt over a mode's time constant
-_BALANCED = 1e-6
+_BALANCED, _SMOOTH = 1e-6, 1e-3
 
 
 class NonlinearPlant(Plant):
@@ -28,15 +30,7 @@ class NonlinearPlant(Plant):
             sizes,
             dt,
         )
-        nudges = NUDGE * np.diag(sizes)
-        with np.errstate(all="ignore"):
-            value, above, below = (self._f(point[:, None] + own) for own in (0, nudges, -nudges))
-        slopes = (above - below) / (2 * NUDGE * sizes)
-        if not (np.isfinite(value).all() and np.isfinite(slopes).all()):
-            raise InputError(
-                "dynamics gives NaN or infinity at or beside the operating point, so it cannot be "
-                "linearised there: give operating_point=(x0, u0) where it is smooth"
-            )
+        value, slopes = self._linearised()
         self._check_equilibrium(value[:, 0] - (point[:states] if dt is None else 0), slopes)
         self.A, self.B = slopes[:, :states], slopes[:, states:]
         speed = 0.0 if dt is None else dt * spectral_radius(self.A)
@@ -51,6 +45,35 @@ class NonlinearPlant(Plant):
 
     def _f(self, absolute: Array) -> Array:
         return self._dynamics(absolute[: self._n], absolute[self._n :])
+
+    def _linearised(self) -> tuple[Array, Array]:
+        """f and its slopes, which must not depend on the size or the side of the difference."""
+        nudges = NUDGE * np.diag(self.sizes)
+        with np.errstate(all="ignore"):
+            value = self._f(self._point[:, None])
+            up, down, far_up, far_down = sides = np.array(
+                [(self._f(self._point[:, None] + k * nudges) - value) / k for k in (1, -1, 7, -7)]
+            )
+        if not np.isfinite(sides).all():
+            raise InputError(
+                "dynamics gives NaN or infinity at or beside the operating point, so it cannot be "
+                "linearised there: give operating_point=(x0, u0) where it is smooth"
+            )
+        central, negligible = (up + down) / 2, 0.01 * NUDGE * self.sizes[: self._n, None]
+        scale = np.abs(central).max(axis=1, keepdims=True) + negligible / (self._dt or 1)
+        if (np.abs(central - (far_up + far_down) / 2) > _SMOOTH * scale).any():
+            raise InputError(
+                "dynamics has no clear slope at the operating point, so it cannot be linearised. "
+                "Compute it in float64 and not float32, smooth any jump there (tanh in place of "
+                "sign), and give initial_state and max_input in the plant's own scale"
+            )
+        if (np.abs(up - down) > np.maximum(_SMOOTH * scale, np.abs(far_up - far_down) / 2)).any():
+            warnings.warn(
+                "dynamics has a kink at the operating point. The linear controllers and analyze "
+                "use the mean of the slopes on its two sides.",
+                stacklevel=2,
+            )
+        return value, central / (NUDGE * self.sizes)
 
     def _check_equilibrium(self, drift: Array, slopes: Array) -> None:
         terms = np.abs(slopes) @ np.maximum(np.abs(self._point), 1e-3 * self.sizes)

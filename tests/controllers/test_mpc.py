@@ -26,11 +26,22 @@ def test_its_plan_is_that_of_a_general_solver(own, start):
     centres = np.repeat(-0.2 * (1 - shares), own.inputs).reshape(8, -1, 1)
     rooms, start = shares * np.linspace(1, 0.9, 8), np.array(start, float)[:, None]
 
+    A, B, values = own.plant.A, own.plant.B, [own.lqr_values]
+    for share in shares[:0:-1]:  # Riccati's recursion, with the variance in the input's weight
+        P = values[0]
+        H = (own.dt * own.R + B.T @ P @ B) / share
+        values.insert(0, own.dt * own.Q + A.T @ (P - P @ B @ np.linalg.solve(H, B.T @ P)) @ A)
+
     def cost(flat):
         x, total = start, 0.0
-        for v, centre, share in zip(flat.reshape(centres.shape), centres, shares, strict=True):
+        for v, centre, share, P in zip(
+            flat.reshape(centres.shape), centres, shares, values, strict=True
+        ):
             u = (v - centre) * own.max_input[:, None]
             total += own.dt * (x.T @ own.Q @ x + u.T @ own.R @ u / share).item()
+            if share < 1:
+                jump = own.plant.B @ (u / share - centre * own.max_input[:, None] / (1 - share))
+                total += share * (1 - share) * (jump.T @ P @ jump).item()
             x = own.plant.step(np.vstack([x, v * own.max_input[:, None]]))
         return total + (x.T @ own.lqr_values @ x).item()
 
@@ -73,6 +84,15 @@ def test_within_the_limit_and_with_a_known_delay_it_is_vci(when_empty):
 def test_it_keeps_up_with_vci_on_every_link(settings):
     report = ncs_gym.evaluate("mpc", episodes=100, settings=settings, options={"plan_length": 25})
     assert report["mpc"].ratio_to_vci < 1.1
+
+
+@pytest.mark.parametrize("R", [1e-3, 1])
+@pytest.mark.parametrize(
+    ("A", "network"), [(0.9, [0.2, 0.4, 0.4]), (1.2, {"delays": [0.4, 0.4, 0.2], "loss": 0.2})]
+)
+def test_cheap_inputs_do_not_overcorrect_the_older_packets(A, network, R):
+    env = make(LINEAR, A=A, B=1, R=R, network=network, sequence_length=4, max_episode_steps=40)
+    assert ncs_gym.evaluate("mpc", env, 50, options={"plan_length": 8})["mpc"].ratio_to_vci < 1.1
 
 
 def test_it_takes_both_the_limit_and_the_true_dynamics():

@@ -183,3 +183,34 @@ def test_the_command_names_the_dynamics_and_a_trained_folder_does_not_import_the
 def test_mistakes_name_their_cause(settings, message):
     with pytest.raises(ncs_gym.InputError, match=message):
         rollout(make(ID, **settings), lambda _: np.full(11, 0.005))
+
+
+def test_a_slope_that_rounding_or_a_jump_would_spoil_is_refused():
+    def logistic(x, u):
+        return 3.8 * x * (1 - x) + u
+
+    point = ([1 - 1 / 3.8], [0])
+    own = task("NetworkedNonlinear-v0", dynamics=logistic, operating_point=point)
+    assert_allclose(own.plant.A, [[-1.8]], rtol=1e-7)
+    rounded = {"dynamics": lambda x, u: logistic(np.float32(x), u), "operating_point": point}
+    for settings in (
+        {**rounded, "initial_state": 0.01},
+        {"dynamics": lambda x, u: x + u - 1e-3 * np.sign(x)},
+    ):
+        with pytest.raises(ncs_gym.InputError, match="no clear slope"):
+            task("NetworkedNonlinear-v0", **settings)
+    with pytest.warns(UserWarning, match="kink"):
+        task("NetworkedNonlinear-v0", dynamics=lambda x, u: x + np.maximum(u, 0))
+    task("NetworkedNonlinear-v0", dynamics=lambda x, u: x + u - x * np.abs(x) + x**2)
+
+
+def test_a_system_that_depends_on_time_is_refused():
+    control = pytest.importorskip("control")
+    system = control.nlsys(lambda t, x, u, _: -x + u + np.sin(t), states=1, inputs=1)
+    with pytest.raises(ncs_gym.InputError, match="depends on the time"):
+        task("NetworkedNonlinear-v0", system=system, dt=0.1)
+
+
+def test_a_complex_state_is_a_crash():
+    own = task("NetworkedNonlinear-v0", dynamics=lambda x, u: np.emath.sqrt(1 + x) - 1 + u)
+    assert own.plant.step_or_fail(np.array([[3.0, -5], [0, 0]]))[1].tolist() == [False, True]
