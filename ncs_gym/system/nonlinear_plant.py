@@ -12,6 +12,7 @@ from ncs_gym.system.task import MAX_MAGNITUDE
 
 _MOST_TRIES, _FASTEST_MODE = 5000, 300  # substeps a step, and dt over a mode's time constant
 _BALANCED, _SMOOTH = 1e-6, 1e-3
+_STEPS = 1, -1, 0.003, -0.003  # in nudges: the short ones are lost in a float32
 
 
 class NonlinearPlant(Plant):
@@ -51,29 +52,32 @@ class NonlinearPlant(Plant):
         nudges = NUDGE * np.diag(self.sizes)
         with np.errstate(all="ignore"):
             value = self._f(self._point[:, None])
-            up, down, far_up, far_down = sides = np.array(
-                [(self._f(self._point[:, None] + k * nudges) - value) / k for k in (1, -1, 7, -7)]
+            up, down, near_up, near_down = sides = np.array(
+                [(self._f(self._point[:, None] + k * nudges) - value) / k for k in _STEPS]
             )
         if not np.isfinite(sides).all():
             raise InputError(
                 "dynamics gives NaN or infinity at or beside the operating point, so it cannot be "
                 "linearised there: give operating_point=(x0, u0) where it is smooth"
             )
-        central, negligible = (up + down) / 2, 0.01 * NUDGE * self.sizes[: self._n, None]
-        scale = np.abs(central).max(axis=1, keepdims=True) + negligible / (self._dt or 1)
-        if (np.abs(central - (far_up + far_down) / 2) > _SMOOTH * scale).any():
+        central = (up + down) / 2
+        slopes = central / (NUDGE * self.sizes)
+        negligible = 0.1 * NUDGE * self.sizes[: self._n] / (self._dt or 1)
+        rounding = 1e-12 * np.abs(slopes) @ np.abs(self._point)
+        allowed = _SMOOTH * np.abs(central) + (_SMOOTH * negligible + rounding)[:, None]
+        if (np.abs(central - (near_up + near_down) / 2) > allowed).any():
             raise InputError(
                 "dynamics has no clear slope at the operating point, so it cannot be linearised. "
                 "Compute it in float64 and not float32, smooth any jump there (tanh in place of "
                 "sign), and give initial_state and max_input in the plant's own scale"
             )
-        if (np.abs(up - down) > np.maximum(_SMOOTH * scale, np.abs(far_up - far_down) / 2)).any():
+        if (np.abs(near_up - near_down) > np.maximum(allowed, np.abs(up - down) / 2)).any():
             warnings.warn(
                 "dynamics has a kink at the operating point. The linear controllers and analyze "
                 "use the mean of the slopes on its two sides.",
                 stacklevel=2,
             )
-        return value, central / (NUDGE * self.sizes)
+        return value, slopes
 
     def _check_equilibrium(self, drift: Array, slopes: Array) -> None:
         terms = np.abs(slopes) @ np.maximum(np.abs(self._point), 1e-3 * self.sizes)
