@@ -94,6 +94,13 @@ def analyze(policies: tuple[str, ...], as_json: bool, plot: Path | None, **argum
     emit(report, as_json, plot)
 
 
+def _filters(_context: Any, _option: Any, given: tuple[str, ...]) -> dict[str, str] | None:
+    filters = dict(text.split("=", 1) for text in given if "=" in text)
+    if len(filters) < len(given):
+        raise click.BadParameter("write COLUMN=VALUE, and name each column once")
+    return filters or None
+
+
 @click.command()
 @click.argument("trace", metavar="FILE")
 @click.option(
@@ -108,6 +115,17 @@ def analyze(policies: tuple[str, ...], as_json: bool, plot: Path | None, **argum
 @click.option("--decimal", metavar=".|,", help="The decimal mark.")
 @click.option("--histogram/--no-histogram", default=None, help="Whether rows are (latency, count).")
 @click.option("--empty-lines", metavar="lost|skip", help="What they mean in a single column.")
+@click.option("--empty-cells", metavar="lost|skip", help="What a row without a latency means.")
+@click.option("--sequence-column", metavar="COLUMN|none", help="The column of packet numbers.")
+@click.option("--status-column", metavar="COLUMN|none", help="The column that marks lost packets.")
+@click.option("--host-column", metavar="COLUMN|none", help="The column of hosts.")
+@click.option(
+    "--where",
+    metavar="COLUMN=VALUE",
+    multiple=True,
+    callback=_filters,
+    help="Keep only the rows with this value. May be repeated for other columns.",
+)
 @flags.env
 @flags.settings
 @flags.as_json

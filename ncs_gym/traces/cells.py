@@ -18,6 +18,7 @@ _STAMP = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?:\d\d")
 _IPV4 = re.compile(r"(?:(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)(?:\.(?!$)|$)){4}")
 _THOUSANDS = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 _SHEET_ERROR = re.compile(r"#(n/a|[a-z/0]+[!?])", re.IGNORECASE)
+_RULE = re.compile(r"[-=+|:,;\s]*[-=]{3}[-=+|:,;\s]*")
 _SUMMARY = re.compile(
     r"(grand )?(totals?|sum|summe|gesamt|average|avg|mean|median|min|max)\W*", re.IGNORECASE
 )
@@ -93,6 +94,10 @@ def is_sheet_error(cell: str) -> bool:
 
 def is_comment(line: str) -> bool:
     return line.startswith("#") and not is_sheet_error(line)
+
+
+def is_rule(line: str) -> bool:
+    return line[:1] in "-=+|:,; \t" and _RULE.fullmatch(line[:500]) is not None
 
 
 def is_summary(row: list[str]) -> bool:

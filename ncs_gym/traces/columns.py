@@ -1,11 +1,13 @@
 """What a table's columns are called, and how their numbers behave."""
 
 import re
+from functools import cache, cached_property
+from itertools import zip_longest
 
 import numpy as np
 
-from ncs_gym.checks import Array, InputError
-from ncs_gym.traces.cells import UNITS_MS, is_loss_mark, is_number, is_word
+from ncs_gym.checks import Array, InputError, as_integer, unknown
+from ncs_gym.traces.cells import UNITS_MS, is_comment, is_loss_mark, is_number, is_word, split_line
 from ncs_gym.traces.grid import Grid
 from ncs_gym.traces.stamps import milliseconds
 
@@ -14,7 +16,8 @@ NOT_LATENCY = re.compile(
     r"jitter|variation|stamp|size|bytes|thread|interval"
     r"|\b(id|no|number|count|len|length|ttl|port|loss|lost|status|var|std|stddev|mdev)\b"
 )
-SEQUENCE = re.compile(r"\b(seq\w*|(packet|pkt|ping) ?(id|no|nr|num\w*)|packet$)\b")
+_NUMBER = r"(id|no|nr|num|number)"
+SEQUENCE = re.compile(rf"\b(seq(uence)?( ?{_NUMBER})?|(packet|pkt|ping) ?{_NUMBER}|packet)$")
 COUNT = re.compile(
     r"\b(counts?|freq\w*|probability|prob|share|occurrences|anzahl|packets|samples|hits)\b"
 )
@@ -33,20 +36,42 @@ class Columns:
     def __init__(self, grid: Grid) -> None:
         self.grid, self.head = grid, grid.head()
         self.names = [re.sub(r"[\W_]+", " ", name).strip() for name in grid.names]
-        self._read: dict[int, Array | None] = {}
+        self.complete = cache(self._complete)
 
     def named(self, pattern: re.Pattern[str]) -> list[int]:
         return [column for column, name in enumerate(self.names) if pattern.search(name)]
 
-    def complete(self, column: int) -> Array | None:
+    def find(self, column: str) -> int:
+        """By its name, with or without a unit in brackets, or by its number from 1."""
+        names, wanted = self.grid.names, column.lower().strip()
+        for spellings in (names, [re.sub(r"\s*[(\[].*", "", name) for name in names]):
+            if spellings.count(wanted) == 1:
+                return spellings.index(wanted)
+        if wanted.isdecimal():
+            return as_integer("column (counted from 1)", int(wanted), 1, self.grid.width) - 1
+        raise unknown("column", column, names or [str(n + 1) for n in range(self.grid.width)])
+
+    def chosen(self, column: str | None, unless_given: list[int]) -> list[int]:
+        if column is None:
+            return unless_given
+        return [] if column.lower() == "none" else [self.find(column)]
+
+    @cached_property
+    def numeric(self) -> list[int]:
+        """Also in a table with a damaged line, for the message that refuses it."""
+        rows = [
+            split_line(line, self.grid.delimiter) for line in self.head.rows if not is_comment(line)
+        ]
+        by_column = list(zip_longest(*rows, fillvalue=""))[: self.grid.width]
+        return [column for column, cells in enumerate(by_column) if any(map(is_number, cells))]
+
+    def _complete(self, column: int) -> Array | None:
         """The column's first rows, if every one has a number in it."""
-        if column not in self._read:
-            try:
-                values = self.head.numbers(column)[0]
-                self._read[column] = None if np.isnan(values).any() else values
-            except InputError:
-                self._read[column] = None
-        return self._read[column]
+        try:
+            values = self.head.numbers(column)[0]
+        except InputError:
+            return None
+        return None if np.isnan(values).any() else values
 
     def rises(self, column: int) -> bool:
         values = self.complete(column)
@@ -100,4 +125,6 @@ class Columns:
         return None
 
     def label(self, column: int) -> str:
-        return repr(self.grid.names[column]) if self.names else str(column + 1)
+        """As a flag takes it."""
+        name = self.grid.names[column] if self.names else ""
+        return repr(name) if name and self.grid.names.count(name) == 1 else str(column + 1)

@@ -11,12 +11,15 @@ from ncs_gym.traces.trace import Trace
 _HOST = r"(?=\S*[a-z:]|\S*\.\S*\.)(\S+)(?: \(\S+\))? +: "
 _PACKET = re.compile(rf"{_HOST}\[(\d{{1,10}})\], (?:\d+ bytes, (\d+(?:\.\d+)?) ms|timed out)")
 _TOTALS = re.compile(rf"{_HOST}xmt/rcv/%\w+ = (\d+)/(\d+)/")
-_ALL_TIMES = re.compile(rf"{_HOST}((?:(?:\d+(?:\.\d+)?|-)(?: |$))+)$")
+_ALL_TIMES = re.compile(rf"{_HOST}((?:(?:\d+(?:\.\d*)?|-)(?: |$))+)$")
+_COMPLAINT = re.compile(r"icmp .* for icmp echo sent to |\S+ *: [a-z]")
 
 
 def is_fping(head: list[Line]) -> bool:
     filled = [line for _, line in head if line]
-    return any(map(_PACKET.search, filled)) or (bool(filled) and all(map(_ALL_TIMES.match, filled)))
+    quiet = all(_ALL_TIMES.match(line) or _COMPLAINT.match(line) for line in filled)
+    telling = any(_ALL_TIMES.match(line) or line.startswith("icmp ") for line in filled)
+    return any(map(_PACKET.search, filled)) or (quiet and telling)
 
 
 def read_fping(lines: list[Line], host: str | None) -> Trace:

@@ -2,8 +2,10 @@
 
 import dataclasses
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import compress
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from ncs_gym.traces.cells import (
     UNITS_MS,
     all_thousands,
     is_comment,
+    is_rule,
     is_summary,
     parse_cell,
     split_line,
@@ -25,8 +28,8 @@ class Grid:
     names: list[str]
     """The header's cells in lower case, or empty without a header."""
     rows: list[str]
-    """Every line from the first data row to the last, the empty ones too."""
-    first_line: int
+    """Lines from the first data row to the last, the empty ones too."""
+    line_numbers: Sequence[int]
     delimiter: str | None
     """None splits at white space."""
     width: int
@@ -39,9 +42,12 @@ class Grid:
     def _cells(self, column: int) -> list[str | None]:
         """A column's cells; None for a row that holds nothing, and "" where a row is too short."""
         cells: list[str | None] = []
-        for number, line in enumerate(self.rows, self.first_line):
+        for number, line in zip(self.line_numbers, self.rows, strict=False):
             row = split_line(line, self.delimiter)
-            if is_comment(line) or (self.width > 1 and (not any(row) or is_summary(row))):
+            # Within a single column, dashes might stand for a lost packet.
+            at_an_end = number in (self.line_numbers[0], self.line_numbers[-1])
+            ruled = (self.width > 1 or at_an_end) and is_rule(line)
+            if ruled or is_comment(line) or (self.width > 1 and (not any(row) or is_summary(row))):
                 cells.append(None)
                 continue
             if not line.strip():
@@ -60,6 +66,18 @@ class Grid:
     def filled(self, column: int) -> list[str]:
         """A column's cells, one for each row that holds something."""
         return [cell for cell in self.cells(column) if cell is not None]
+
+    def only(self, keep: Iterable[bool]) -> "Grid":
+        """`keep` has a flag for each row that holds something."""
+        kept = list(compress((i for i, cell in enumerate(self.cells(0)) if cell is not None), keep))
+        rows, numbers = [self.rows[i] for i in kept], [self.line_numbers[i] for i in kept]
+        return dataclasses.replace(self, rows=rows, line_numbers=numbers)
+
+    def fault(self, column: int, wrong: Iterable[bool], why: str) -> InputError:
+        """Names the first row that is `wrong`."""
+        rows = self.only(wrong)
+        line, cell = rows.line_numbers[0], rows.head().filled(column)[0]
+        return InputError(f"line {line} has {cell!r} in column {column + 1}, {why}")
 
     def head(self) -> "Grid":
         """The first rows, which tell what each column is."""
@@ -95,18 +113,15 @@ class Grid:
             except ValueError:
                 pass
         parsed = {cell: parse_cell(cell, decimal) for cell in set(cells)}
-        header = self.names[column] if self.names else None
-        if bad := {cell for cell, value in parsed.items() if value is None}:
-            line, cell = next(item for item in enumerate(self.cells(column)) if item[1] in bad)
-            hint = "delete the repeated header" if str(cell).lower() == header else "mend that cell"
-            raise InputError(
-                f"line {self.first_line + line} has {cell!r} in column {column + 1}, which is "
-                f"neither a number nor a mark of loss: {hint}"
-            )
+        if None in parsed.values():
+            why = "which is no number: write -1 there if the packet was lost, or delete the line"
+            raise self.fault(column, (parsed[cell] is None for cell in cells), why)
         readings = {cell: value for cell, value in parsed.items() if value is not None}
         units = {unit for value, unit in readings.values() if value >= 0}
         if len(units) > 2 or (len(units) == 2 and units != {None, "ms"} and None in units):
-            raise InputError(f"column {column + 1} has cells with and without a unit: use one form")
+            raise InputError(
+                f"column {column + 1} has cells with and without a unit: add it to all"
+            )
         scaled = {cell: value * UNITS_MS[unit or "ms"] for cell, (value, unit) in readings.items()}
         return np.array([scaled[cell] for cell in cells]), "ms" if units - {None} else None
 

@@ -18,7 +18,13 @@ _HISTOGRAM_OR_NOT = (
 _BOUNDS = re.compile(r"\b(bins?|buckets?|bounds?|edges?|percentiles?|quantiles?|cdf|cumulative)\b")
 
 
-def is_histogram(columns: Columns, chosen: str | int | None) -> bool:
+def bin_column(columns: Columns) -> int:
+    if found := [c for c in columns.named(LATENCY) if c not in columns.named(COUNT)]:
+        return found[0]
+    return int(columns.named(COUNT) == [0] and columns.grid.width > 1)
+
+
+def is_histogram(columns: Columns, chosen: int | None) -> bool:
     if columns.grid.width == 3 and not columns.names and _has_adjoining_bins(columns):
         return True
     found = _has_latency_and_count(columns, chosen)
@@ -26,8 +32,8 @@ def is_histogram(columns: Columns, chosen: str | int | None) -> bool:
         columns.named(_BOUNDS) or (columns.named(COUNT) and _has_adjoining_bins(columns))
     ):
         raise InputError(
-            "it is a histogram or another summary, in a form that is not read: keep only the "
-            "columns (latency, count) or (from, to, count), with the unit in their names"
+            "it looks like a histogram in a form that is not read: keep only the columns "
+            "(latency, count) or (from, to, count). If each row is a packet, pass --no-histogram"
         )
     return found
 
@@ -45,11 +51,11 @@ def _has_adjoining_bins(columns: Columns) -> bool:
     )
 
 
-def _has_latency_and_count(columns: Columns, chosen: str | int | None) -> bool:
+def _has_latency_and_count(columns: Columns, chosen: int | None) -> bool:
     if columns.names and columns.named(COUNT) and columns.grid.width <= 3:
         counter = columns.named(COUNT)[0]
         if not (columns.counts_up(counter) or (counter == 0 and columns.rises(0))):
-            return columns.grid.width > 1
+            return columns.grid.width > 1 and _counts_bins(columns, counter, chosen)
         # This 'count' looks like packet numbers. It is, unless the latencies look like bins too.
         others = [c for c in columns.named(LATENCY) or range(columns.grid.width) if c != counter]
         if any(map(columns.rises, others)):
@@ -64,13 +70,7 @@ def _has_latency_and_count(columns: Columns, chosen: str | int | None) -> bool:
             raise InputError(_HISTOGRAM_OR_NOT)
         return False
     steps = np.diff(edges)
-    if (
-        len(edges) < 3
-        or steps.min() <= 0
-        or counts.min() < 0
-        or str(chosen) == "2"
-        or edges[0] > 1e5
-    ):
+    if len(edges) < 3 or steps.min() <= 0 or counts.min() < 0 or chosen == 1 or edges[0] > 1e5:
         return False
     if (counts != counts.round()).any() and abs(counts.sum() - 1) > 1e-3:
         return False
@@ -80,16 +80,33 @@ def _has_latency_and_count(columns: Columns, chosen: str | int | None) -> bool:
     raise InputError(_HISTOGRAM_OR_NOT)
 
 
+def _counts_bins(columns: Columns, counter: int, chosen: int | None) -> bool:
+    """A name such as 'samples' is not enough: bins are in order, and each is there once."""
+    place = bin_column(columns) if chosen is None else chosen
+    cells = columns.head.filled(place)
+    if place == counter or len(set(cells)) < len(cells) or columns.is_date(place):
+        return False
+    edges, counts = (columns.head.numbers(column)[0] for column in (place, counter))
+    by_frequency = (np.diff(counts) <= 0).all() and counts[0] > counts[-1]
+    if by_frequency or len(set(np.sign(np.diff(edges[edges >= 0])))) <= 1:
+        return True
+    if (counts == counts.round()).all() or round(counts.sum(), 2) in (1, 100):
+        raise InputError(_HISTOGRAM_OR_NOT)
+    return False
+
+
 def read_histogram(
     columns: Columns, place: int, edges: Array, source: str, notes: list[str]
 ) -> Trace:
     others = [column for column in range(columns.grid.width) if column != place]
     found = [column for column in columns.named(COUNT) if column != place][:1] or others[-1:]
     if not found:
-        raise InputError("a histogram needs two columns, latency and count")
+        raise InputError("a histogram needs two columns, latency and count: leave out --histogram")
     counts = columns.grid.numbers(found[0])[0]
     if np.isnan(counts).any() or counts.min() < 0 or not counts.any():
-        raise InputError("a histogram's counts must all be given, not negative, and not all 0")
+        raise InputError(
+            "a count is missing or negative, or all are 0: mend that, or pass --no-histogram"
+        )
     if len(others) == 2 and columns.complete(third := sum(others) - found[0]) is not None:
         lower, upper = (columns.grid.numbers(column)[0] for column in (place, third))
         if len(upper) > 1 and np.array_equal(upper[:-1], lower[1:]):

@@ -8,7 +8,8 @@ from ncs_gym.checks import InputError, unknown
 
 ADDRESS = r"(?<![\w.:])(?:\d{1,3}(?:\.\d{1,3}){3}|(?:[0-9a-f]{0,4}:){2,7}[0-9a-f]{1,4})"
 _ADDRESS = re.compile(ADDRESS)
-_HOST = re.compile(rf"{ADDRESS}|(?:[a-z][\w-]*\.)+[a-z]{{2,}}")
+_DOMAINS = "com|org|net|edu|gov|info|dev|app|cloud|local|lan|home|internal|[a-z][a-z]"
+_HOST = re.compile(rf"{ADDRESS}|(?:[a-z][\w-]*\.)+(?:{_DOMAINS})")
 _LISTED = 8
 
 
@@ -21,7 +22,9 @@ def is_host(cell: str) -> bool:
     return _HOST.fullmatch(cell) is not None and not re.fullmatch(r"\d\d?:\d\d:\d\d", cell)
 
 
-def choose_host(seen: Iterable[frozenset[str]], wanted: str | None) -> frozenset[str]:
+def choose_host(
+    seen: Iterable[frozenset[str]], wanted: str | None, or_else: str = ""
+) -> frozenset[str]:
     """All names of the one host to read. Each of `seen` holds names of one host."""
     hosts: list[frozenset[str]] = []
     for names in dict.fromkeys(filter(None, seen)):
@@ -37,6 +40,6 @@ def choose_host(seen: Iterable[frozenset[str]], wanted: str | None) -> frozenset
     if len(hosts) > 1:
         listed = ", ".join(labels[:_LISTED]) + ", …" * (len(labels) > _LISTED)
         raise InputError(
-            f"it holds several hosts, whose delays must not be mixed: pass --host ({listed})"
+            f"it holds several hosts, which must not be mixed: pass --host ({listed}){or_else}"
         )
     return hosts[0] if hosts else frozenset()

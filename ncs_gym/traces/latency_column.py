@@ -4,11 +4,10 @@ import re
 
 import numpy as np
 
-from ncs_gym.checks import InputError, as_integer, unknown
-from ncs_gym.traces.cells import UNITS_MS, is_number
+from ncs_gym.checks import InputError
+from ncs_gym.traces.cells import UNITS_MS
 from ncs_gym.traces.columns import CLOCK, COUNT, LATENCY, NOT_LATENCY, SEQUENCE, Columns
 from ncs_gym.traces.hosts import is_host
-from ncs_gym.traces.kinds import unread_kind
 
 _SAYS_NOTHING = re.compile(
     r"(time|zeit|values?|duration|elapsed|data|result|[xy]|unnamed \d+|\d*)$"
@@ -16,16 +15,6 @@ _SAYS_NOTHING = re.compile(
 _SENDING = re.compile(r"\b(sen[dt]|tx|pub|publish|transmit|depart)")
 _RECEIVING = re.compile(r"\b(recv|receiv|rcv|rx|sub|arriv)")
 _OF_A_CLOCK = re.compile(r"time|stamp|\bts?\b|\bat\b")
-
-
-def named_column(columns: Columns, column: str | int) -> int:
-    names, wanted = columns.grid.names, str(column).lower().strip()
-    for spellings in (names, [re.sub(r"\s*[(\[].*", "", name) for name in names]):
-        if spellings.count(wanted) == 1:
-            return spellings.index(wanted)
-    if wanted.isdecimal():
-        return as_integer("column (counted from 1)", int(wanted), 1, columns.grid.width) - 1
-    raise unknown("column", column, names or [str(n + 1) for n in range(columns.grid.width)])
 
 
 def by_name(columns: Columns) -> list[int]:
@@ -45,21 +34,15 @@ def send_and_receive(columns: Columns) -> tuple[int, int] | None:
 
 
 def latency_column(columns: Columns) -> int:
-    found = by_name(columns)
-    if len(found) == 1:
+    if len(named := by_name(columns)) > 1:
+        listed = ", ".join(map(columns.label, named))
+        raise InputError(f"several columns may hold the latency: pass --column ({listed})")
+    found = named or [c for c in range(columns.grid.width) if _is_candidate(columns, c)]
+    if named or (len(found) == 1 and _says_nothing_else(columns, found[0])):
         return found[0]
-    if not found:
-        found = [c for c in range(columns.grid.width) if _is_candidate(columns, c)]
-        if len(found) == 1 and _says_nothing_else(columns, found[0]):
-            return found[0]
-        # No packet takes no time, and real times vary: a flag to such a column would mislead.
-        cells = {column: set(columns.head.filled(column)) for column in found}
-        found = [c for c in found if "0" not in cells[c] and len(cells[c]) > 1]
-    if not found:
-        raise unread_kind("none of its columns is named as a latency, as rtt_ms would be")
-    options = ", ".join(map(columns.label, found))
     raise InputError(
-        f"it is not clear which column holds the latency. If one does, pass --column ({options})"
+        "none of its columns is named as a latency, as rtt_ms would be. If one holds it, pass "
+        "--column. If two hold times, name them send_time and recv_time in a header line"
     )
 
 
@@ -72,8 +55,9 @@ def _is_candidate(columns: Columns, column: int) -> bool:
     """Clocks and counters rise, and labels have no digits."""
     if _is_something_else(columns, column) or column in columns.named(COUNT):
         return False
-    numeric = any(map(is_number, columns.head.filled(column)))
-    return columns.grid.width == 1 or (numeric and not _keeps_count(columns, column))
+    return columns.grid.width == 1 or (
+        column in columns.numeric and not _keeps_count(columns, column)
+    )
 
 
 def _keeps_count(columns: Columns, column: int) -> bool:

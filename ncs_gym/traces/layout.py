@@ -8,15 +8,17 @@ from ncs_gym.traces.cells import (
     is_comment,
     is_loss_mark,
     is_number,
+    is_rule,
     is_sheet_error,
     is_word,
     split_line,
 )
+from ncs_gym.traces.columns import LATENCY
 from ncs_gym.traces.grid import Grid
 from ncs_gym.traces.kinds import unread_kind
 
 _SAMPLE = 200
-_RULE = re.compile(r"[-=+|:\s]*[-=]{3}[-=+|:\s]*")
+_PANDAS_HEADER = re.compile(r"[,;\t]0([,;\t]\d+)*")
 _UNIT_CELL = re.compile(r"[(\[].*[)\]]|[mµun]?s|(milli|micro)?sec(ond)?s?|units?|[-#%]?")
 
 
@@ -52,9 +54,10 @@ def read_grid(text: str, decimal: str | None, empty_lines: str | None) -> Grid:
         return fits and any(cells) and not any(map(is_word, cells))
 
     start = next((i for i, line in enumerate(lines) if is_data(split_line(line, delimiter))), 0)
+    start += bool(_PANDAS_HEADER.fullmatch(lines[start]))
     above = [i for i in range(start) if any(split_line(lines[i], delimiter))]
-    above = [i for i in above if not _RULE.fullmatch(lines[i])]
-    while above and _is_damaged_data([lines[i] for i in above[-2:]], delimiter, width):
+    above = [i for i in above if not is_rule(lines[i])]
+    while above and _is_damaged_data([lines[i] for i in above[-2:]], delimiter, width, numeric):
         start = above.pop()
     names: list[str] = []
     if above:
@@ -64,20 +67,25 @@ def read_grid(text: str, decimal: str | None, empty_lines: str | None) -> Grid:
         elif len(names) == 1:
             start = above[-1] + 1  # in a single column an empty line is an empty cell
     width = len(names) if names else max(len(row) for row in sample)
-    return Grid(names, lines[start:], start + 1, delimiter, width, decimal, empty_lines)
+    numbers = range(start + 1, len(lines) + 1)
+    return Grid(names, lines[start:], numbers, delimiter, width, decimal, empty_lines)
 
 
-def _is_damaged_data(lines: list[str], delimiter: str | None, width: int) -> bool:
+def _is_damaged_data(
+    lines: list[str], delimiter: str | None, width: int, numeric: list[int]
+) -> bool:
     """Whether the last line is a row with a bad cell, which must not pass for a header."""
     row = split_line(lines[-1], delimiter)
-    if is_comment(lines[-1]):
+    if is_comment(lines[-1]) or _PANDAS_HEADER.fullmatch(lines[-1]):
         return False
     if width > 1:
         full = len(row) == width and sum(map(bool, row)) >= max(2, width - 1)
+        values = sum(not (is_word(cell) or is_loss_mark(cell)) for cell in row)
+        names = [cell for column, cell in enumerate(row) if column in numeric and is_word(cell)]
+        if len(names) > 1 or any(LATENCY.search(name.lower()) for name in names):
+            return False
         # Between spaces, a title such as 'Run 2' has the shape of a row.
-        return full and sum(not (is_word(cell) or is_loss_mark(cell)) for cell in row) > (
-            delimiter is None and len(lines) == 1
-        )
+        return full and values > (delimiter is None and len(lines) == 1)
     under_a_header = len(lines) == 2 and not re.search(r"\d", lines[0])
     ends_in_number = len(row) <= 2 and re.search(r"\d$", row[-1]) and not row[-1][0].isalpha()
     return is_sheet_error(row[0]) or bool(under_a_header and ends_in_number)

@@ -4,12 +4,13 @@ import dataclasses
 import functools
 import os
 from pathlib import Path
+from typing import Any
 
-from ncs_gym.checks import InputError, as_flag, unknown
-from ncs_gym.traces.cells import UNITS_MS
+from ncs_gym.checks import InputError
 from ncs_gym.traces.fping import is_fping, read_fping
 from ncs_gym.traces.kinds import refuse_other_kinds
 from ncs_gym.traces.layout import read_grid
+from ncs_gym.traces.options import Options
 from ncs_gym.traces.stamps import without_stamps
 from ncs_gym.traces.table import read_table
 from ncs_gym.traces.text import read_text
@@ -28,50 +29,65 @@ def read_trace(
     decimal: str | None = None,
     histogram: bool | None = None,
     empty_lines: str | None = None,
+    empty_cells: str | None = None,
     host: str | None = None,
+    host_column: str | int | None = None,
+    sequence_column: str | int | None = None,
+    status_column: str | int | None = None,
+    where: dict[str, Any] | None = None,
 ) -> Trace:
     """Read the output of ping or fping, a table of latencies or times, or a histogram.
 
-    The keywords settle what a table leaves open: the latency's `column` (a name, or a number
-    from 1), its `unit`, the `decimal` mark, whether it is a `histogram`, and whether the
-    `empty_lines` of a single column are "lost" packets or to "skip". `host` picks one of several.
+    Args:
+        path: The file, as text or .xlsx, perhaps in gzip.
+        column: The latency's column. A column is given by its name, or its number from 1.
+        unit: "s", "ms", "us" or "ns".
+        decimal: The decimal mark, "." or ",".
+        histogram: Whether the rows are (latency, count).
+        empty_lines: In a single column, whether they are "lost" packets or to "skip".
+        empty_cells: Likewise for rows whose latency is empty, in a wider table.
+        host: Which of several hosts to read.
+        host_column: The column of hosts, or "none".
+        sequence_column: The column of packet numbers, or "none".
+        status_column: The column that marks lost packets, or "none".
+        where: Keeps the rows in which each of these columns has this value.
+
+    Returns:
+        The latencies in the order sent, with notes on how the file was read.
+
+    Raises:
+        InputError: If the file could mean two things. The message names what settles it.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("log.csv").write_text("seq,rtt_ms\\n1,48\\n3,61\\n")
+        >>> ncs_gym.read_trace("log.csv").latencies_ms
+        array([48., nan, 61.])
     """
     if isinstance(path, Trace):
         return path
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"a trace must be the path of a file, got {type(path).__name__}")
-    if unit not in (None, *UNITS_MS):
-        raise unknown("unit", unit, UNITS_MS)
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', got {decimal!r}")
-    if empty_lines not in (None, "lost", "skip"):
-        raise unknown("empty_lines", empty_lines, ["lost", "skip"])
-    if histogram is not None:
-        as_flag("histogram", histogram)
+    options = Options.of(
+        histogram, where, column=column, unit=unit, decimal=decimal, empty_lines=empty_lines,
+        empty_cells=empty_cells, host=host, host_column=host_column,
+        sequence_column=sequence_column, status_column=status_column,
+    )  # fmt: skip
     try:
-        text = read_text(Path(path))
-        named = (None if name is None else str(name) for name in (column, host))
-        trace = _parse(text, *named, unit, decimal, histogram, empty_lines)
+        trace = _parse(read_text(Path(path)), options)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
     return dataclasses.replace(trace, path=os.path.abspath(path))
 
 
 @functools.lru_cache(maxsize=1)  # every env of a SyncVectorEnv reads the same file
-def _parse(
-    text: str,
-    column: str | None,
-    host: str | None,
-    unit: str | None,
-    decimal: str | None,
-    histogram: bool | None,
-    empty_lines: str | None,
-) -> Trace:
+def _parse(text: str, options: Options) -> Trace:
     refuse_other_kinds(text[:_HEAD].lower())
-    trace = None if column or histogram else _read_log(text, host)
+    is_table = options.column or options.histogram or options.where
+    trace = None if is_table else _read_log(text, options.host)
     if trace is None:
-        trace = read_table(read_grid(text, decimal, empty_lines), column, unit, histogram, host)
-    elif unit not in (None, "ms"):
+        trace = read_table(read_grid(text, options.decimal, options.empty_lines), options)
+    elif options.unit not in (None, "ms"):
         raise InputError("ping's output is in ms: leave out --unit")
     trace.latencies_ms.flags.writeable = False
     return trace
@@ -81,11 +97,7 @@ def _read_log(text: str, host: str | None) -> Trace | None:
     """None if the text is no output of a ping program."""
     head = without_stamps(text[:_HEAD].lower())
     if is_unix_ping(text[:_HEAD].lower()):
-        reader = read_unix_ping
-    elif is_fping(head):
-        reader = read_fping
-    elif is_windows_ping(head):
-        reader = read_windows_ping
-    else:
-        return None
-    return reader(without_stamps(text.lower()), host)
+        return read_unix_ping(without_stamps(text.lower()), host)
+    if is_fping(head[:-1] if len(text) > _HEAD and head[1:] else head):  # the last may be cut
+        return read_fping(without_stamps(text.lower()), host)
+    return read_windows_ping(without_stamps(text.lower()), host) if is_windows_ping(head) else None

@@ -31,6 +31,11 @@ class Run:
         self.latencies.append(latency)
         self.stamps.append(stamp)
 
+    def has_reply(self, number: int) -> bool:
+        """Among the last lines, as the numbers wrap."""
+        recent = zip(self.numbers[-100:], self.latencies[-100:], strict=True)
+        return any(other == number and latency == latency for other, latency in recent)
+
     def in_order(self, notes: list[str]) -> list[float]:
         """A latency for every packet that was sent."""
         check_packet_count(self.sent or 0)

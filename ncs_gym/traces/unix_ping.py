@@ -25,7 +25,7 @@ _HEADING = re.compile(r"--- (\S+) .*---")
 _GAP = r"[^\d,、]*[,、][^\d,、]*"
 _SUMMARY = re.compile(
     rf"(?<![\d.])(\d+){_GAP}(\d+)(?:{_GAP}\+\d+)*{_GAP}(?:[\d.,]+ ?%|%\d)"
-    r"|(\d+) packets transmitted, (\d+) "
+    r"|(\d+) packets transmitted, (\d+) |(?P<irtt>)packets sent/received: (\d+)/(\d+)"
 )
 _DURATION = re.compile(r"%.*, *[^\d\s]+ (\d+) ?(?:ms|[^\x00-\x7f])")
 _TOO_LATE = re.compile(r"(\d+) packets out of wait time")
@@ -97,8 +97,12 @@ class _Log:
                 )
             run.names.add(replier)
             self._open[replier] = run
-        if not (line.endswith("!)") and run and run.numbers):  # (DUP!), in any language
-            (run or self._begin(set())).add(int(numbered[1]), latency, stamp)
+        run, number = run or self._begin(set()), int(numbered[1])
+        if latency != latency and number < 256 and run.numbers:  # iputils counts errors in a byte
+            number = (number + 256 * max(round((run.numbers[-1] - number) / 256), 0)) % 2**16
+        # A remark such as (DUP!) may be in any language, and (DIFFERENT ADDRESS!) is a real reply.
+        if not (line.endswith("!)") and ("checksum" in line or run.has_reply(number))):
+            run.add(number, latency, stamp)
 
     def heading(self, name: str) -> None:
         self._current = self._open.get(name) or self._current or self._begin({name})
@@ -107,6 +111,8 @@ class _Log:
     def summary(self, found: re.Match[str]) -> None:
         run, line = self._current or self._begin(set()), found.string
         run.sent, run.received = (int(count) for count in found.groups() if count)
+        if found["irtt"] is not None:
+            run.first = 0
         if late := _TOO_LATE.search(line):
             run.received -= int(late[1])
             self.notes.append("Replies that came too late for ping to print count as lost.")

@@ -99,15 +99,15 @@ def test_several_hosts_are_refused_with_a_flag_that_picks_one(read, content):
     ("content", "message"),
     [
         ("seq,size\n1,64\n2,1200\n3,64\n", "none of its columns"),
-        ("seq,recv_time\n1,5.2\n2,5.1\n3,5.4\n", "not clear which column"),
-        ("temperature\n21\n23\n22\n", "not clear which column"),
+        ("seq,recv_time\n1,5.2\n2,5.1\n3,5.4\n", "none of its columns"),
+        ("temperature\n21\n23\n22\n", "none of its columns"),
         ("1700000001 1200\n1700000002 1200\n1700000003 1200\n", "none of its columns"),
         ("seq=1 rd=10ms\nseq=2 rd=11ms\n", "no time= or rtt="),
         ("seq=1 latency=10\nseq=2 latency=11\n", "no time= or rtt="),
         ("rtt_ms,n\n10,3\n20,9\n30,4\n40,1\n", "--histogram"),
         ("tx_ms,rx_ms\n10,5\n20,15\n", "clocks' offset"),
         ("send_time,recv_time\n0.1,0.15\n0.2,0.26\n", "--unit"),
-        ("rtt_ms,status\n20,200\n5000,504\n21,200\n", "looks like a time-out"),
+        ("rtt_ms,status\n20,200\n5000,504\n21,200\n", "may mark a lost packet"),
         (
             "Reply from 192.0.2.1: 21.05ms\nRequest timed out.\nReply from 192.0.2.1: 2.5ms\n",
             "not Windows",
