@@ -20,7 +20,10 @@ _THOUSANDS = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 _SHEET_ERROR = re.compile(r"#(n/a|[a-z/0]+[!?])", re.IGNORECASE)
 _RULE = re.compile(r"[-=+|:,;\s]*[-=]{3}[-=+|:,;\s]*")
 _SUMMARY = re.compile(
-    r"(grand )?(totals?|sum|summe|gesamt|average|avg|mean|median|min|max)\W*", re.IGNORECASE
+    r"((grand )?totals?|sum|summe|gesamt|average|avg|mean|median|min(imum)?|max(imum)?|count|sd"
+    r"|std|st(andar)?d?[ .]*dev(iation)?|variance|jitter|p(50|9[059]+)|\d+th percentile)"
+    r"([ _]\(?(latency|delay|rtt|[mun]?s)\)?)*\W*",
+    re.IGNORECASE,
 )
 
 

@@ -98,7 +98,9 @@ class Grid:
         if any(row[self.width :]) or (self.delimiter is None and len(row) < self.width - 1):
             raise InputError(
                 f"line {number} has {len(row)} cells where the table has {self.width}: mend or "
-                "delete that line (or, if commas are decimal marks, pass --decimal ,)"
+                "delete that line, so that each cell is one number or word"
+                + " (or, if commas are decimal marks, pass --decimal ,)"
+                * (self.delimiter == ",")
             )
 
     def numbers(self, column: int) -> tuple[Array, str | None]:
@@ -114,7 +116,7 @@ class Grid:
                 pass
         parsed = {cell: parse_cell(cell, decimal) for cell in set(cells)}
         if None in parsed.values():
-            why = "which is no number: write -1 there if the packet was lost, or delete the line"
+            why = "which is no number: write one there, -1 for a lost packet, or delete the line"
             raise self.fault(column, (parsed[cell] is None for cell in cells), why)
         readings = {cell: value for cell, value in parsed.items() if value is not None}
         units = {unit for value, unit in readings.values() if value >= 0}

@@ -107,9 +107,11 @@ def read_histogram(
         raise InputError(
             "a count is missing or negative, or all are 0: mend that, or pass --no-histogram"
         )
-    if len(others) == 2 and columns.complete(third := sum(others) - found[0]) is not None:
+    if len(others) == 2 and (third := sum(others) - found[0]) in columns.numeric:
         lower, upper = (columns.grid.numbers(column)[0] for column in (place, third))
         if len(upper) > 1 and np.array_equal(upper[:-1], lower[1:]):
+            if np.isnan(upper[-1]):
+                raise InputError("its last bin has no upper edge: write one")
             notes.append("Each bin counts at its centre.")
             scale = edges.max() / lower.max()
             return Trace((lower + upper) / 2 * scale, source, counts, notes=notes)

@@ -119,6 +119,7 @@ def measured_rows(columns: Columns, place: int, empty_cells: str | None) -> Colu
     if takes_turns or blanks > max(2, 0.4 * len(gaps)):
         raise InputError(
             f"column {columns.label(place)} is empty in {gaps.sum():,} of {len(gaps):,} rows: pass "
-            "--empty-cells lost if they are lost packets, or --empty-cells skip if they are not"
+            "--empty-cells lost if they are lost packets, or --empty-cells skip if they are not, "
+            "or choose another --column"
         )
     return columns

@@ -35,6 +35,8 @@ def read_grid(text: str, decimal: str | None, empty_lines: str | None) -> Grid:
         for column in range(max(map(len, sample), default=0))
         if any(is_number(row[column]) for row in sample if column < len(row))
     ]
+    if not numeric and sample and len(sample[-1]) > 1 and not any(map(is_word, sample[-1])):
+        numeric = list(range(len(sample[-1])))  # times of day, such as of sending and receiving
     if not numeric:
         raise unread_kind("it holds neither ping's output nor a column of numbers")
     worded = {
@@ -84,6 +86,9 @@ def _is_damaged_data(
         names = [cell for column, cell in enumerate(row) if column in numeric and is_word(cell)]
         if len(names) > 1 or any(LATENCY.search(name.lower()) for name in names):
             return False
+        header = split_line(lines[0].lower(), delimiter) if len(lines) == 2 else []
+        if len(header) == len(row) == width and any(map(LATENCY.search, header)):
+            return not all(_UNIT_CELL.fullmatch(cell.lower()) for cell in row)
         # Between spaces, a title such as 'Run 2' has the shape of a row.
         return full and values > (delimiter is None and len(lines) == 1)
     under_a_header = len(lines) == 2 and not re.search(r"\d", lines[0])

@@ -12,12 +12,16 @@ def sequence_column(columns: Columns, others: list[int], given: str | None) -> i
         usual = [c for c in columns.named(SEQUENCE) if c in others and c in columns.numeric]
     else:
         usual = [column for column in others if columns.counts_up(column)]
-    return next(iter(columns.chosen(given, usual)), None)
+    found = next(iter(columns.chosen(given, usual)), None)
+    if found not in (None, *others):
+        raise InputError("that column holds the latency: name another with --sequence-column")
+    return found
 
 
 def by_sequence(
-    columns: Columns, column: int, latencies: Array, notes: list[str], *, given: bool
+    columns: Columns, column: int, latencies: Array, notes: list[str], *, given: bool, shared: bool
 ) -> Array:
+    """`shared`: the rows that were filtered out took their numbers from the same counter."""
     label, or_ignore = columns.label(column), "or pass --sequence-column none"
     numbers = columns.grid.numbers(column)[0]
     if not (whole := (numbers == numbers.round()) & (np.abs(numbers) < 2**53)).all():
@@ -39,10 +43,16 @@ def by_sequence(
             + f". If they are duplicates, pass --sequence-column {label}"
             * (not restarts)
         )
-    if len(distinct) > 3 and (np.diff(distinct) == 1).mean() < 0.1 and not given:
+    steps = np.diff(numbers)
+    has_gaps, back = np.ptp(distinct) >= len(distinct), -steps[steps < 0]
+    interleaved = len(back) > 1 and (len(back) > 0.2 * len(steps) or np.median(back) > 100)
+    thinned = len(distinct) > 3 and (np.diff(distinct) == 1).mean() < 0.1
+    if has_gaps and (interleaved or thinned or shared) and not given:
         raise InputError(
-            f"column {label} does not count in ones: pass --sequence-column {label} if every "
-            f"missing number is a lost packet, {or_ignore}"
+            f"the gaps in column {label} may be no losses, as it does not count one stream in "
+            f"ones: pass --sequence-column {label} if they are, {or_ignore}"
+            + f", or keep one stream with --where {_stream(columns, column)}"
+            * interleaved
         )
     ordered = in_sending_order(numbers, latencies)
     if gaps := len(ordered) - len(distinct):

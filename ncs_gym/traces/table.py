@@ -3,7 +3,7 @@
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.traces.cells import UNITS_MS
+from ncs_gym.traces.cells import UNITS_MS, is_summary, split_line
 from ncs_gym.traces.columns import CLOCK, Columns
 from ncs_gym.traces.grid import Grid
 from ncs_gym.traces.histogram import bin_column, is_histogram, read_histogram
@@ -25,6 +25,9 @@ def read_table(grid: Grid, options: Options) -> Trace:
 
 
 def _read(whole: Columns, options: Options) -> Trace:
+    rows = [split_line(line, whole.grid.delimiter) for line in whole.head.rows[:20] if line.strip()]
+    if sum(map(is_summary, rows)) > max(4, len(rows) / 2):
+        raise InputError("its rows are means and other statistics: save the latencies themselves")
     columns, notes, unit = wanted_rows(whole, options), list[str](), options.unit
     place = None if options.column is None else columns.find(options.column)
     if options.histogram or (options.histogram is None and is_histogram(columns, place)):
@@ -53,11 +56,15 @@ def _read(whole: Columns, options: Options) -> Trace:
         notes.append(
             f"{zeros:,} rows have the latency 0, and count as replies. Write -1 for a loss."
         )
+    if options.column is None and len(latencies) > 3 and np.ptp(latencies) == 0 and others:
+        notes.append("Every row has the same latency. If that is a setting, pass another --column.")
     sequence = sequence_column(columns, others, options.sequence_column)
     every = _spacing(columns, [other for other in others if other != sequence])
     if sequence is not None:
         given = options.sequence_column is not None
-        latencies = by_sequence(columns, sequence, latencies, notes, given=given)
+        every_number = whole.grid.filled(sequence)
+        shared = len(set(every_number)) == len(every_number) > len(latencies)
+        latencies = by_sequence(columns, sequence, latencies, notes, given=given, shared=shared)
     elif clocks:
         latencies = latencies[np.argsort(_times(columns, clocks[0], unit), kind="stable")]
     source += "".join(f", where {name} is {value}" for name, value in options.where)

@@ -85,7 +85,8 @@ class _Log:
                 self.notes.append("The last line is cut short, and is left out.")
                 return
             raise _no_time(line)
-        if latency == latency and (replier := _replier(line[: numbered.start()])):
+        is_reply = latency == latency and "(different address!)" not in line
+        if is_reply and (replier := _replier(line[: numbered.start()])):
             if replier in self._open:
                 run = self._open[replier]
             elif run is None or (run.first is None and run.names):

@@ -79,6 +79,11 @@ TARGETS = "target,latency_ms\ncup,5\nbox,9\ncup,6\n"
         (THINNED, "--sequence-column none", [5, 6, 8, 7]),
         (THINNED, "--sequence-column 'seq'", [5, nan, nan, 6, nan, nan, 8, nan, nan, 7]),
         ("seq,rtt_ms\n1,5\n,6\n3,8\n", "--sequence-column none", [5, 6, 8]),
+        (
+            "arm,seq,rtt_ms\nl,1,5\nr,51,9\nl,2,6\nr,52,8\nl,3,7\nr,53,8\n",
+            "--where 'arm=l'",
+            [5, 6, 7],
+        ),
         (TARGETS, "--host-column none", [5, 9, 6]),
         ("bin,latency_ms,x,y\n2,5,0,0\n1,9,0,0\n", "--no-histogram", [5, 9]),
     ],
@@ -129,6 +134,8 @@ def test_an_empty_column_of_receive_times_is_named(read):
         "0,latency_ms\n3,5.0\n1,9\n7,6\n",
         "rtt_ms\n------\n5\n9\n6\n------\n",
         "n  rtt_ms\n-  ------\n1  5\n---------\n2  9\n3  6\n",
+        "trial,rtt_ms\n1,5\n2,9\n3,6\nStd Dev,2\nMean (ms),7\np95,9\n",
+        "send_time,recv_time\n" + "".join(f"10:00:00.000,10:00:00.00{n}\n" for n in (5, 9, 6)),
         ",0\n0,5.0\n1,9\n2,6\n",
     ],
 )
@@ -157,3 +164,29 @@ def test_a_remark_on_a_reply_in_any_language(read):
     line = "64 bytes from 192.0.2.3: icmp_seq={} ttl=64 time={} ms ({}!)\n"
     rows = [(1, 5, "AUTRE ADRESSE"), (1, 9, "DUP"), (2, 6, "BAD CHECKSUM"), (3, 7, "AUTRE ADRESSE")]
     assert_allclose(read("".join(line.format(*row) for row in rows)).latencies_ms, [5, nan, 7])
+
+
+def test_rows_that_a_filter_took_from_a_shared_counter_are_no_losses(read):
+    table = "seq,arm,rtt_ms\n1,l,5\n2,l,9\n3,r,1\n4,l,6\n"
+    with pytest.raises(ncs_gym.InputError, match="--sequence-column none"):
+        read(table, where={"arm": "l"})
+    assert read(table, where={"arm": "l"}, sequence_column="none").lost == 0
+
+
+def test_a_first_row_without_a_latency_is_no_header(read):
+    assert_allclose(read("image,latency_ms\na.jpg,\nb.jpg,5\nc.jpg,6\n").latencies_ms, [nan, 5, 6])
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        (
+            ",latency_ms\ncount,1000.0\nmean,56.1\nstd,12.0\nmin,4\n25%,48.0\nmax,95.0\n",
+            "other statistics",
+        ),
+        ("from_ms,to_ms,count\n0,10,5\n10,20,50\n20,inf,2\n", "no upper edge"),
+    ],
+)
+def test_a_summary_that_hides_its_latencies_is_refused(read, table, cause):
+    with pytest.raises(ncs_gym.InputError, match=cause):
+        read(table)
