@@ -51,6 +51,12 @@ def test_the_readme_has_the_leaderboards_figures():
         assert f"| `{own.name}` | {rival} | {learned} |" in readme
 
 
+def test_the_page_on_delays_is_that_of_the_stored_sweeps(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "baselines")
+    page = runpy.run_path(str(ROOT / "baselines/delays.py"))["page"]()
+    assert (ROOT / "baselines/DELAYS.md").read_text(encoding="utf-8") == page
+
+
 def test_a_learned_linear_policys_exact_cost_is_its_simulated_one():
     folder = BASELINES.selected("NetworkedPendulumShort-v0", "ars")
     simulated = ncs_gym.evaluate(folder, episodes=5000).results[0]
