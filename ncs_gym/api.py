@@ -68,19 +68,39 @@ def evaluate(
     batch_size: int | None = None,
     progress: Progress | None = None,
 ) -> Report:
-    """Score policies on the same delays and noise, against VCI and the floor.
+    """Score policies on the same starts, delays and noise, and compare them with VCI.
 
-    `policies` is a dict by name, a list or just one, of anything that `make_policy` takes.
-    `options` go to those controllers that take them.
+    Args:
+        policies: One policy, a list, or a dict by name. A policy is anything that `make_policy`
+            takes: a controller's name, a function, a Stable-Baselines3 model, and so on.
+        env: An id, or the env that the agent was trained in, with any wrappers: single, vector or
+            in subprocesses. The agent runs inside the wrappers, and named controllers on the plain
+            env. Any env behind `wrappers.networked` will do too. A function that makes an env is
+            faster, as the agent then acts for many episodes at once. The default is a trained
+            folder's or a wrapped model's own env, or else `NetworkedPendulum-v0`.
+        episodes: How many each policy plays.
+        seed: Chooses the episodes. Episode i is that of `env.reset(seed=seed * 2**32 + i)`.
+        settings: Keywords of the env, such as {"network": "B"}.
+        options: Options for the reference controllers, as in `make_policy`. Each gets those that it
+            takes.
+        per_episode: Whether to keep each episode's cost in the report.
+        batch_size: How many episodes run side by side. If `env` is a function, it is called up to
+            so many times, 32 by default.
+        progress: Called as progress(done, total) while the work goes on. Without it, a long run in
+            wrappers shows a bar.
 
-    `env` may be the one that an agent was trained in, with any wrappers: single, vector or in
-    subprocesses. Or it is a function that makes one, which is called up to `batch_size` times (32
-    by default), so that the agent acts for many episodes at once. The agent runs inside the
-    wrappers, and the controllers that are named run on the plain env.
-    Without an `env`, a trained folder's or a wrapped model's own is used, or else
-    `NetworkedPendulum-v0`. A long run in wrappers shows a bar, unless you pass a `progress`.
+    Returns:
+        A report to print or save. `report[name]` holds one policy's figures. A cost is minus a
+        return, so lower is better.
 
-    Any env behind `wrappers.networked` will do too. Its cost is minus its return.
+    Raises:
+        InputError: If a policy does not fit the env or gives NaN, or if a wrapper would keep the
+            policies from meeting the same episodes.
+
+    Examples:
+        >>> report = ncs_gym.evaluate(["vci", "ol"], episodes=200)
+        >>> round(report["ol"].ratio_to_vci, 2)
+        1.05
     """
     named, options = by_name(policies), dict(options or {})
     episodes = as_integer("episodes", episodes, 1, MAX_EPISODES)
@@ -132,11 +152,32 @@ def analyze(
     packet_lengths: bool = True,
     progress: Progress = no_progress,
 ) -> Analysis:
-    """Exact costs and mean-square stability, without sampling.
+    """Compute the expected costs and the stability of linear controllers, without sampling.
 
-    A policy is a controller or its name, a python-control or SciPy system, a trained linear policy,
-    or a NumPy gain L for action = L·observation. For names, `packet_lengths` also finds how long
-    packets must be.
+    Stable means mean-square stable: the state's variance stays bounded.
+
+    Args:
+        policies: One policy, a list, or a dict by name. Each is a controller or its name, a
+            python-control or SciPy system, a trained linear policy, or a NumPy gain L for action =
+            L·observation.
+        env: The id of one of ncs-gym's envs, or an env made from it. The default is
+            `NetworkedPendulum-v0`.
+        settings: Keywords of the env, such as {"network": "B"}.
+        options: Options for the reference controllers, as in `make_policy`. Each gets those that it
+            takes.
+        packet_lengths: Whether also to find how long packets must be, for controllers given by
+            name. This takes most of the time.
+        progress: Called as progress(done, total) while the work goes on.
+
+    Returns:
+        A report to print. `analysis[name]` holds one policy's figures.
+
+    Raises:
+        InputError: If a policy is not linear, or the problem is past a size limit.
+
+    Examples:
+        >>> ncs_gym.analyze("vci", packet_lengths=False)["vci"].verdict
+        'stable'
     """
     named = by_name(policies)
     scenario = scenario_for(named.values(), env, settings)
@@ -158,7 +199,9 @@ def _design(name: str, policy: Any, scenario: Scenario, options: dict[str, Any])
     if isinstance(policy, TrainedPolicy):
         return policy.as_linear(scenario.task)
     if not isinstance(policy, Controller):
-        raise InputError(f"exact costs need a linear gain, and {name} is none: use evaluate")
+        raise InputError(
+            f"exact costs need a linear controller, and {name} is not one: use evaluate"
+        )
     return policy
 
 
@@ -175,10 +218,27 @@ def show(
     settings: Settings = None,
     options: Settings = None,
 ) -> None:
-    """Draw policies on the episode of `env.reset(seed=seed)`, by default the paper's example run.
+    """Draw one episode under each policy, with the same delays and noise. Needs the `plot` extra.
 
-    `out` is a figure (.png, .svg, .pdf) or an animation (.gif). Behind `networked`, the figure is
-    a timeline of the packets, and the animation films the env with the policies side by side.
+    Args:
+        policies: As for `evaluate`.
+        out: The file to write: a figure (.png, .svg or .pdf) or an animation (.gif). Behind
+            `networked`, the figure is a timeline of the packets, and the animation films the env
+            with the policies side by side.
+        env: An id or an env. The default is `NetworkedPendulum-v0`.
+        seed: The episode is that of `env.reset(seed=seed)`. The default is the paper's example run,
+            where that fits the env.
+        settings: Keywords of the env, such as {"network": "B"}.
+        options: Options for the reference controllers, as in `make_policy`. Each gets those that it
+            takes.
+
+    Raises:
+        InputError: If the file's ending is unknown, or an animation would be too long.
+
+    Examples:
+        >>> ncs_gym.show(["vci", "ol"], "episode.png")
+        >>> Path("episode.png").exists()
+        True
     """
     path = storage.check_writable(out, [*storage.PICTURES, ".gif"])
     named = by_name(policies)
@@ -206,9 +266,24 @@ def show(
 def make_sb3_env(
     env: Any = DEFAULT_ENV, n_envs: int | None = None, seed: int | None = None, **settings: Any
 ) -> "NativeVecEnv":
-    """A Stable-Baselines3 `VecEnv` that steps all its envs as one batch.
+    """Make a Stable-Baselines3 `VecEnv` that steps all its envs as one batch.
 
-    `env` is an id or, to add wrappers, a vector env made with `autoreset_mode="SameStep"`.
+    Args:
+        env: The id of one of ncs-gym's envs or, to add wrappers, a vector env that was made with
+            `autoreset_mode="SameStep"`.
+        n_envs: With an id, how many envs.
+        seed: Of the first reset.
+        **settings: With an id, the env's keywords.
+
+    Returns:
+        The `VecEnv`. It logs episode returns by itself, so it needs no `Monitor`.
+
+    Raises:
+        InputError: If a vector env comes with keywords, or has another autoreset mode.
+
+    Examples:
+        >>> ncs_gym.make_sb3_env("NetworkedPendulum-v0", 8, network="B").reset().shape
+        (8, 59)
     """
     require("a Stable-Baselines3 VecEnv", "stable_baselines3")
     from ncs_gym.learning.vec_env import NativeVecEnv
@@ -239,9 +314,29 @@ def train(
     tensorboard: str | os.PathLike[str] | None = None,
     progress: Progress = no_progress,
 ) -> TrainedPolicy:
-    """Train into the folder `out`, which holds the best policy so far at every moment.
+    """Train a policy with a recipe. Needs the `sb3` extra.
 
-    `tensorboard` is a folder for TensorBoard's logs.
+    Args:
+        recipe: A name in `ncs_gym.RECIPES`, such as "apg", or your own `Recipe`.
+        out: A folder, which holds the best policy so far at every moment.
+        env: The id of one of ncs-gym's envs, or an env made from it.
+        seed: Of the training run.
+        settings: Keywords of the env, such as {"network": "B"}.
+        steps: How many env steps to train for. The default is the recipe's.
+        resume: Whether to go on with an interrupted run in `out`.
+        tensorboard: A folder for TensorBoard's logs. Needs the `tensorboard` extra.
+        progress: Called as progress(done, total) while the work goes on.
+
+    Returns:
+        The best policy of the run. It acts in the plain env, and `evaluate` takes it or its folder.
+
+    Raises:
+        InputError: If `out` already holds a run, or, with `resume`, a run with other arguments.
+
+    Examples:
+        >>> policy = ncs_gym.train("ars-residual", "run", steps=10_000)
+        >>> policy.training.finished
+        True
     """
     plan = Plan.of(Scenario.of(env, settings), recipe, seed, steps)
     require("training", *_TRAINING_MODULES)
@@ -258,10 +353,29 @@ def differentiable_costs(
     *,
     settings: Settings = None,
 ) -> Any:
-    """Each episode's cost under a torch module, as a tensor (episodes,) ready for `backward()`.
+    """Compute each episode's cost under a torch module, ready for `backward()`.
 
-    The module maps a batch of observations to a batch of actions. The episodes are those that
-    `evaluate` takes for this `seed`. A crash adds its cost, but no gradient.
+    A clipped action and the extra cost of a crash have no gradient.
+
+    Args:
+        module: Maps a batch of observations to a batch of actions.
+        env: The id of one of ncs-gym's envs, or an env made from it.
+        episodes: How many to play.
+        seed: The episodes are those that `evaluate` takes for this seed.
+        settings: Keywords of the env, such as {"network": "B"}.
+
+    Returns:
+        A tensor of shape (episodes,).
+
+    Raises:
+        InputError: If the module does not fit the env's spaces.
+
+    Examples:
+        >>> import torch
+        >>> policy = torch.nn.Linear(59, 11)
+        >>> ncs_gym.differentiable_costs(policy, episodes=8).log().mean().backward()
+        >>> policy.weight.grad.shape
+        torch.Size([11, 59])
     """
     scenario = Scenario.of(env, settings)
     episodes = as_integer("episodes", episodes, 1, MAX_BATCH)
@@ -286,9 +400,34 @@ def benchmark(
     jobs: int | None = None,
     progress: Progress = no_progress,
 ) -> Summary:
-    """Train each recipe on each env with the seeds 0 … `seeds` − 1, and write a leaderboard.
+    """Train each recipe on each env with several seeds, and write a leaderboard.
 
-    Runs that `out` already holds are skipped. `episodes` and `seed` are the final evaluation's.
+    It needs the `sb3` extra, and takes some hours of one core with the defaults.
+
+    Args:
+        out: The folder for the results. Runs that it already holds are skipped.
+        envs: The ids of the tasks.
+        recipes: Names in `ncs_gym.RECIPES`, or your own recipes.
+        seeds: How many training seeds, counted from 0.
+        settings: Keywords of the env, such as {"network": "B"}.
+        steps: How many env steps each run trains for. The default is its recipe's.
+        episodes: Of the final evaluation.
+        seed: Of the final evaluation.
+        cluster: "dask:ADDRESS" or "ray:ADDRESS", to run the jobs on a cluster that is up.
+        jobs: Otherwise, how many local processes. The default is one for each core.
+        progress: Called as progress(done, total) while the work goes on.
+
+    Returns:
+        Which jobs were trained, were skipped or failed, and the leaderboard's path.
+
+    Raises:
+        InputError: If `out` holds results with other settings, or the cluster is out of reach.
+
+    Examples:
+        >>> small = {"seeds": 1, "steps": 10_000, "episodes": 20, "jobs": 1}
+        >>> done = ncs_gym.benchmark("board", ["NetworkedPendulumShort-v0"], ["ars"], **small)
+        >>> done.leaderboard.name, done.failed
+        ('LEADERBOARD.md', {})
     """
     seeds = as_integer("seeds", seeds, 1, MAX_SEEDS)
     scenarios = [Scenario.of(check_env_id(env), settings) for env in _listed(envs)]

@@ -33,7 +33,13 @@ _EXTRA_OF_MODULE = {
 
 
 class InputError(ValueError):
-    """A mistake in the caller's input. The message names the cause and the fix."""
+    """A mistake in the caller's input. The message names the cause and the fix.
+
+    Examples:
+        >>> gym.make("NetworkedPendulum-v0", sequence_length=0)
+        Traceback (most recent call last):
+        ncs_gym.checks.InputError: sequence_length must be between 1 and the limit of 128, got 0
+    """
 
 
 class UnknownKeywordError(InputError, TypeError):

@@ -43,16 +43,31 @@ from ncs_gym.wrappers.transformed_policy import TransformedPolicy
 
 
 def make_policy(policy: Any, env: Any = None, **options: Any) -> Policy:
-    """A policy with Stable-Baselines3's `predict`, for a single or a vector env, or an env id.
+    """Turn a controller's name, or an agent in any form, into an object with `predict`.
 
-    `policy` is a controller's name, a trained folder, "module:factory", a model, a torch module,
-    the file of either, a python-control or SciPy system, or a function from one observation to one
-    action. The factory is called with the env.
+    Args:
+        policy: One of these: a controller's name, such as "vci"; a function from one observation to
+            one action; a Stable-Baselines3 model or a torch module, or the file of either; a
+            trained folder; a python-control or SciPy system; or "module:factory", where the factory
+            is called with the env.
+        env: An id, or a single or vector env. A trained folder needs none.
+        **options: For a controller's name. `gain` is K in u = −K x. `tau_max` is how many steps
+            ahead "pc" fixes its inputs. `horizon` is the episode's length for "optimal-finite", and
+            `plan_length` that of the plan of "mpc". `assume` is a dict of env keywords to believe
+            in place of the true ones. `feedback` is any policy for the env without a network, and
+            `model` a batched function from observations and actions to the next observations.
 
-    The options are those of the controller: `gain` (K in u = −K x), `tau_max`, `horizon`,
-    `assume` (a dict of env keywords that it is to believe in place of the true ones), `feedback`
-    (any policy for the env without a network) and `model` (a batched function from observations
-    and actions to the next observations).
+    Returns:
+        A policy that follows Stable-Baselines3's protocol, for one observation or a batch.
+
+    Raises:
+        InputError: If the name or an option is unknown, or the policy does not fit the env.
+
+    Examples:
+        >>> env = gym.make("NetworkedPendulum-v0")
+        >>> action, state = ncs_gym.make_policy("vci", env).predict(env.reset(seed=0)[0])
+        >>> action.shape
+        (11,)
     """
     if isinstance(env, str) or is_maker(env):
         env = make_env(env) if isinstance(env, str) else env()

@@ -58,20 +58,37 @@ Design = Controller | Callable[[Task], Controller]
 
 @dataclass(frozen=True)
 class ExactResult:
+    """One policy's figures in an `Analysis`.
+
+    Attributes:
+        policy: Its name.
+        expected_cost: Of an episode.
+        long_run_cost: Of a step, once the start is forgotten. This and the next two are None for
+            gains that change with time.
+        spectral_radius: The factor by which the state's second moments grow in a step.
+        stable: Whether that radius is below 1.
+        packet_length: The figures for each packet length. Its `shortest_stable` and
+            `shortest_near_best` are the table's "stable from" and "recommended".
+        stand_in: What the figures assume that is not so, such as "delays were independent".
+        verdict: As the table gives it. It is "stable" or "unstable" alone only where that is
+            certain.
+        long_runs: Simulations at the recommended length or, for a python-control or SciPy
+            controller, at the env's.
+
+    Examples:
+        >>> ncs_gym.analyze("vci", packet_lengths=False)["vci"].spectral_radius < 1
+        True
+    """
+
     policy: str
     expected_cost: float
-    """Of an episode."""
     long_run_cost: float | None
-    """A step. This and the next two are None for gains that change with time."""
     spectral_radius: float | None
     stable: bool | None
     packet_length: LengthSweep | None = None
     stand_in: str | None = None
-    """What the figures assume that is not so, such as "delays were independent"."""
     verdict: str = "-"
-    """As the table gives it. It is "stable" or "unstable" alone only where that is certain."""
     long_runs: Trial | None = None
-    """At the recommended length or, for a python-control or SciPy controller, at the env's."""
 
     def cells(self) -> list[str]:
         def marked(cell: str) -> str:
@@ -90,7 +107,28 @@ class ExactResult:
 
 @dataclass(frozen=True)
 class Analysis:
-    """Print it for a table; `analysis["vci"]` is one policy's `ExactResult`."""
+    """What `analyze` returns. Print it for a table. `analysis["vci"]` is an `ExactResult`.
+
+    Attributes:
+        env: The env's id.
+        settings: The keywords that it was made with.
+        max_episode_steps: The length of an episode.
+        options: Those given to the reference controllers.
+        sequence_length: The entries in the env's packets.
+        exact: False if some policy's figures hold only for a simpler model. Its `stand_in` says
+            which.
+        floor: The least expected cost that any policy can have, where that is known.
+        notes: Sentences on what the figures do and do not show.
+        results: One for each policy.
+        bearable_loss: The share of independent losses beyond which no controller holds the plant.
+        empty_share: The share of steps in which the actuator's buffer is empty.
+        trace_sha256: The checksum of each measured network, by its keyword.
+
+    Examples:
+        >>> analysis = ncs_gym.analyze("vci", packet_lengths=False)
+        >>> analysis.exact, round(analysis.floor)
+        (True, 344)
+    """
 
     env: str
     settings: dict[str, Any]
@@ -98,14 +136,11 @@ class Analysis:
     options: dict[str, Any]
     sequence_length: int
     exact: bool
-    """False if the figures are only those of a stand-in model for some policy."""
     floor: float | None
     notes: list[str]
     results: list[ExactResult]
     bearable_loss: float | None = None
-    """The independent loss beyond which nothing holds the plant."""
     empty_share: float | None = None
-    """Of the steps, in which the buffer is empty."""
     trace_sha256: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def __getitem__(self, policy: str) -> ExactResult:
@@ -173,11 +208,11 @@ def analyze_designs(
         notes += [f"{name}: {remark}" for remark in remarks]
         results.append(ExactResult(name, *figures[:4], sweep, figures.stand_in, verdict, trial))
     if estimated := any(isinstance(own, Estimated) for own in controllers.values()):
-        notes.append("There are no exact costs behind the estimator: evaluate gives the true ones.")
+        notes.append("With a sensor link, these controllers have no exact costs: use evaluate.")
     for assumed in dict.fromkeys(result.stand_in for result in results if result.stand_in):
         notes.append(
-            f"A stand-in figure is what would hold if {assumed}. The theory does not apply as it "
-            "is: evaluate gives the env's own costs."
+            f"The theory does not apply exactly here. A stand-in figure is what would hold if "
+            f"{assumed}. Use evaluate for the env's own costs."
         )
     floor, floor_notes = floor_if_it_holds(task, horizon)
     episodes = max(min(500, _CHECK_STEPS // horizon, _CHECK_NUMBERS // task.observation_size), 20)

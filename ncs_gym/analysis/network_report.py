@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -40,6 +41,43 @@ _LISTED_DELAYS = 20
 
 @dataclass(frozen=True)
 class NetworkReport:
+    """What `analyze_network` returns. Print it, or call `to_dict()` for JSON.
+
+    Attributes:
+        env: The env's id.
+        settings: The keywords that it was made with.
+        max_episode_steps: The length of an episode.
+        read_as: What kind of file it was, and which column was read.
+        packets: How many the file holds. None for a histogram of shares.
+        lost: How many of them were lost.
+        median_ms: The median latency as measured, so not halved.
+        spacing_ms: The median time between packets, if the file tells.
+        dt: The env's step, in seconds.
+        one_way: False if the latencies were taken as round trips, and halved.
+        delays: The probability of each delay in steps, among the packets that arrive.
+        loss: The share of packets that never arrive.
+        packet_length: VCI's exact figures for each length, if delays were independent. None with a
+            sensor link, or if nothing holds the plant.
+        recommended_length: For `controller`, on the network as measured. None if no length holds
+            the plant.
+        notes: Sentences on what the figures do and do not show.
+        answer: The advice, in words.
+        recommended_lengths: The length for each kind of actuator, by its `when_empty`.
+        both_ways: Whether the measurements crossed the network too.
+        controller: The name of the reference controller that suits the network.
+        bearable_loss: The share of independent losses beyond which no controller holds the plant.
+        empty_share: The share of steps with an empty buffer, at the recommended length.
+        long_runs: Simulations at that length or, if there is none, at the longest that was tried.
+        trace_sha256: The checksum of the measurements.
+
+    Examples:
+        >>> rows = [f"{n},{20 + n % 7}" for n in range(1000)]
+        >>> _ = Path("log.csv").write_text("\\n".join(["seq,rtt_ms", *rows]))
+        >>> report = ncs_gym.analyze_network("log.csv")
+        >>> report.packets, report.lost, report.median_ms
+        (1000, 0, 23.0)
+    """
+
     env: str
     settings: dict[str, Any]
     max_episode_steps: int
@@ -47,30 +85,21 @@ class NetworkReport:
     packets: int | None
     lost: int | None
     median_ms: float | None
-    """As measured: not halved."""
     spacing_ms: float | None
     dt: float
     one_way: bool
     delays: list[float]
-    """P(delay = i) among the packets that arrive."""
     loss: float
     packet_length: LengthSweep | None
-    """For VCI, with independent delays. None with a sensor link, or if nothing holds the plant."""
     recommended_length: int | None
-    """For the `controller`, on the network as measured. None if no length holds the plant."""
     notes: list[str]
     answer: str
     recommended_lengths: dict[str, int | None] = dataclasses.field(default_factory=dict)
-    """The same for each `when_empty`. The one above is for the env's own."""
     both_ways: bool = False
     controller: str = "vci"
-    """The one that suits the network."""
     bearable_loss: float | None = None
-    """The independent loss beyond which nothing holds the plant."""
     empty_share: float | None = None
-    """Of the steps, in which the buffer is empty at the recommended length."""
     long_runs: Trial | None = None
-    """At that length or, with none, at the longest that was tried."""
     trace_sha256: str = ""
 
     def to_dict(self) -> dict[str, Any]:
@@ -91,7 +120,7 @@ class NetworkReport:
         title = f"Read as {self.read_as}: {counted}{median}"
         title += ", one-way" if self.one_way else ", round trip"
         header = ["delay (steps)", "share of arrivals"]
-        return str(Table(title, header, rows, [*self.notes, self.answer]))
+        return f"{textwrap.fill(self.answer, 100)}\n\n{Table(title, header, rows, self.notes)}"
 
 
 def analyze_network(
@@ -102,10 +131,27 @@ def analyze_network(
     both_ways: bool = False,
     progress: Progress = no_progress,
 ) -> NetworkReport:
-    """Which packet length the env's plant needs on a measured network.
+    """Find the packet length that a plant needs on a measured network.
 
-    `network` is a file, or the env keyword for one: {"trace": path, …}. With `both_ways`, the
-    measurements travel over it too.
+    Args:
+        network: A latency log, or a dict {"trace": path, …} with keywords of `read_trace` and
+            "one_way".
+        env: The id of one of ncs-gym's envs, or an env made from it.
+        settings: Keywords of the env, such as {"network": "B"}.
+        both_ways: Whether the measurements cross the network too.
+        progress: Called as progress(done, total) while the work goes on.
+
+    Returns:
+        A report to print. Its `answer` gives the length, or says why none will do.
+
+    Raises:
+        InputError: If the file cannot be read beyond doubt, or the env has no `dt`.
+
+    Examples:
+        >>> rows = [f"{n},{20 + n % 7}" for n in range(1000)]
+        >>> _ = Path("log.csv").write_text("\\n".join(["seq,rtt_ms", *rows]))
+        >>> ncs_gym.analyze_network("log.csv").recommended_length
+        3
     """
     if not isinstance(network, Mapping):
         network = {"trace": network}
@@ -214,12 +260,12 @@ def _answer(
         return (
             None,
             trial,
-            f"{theory} On the measured network, {name} gets no packet length. {reason}",
+            f"On the measured network, {name} gets no packet length. {reason} {theory}",
         )
     answer = (
-        f"{theory} On the measured network, {name} comes within 1% of its best cost with a length "
-        f"of {length}: {number(trial.long_run_cost, 4)} a step in the long run. Then {trial}. A "
-        f"packet has run out in {age_law(task.network, length)[-1]:.2%} of steps. "
-        f"Use a packet length of {length}."
+        f"Use a packet length of {length}. With it, the controller {name} comes within 1% of its "
+        f"best cost on this network: {number(trial.long_run_cost, 4)} a step in the long run. In "
+        f"simulation, {trial}. The actuator's buffer is used up in "
+        f"{age_law(task.network, length)[-1]:.2%} of steps. {theory}"
     )
     return length, trial, answer

@@ -28,15 +28,16 @@ def obstacles(design: Callable[[Task], Controller], task: Task, horizon: int) ->
         causes.append("The plant fails even with no network, from this start and noise.")
     elif survived < min(longest, _LONGEST_GAP):
         causes.append(
-            f"In the way is {outage}: the plant survives a gap of about {_span(survived, task)}."
+            f"The obstacle is {outage}: the plant survives a gap of about {_span(survived, task)}."
         )
     unlimited = without_input_limit(task)
     if long_runs(design(unlimited), unlimited, horizon).holds:
         limit = ", ".join(f"{limit:g}" for limit in task.max_input)
-        causes.append(f"In the way is the input limit of {limit}: without it, the runs hold.")
+        causes.append(f"The obstacle is the input limit of {limit}: without it, no run fails.")
     return " ".join(causes) or (
-        f"The plant survives {outage}, if that comes alone. In the way is how far it strays in an "
-        f"outage, or the steady delay: the newest packet is mostly {_span(typical, task)} old."
+        f"The plant survives {outage}, on an otherwise perfect network. So it strays too far in "
+        "outages, or the usual delay is too long: the newest packet is mostly "
+        f"{_span(typical, task)} old."
     )
 
 

@@ -14,7 +14,12 @@ Memory = tuple[Array, ...]
 
 @runtime_checkable
 class Policy(Protocol):
-    """Stable-Baselines3's protocol. All memory lives in `state`, which starts as None."""
+    """What a policy is: any object with Stable-Baselines3's `predict`.
+
+    Examples:
+        >>> isinstance(ncs_gym.make_policy("vci", "NetworkedPendulum-v0"), ncs_gym.Policy)
+        True
+    """
 
     def predict(
         self,
@@ -23,7 +28,17 @@ class Policy(Protocol):
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
-        """Actions for one observation or a batch (on the first axis), and the next state."""
+        """Choose the actions.
+
+        Args:
+            observation: One, or a batch on the first axis.
+            state: What the last call returned, or None at first. All memory lives here.
+            episode_start: True for each episode that has just been reset.
+            deterministic: False lets a random policy sample.
+
+        Returns:
+            The actions, and the next state.
+        """
 
 
 class BatchPolicy(ABC):

@@ -13,7 +13,20 @@ _LARGEST = np.finfo(np.float32).max
 
 
 class FunctionPolicy:
-    """A plain function from one observation to one action or, if `batched`, batch to batch."""
+    """A plain function as a policy.
+
+    Args:
+        function: From one observation to one action.
+        batched: Whether it maps a whole batch to a batch instead, which is much faster.
+
+    Raises:
+        InputError: From `predict`, if the function returns something other than actions.
+
+    Examples:
+        >>> idle = ncs_gym.FunctionPolicy(lambda batch: np.zeros((len(batch), 11)), batched=True)
+        >>> ncs_gym.evaluate({"idle": idle}, episodes=10)["idle"].failure_rate
+        1.0
+    """
 
     _dimensions: int | None = None
     _double = False

@@ -11,13 +11,30 @@ from ncs_gym.theory import LinearLaw
 
 
 class LinearPolicy(Controller):
-    """action = gain·ψ + offset, clipped. ψ = [x, η] is the observation; note the plus sign."""
+    """The policy action = gain·observation + offset, clipped. `analyze` can cost it exactly.
+
+    Args:
+        task: The plant, costs and network of an env, which is `env.unwrapped.task`.
+        gain: A row for each number of the action. Note the plus sign, and that actions are in units
+            of the input limit.
+        offset: One number, or one for each of the action's.
+
+    Raises:
+        InputError: If the gain has the wrong shape, or the env has a sensor link.
+
+    Examples:
+        >>> env = gym.make("NetworkedPendulum-v0")
+        >>> gain = ncs_gym.make_policy("vci", env).gain
+        >>> softer = ncs_gym.LinearPolicy(env.unwrapped.task, 0.9 * gain)
+        >>> ncs_gym.analyze({"softer": softer}, env)["softer"].stable
+        True
+    """
 
     def __init__(self, task: Task, gain: Any, offset: Any = 0.0) -> None:
         if task.sensor is not None:
             raise InputError(
-                "a gain on ψ needs the state, and this env has a sensor link: evaluate a function "
-                "inside wrappers.estimated_state"
+                "a linear gain needs the whole state, and this env has a sensor link: evaluate a "
+                "function inside wrappers.estimated_state"
             )
         super().__init__(task)
         self.gain = as_array("gain", gain, (task.packet_size, task.augmented_size))

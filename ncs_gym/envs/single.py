@@ -97,66 +97,122 @@ class NetworkedEnv(LoopFace, gym.Env[Array, Array]):
 
 
 class PendulumEnv(NetworkedEnv):
-    """A pendulum on a cart, balanced over a network that delays and loses packets.
+    """`NetworkedPendulum-v0`: a pendulum on a cart, balanced over a network.
 
-    The task of Hekler, Fischer and Hanebeck, *Sequence-Based Control for Networked Control Systems
-    Based on Virtual Control Inputs*.
+    This is the task of Hekler, Fischer and Hanebeck. The other pendulum ids are the same env with
+    other keywords.
 
-    ## Action space
-    `Box(-1, 1, (S,))`: a packet of forces for this step and the S − 1 after it, in units of
-    `max_force`. The actuator applies this step's entry of the newest packet that has arrived.
+    **Action.** `Box(-1, 1, (S,))`: a packet of forces for this step and the S − 1 after it, in
+    units of `max_force`. The actuator applies this step's entry of the newest packet that has
+    arrived.
 
-    ## Observation space
-    ψ = [x, η]: the state [x, ẋ, φ, φ̇], then the inputs already sent that may still act, newest
-    packet first, in action units. With `acknowledge=True`, the previous step's age comes last.
-    With a sensor, its newest measurement y stands for x, and that one's age comes after all else.
+    **Observation.** The state [x, ẋ, φ, φ̇], then the inputs already sent that may still act,
+    newest packet first, in the action's units. With a sensor link, the newest measurement stands in
+    place of the state, and its age comes after all else.
 
-    ## Rewards
-    −dt·(xᵀQx + uᵀRu), for the state before the step and the force that was applied.
+    **Reward.** −dt·(xᵀQx + uᵀRu), for the state before the step and the force that was applied.
 
-    ## Starting state
-    `initial_state`, plus a uniform draw from ±`initial_spread`, with an empty buffer.
-    `reset(options=)` can dictate the `state`, the `delays` and the `noise`.
+    **Start.** `initial_state` plus a uniform draw, with an empty buffer. `reset(options=)` can
+    dictate the `state`, the `delays` and the `noise`.
 
-    ## Episode end
-    Terminated when |φ| > π/2 or |x| > 2.4, at an extra `crash_cost`. Truncated after 150 steps.
+    **End.** Terminated when |φ| > π/2 or |x| > 2.4 m. Truncated after 150 steps.
 
-    ## Arguments
-    `network`, `sequence_length`, `noise_std`, `initial_state`, `initial_spread`, `max_force`,
-    `default_input`, `when_empty`, `warm_start`, `acknowledge`, `sensor_network`, `C`,
-    `sensor_noise_std`, `nonlinear`, `Q`, `R`, `crash_cost`, `dt`,
-    `cart_mass`, `pole_mass`, `friction`, `pole_length` (to the centre of mass), `pole_inertia`
-    and `gravity`, in SI units. docs/environments.md has their defaults and meanings.
+    Keyword Args:
+        render_mode: None, "rgb_array" or "human". Rendering needs the `plot` extra.
+        network: What delays and loses the packets. "A" has Poisson delays with a mean of 5 steps.
+        sequence_length: S, the entries in a packet: 11.
+        noise_std: Of the noise that is added to x and φ in each step: 0.006.
+        initial_state: [0, 0.2, 0.2, 0].
+        initial_spread: The start is uniform within ± this: 0.
+        max_force: The limit of the force: 20 N.
+        default_input: The force while the buffer is empty: 0 N.
+        when_empty: "default" applies that force, and "hold" keeps the packet's last entry.
+        warm_start: Whether the buffer starts with the noise-free LQR plan: False.
+        acknowledge: Whether the observation also shows the previous step's age: False.
+        sensor_network: What delays and loses the measurements: None.
+        C: What is measured, as a matrix or a list of state indices: the whole state.
+        sensor_noise_std: Of the noise on the measurements: 0.
+        nonlinear: Whether to use the full dynamics, and not those linearised upright: False.
+        Q: The state's cost, as a matrix, its diagonal or one number: [5000, 0, 100, 0].
+        R: The force's cost: 100.
+        crash_cost: The extra cost of a termination: 10,000.
+        dt: The length of a step: 0.01 s.
+        cart_mass: 0.5 kg.
+        pole_mass: 0.2 kg.
+        friction: On the cart: 0.1 N·s/m.
+        pole_length: From the pivot to the pole's centre of mass: 0.3 m.
+        pole_inertia: About that centre: 0.006 kg·m².
+        gravity: 9.8 m/s².
+
+    Raises:
+        InputError: For an unknown keyword, a value out of range, or an action with NaN or the wrong
+            shape.
+
+    Examples:
+        >>> env = gym.make("NetworkedPendulum-v0", network=1, sequence_length=3)
+        >>> _ = env.reset(seed=0)
+        >>> [env.step([0.0, 0.5, 1.0])[4]["applied_input"] for _ in range(2)]
+        [0.0, 10.0]
     """
 
     builder = staticmethod(pendulum_task)
 
 
 class LinearEnv(NetworkedEnv):
-    """Your own linear plant in the loop of `PendulumEnv`.
+    """`NetworkedLinear-v0`: your own linear plant, x(k+1) = A x(k) + B u(k) + w(k).
 
-    With m inputs an action has S·m numbers, step by step, in units of `max_input`.
+    Actions, observations and rewards are as for `PendulumEnv`. With m inputs an action has S·m
+    numbers, step by step. Without a plant it is a double integrator.
 
-    ## Arguments
-    `A` and `B` (discrete, unless `continuous=True`), or a state-space `system`; `dt`, `Q`, `R`,
-    `noise_cov` (of one step), `max_input` and `state_limit`; and, as for the pendulum, `network`,
-    `sequence_length`, `initial_state`, `initial_spread`, `default_input`, `crash_cost`,
-    `when_empty`, `warm_start`, `acknowledge`, `sensor_network`, `C` and `sensor_noise_std`.
-    Without a plant it is a double integrator.
+    It also takes these keywords of the pendulum: `render_mode`, `network`, `sequence_length`,
+    `initial_spread`, `default_input`, `when_empty`, `warm_start`, `acknowledge`, `sensor_network`,
+    `C`, `sensor_noise_std` and `crash_cost`.
+
+    Keyword Args:
+        A: The plant's matrix.
+        B: Its input matrix.
+        continuous: Whether they mean ẋ = A x + B u: False.
+        system: In place of A and B, a python-control or SciPy system.
+        dt: The length of a step in seconds: the system's, or 1.
+        Q: The state's cost, as a matrix, its diagonal or one number: 1.
+        R: The input's cost, likewise: 1.
+        noise_cov: The covariance of w in one step: 1e-4.
+        initial_state: 1 for every state.
+        max_input: The limit of each input, and the unit of actions: 100.
+        state_limit: The episode terminates beyond it: 1e6.
+
+    Raises:
+        InputError: If the shapes do not fit, or no input can stabilise the plant.
+
+    Examples:
+        >>> env = gym.make("NetworkedLinear-v0", A=1.1, B=1, network=2, sequence_length=3)
+        >>> ncs_gym.analyze("vci", env, packet_lengths=False)["vci"].verdict
+        'stable'
     """
 
     builder = staticmethod(linear_task)
 
 
 class NonlinearEnv(NetworkedEnv):
-    """Your own nonlinear plant in the loop of `LinearEnv`.
+    """`NetworkedNonlinear-v0`: your own nonlinear plant, by default an upright rod.
 
-    Observations, actions, starts, limits and costs are deviations from the operating point.
+    Observations, actions, starts, limits and costs are deviations from the operating point. It
+    takes the keywords of `LinearEnv`, with these in place of the matrices.
 
-    ## Arguments
-    `dynamics`, a function f(x, u) or "module:function" (the next state, or ẋ if
-    `continuous=True`), or a `control.nlsys` as `system`; `operating_point=(x0, u0)`, an
-    equilibrium; and the other keywords of `LinearEnv`. Without a plant it is an upright rod.
+    Keyword Args:
+        dynamics: A function f(x, u), or "module:function", that gives the next state.
+        continuous: Whether it gives ẋ instead: False.
+        system: In place of `dynamics`, a `control.nlsys`.
+        operating_point: (x0, u0), an equilibrium: 0.
+
+    Raises:
+        InputError: If the operating point is no equilibrium or f has no slope there, or if f
+            returns the wrong shape or mixes up the episodes of a batch.
+
+    Examples:
+        >>> env = gym.make("NetworkedNonlinear-v0", dynamics=lambda x, u: np.sin(x) + u)
+        >>> env.unwrapped.task.plant.A.round(6)
+        array([[1.]])
     """
 
     builder = staticmethod(nonlinear_task)

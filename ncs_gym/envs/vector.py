@@ -23,9 +23,24 @@ _NEVER = 2**62  # steps
 
 
 class NetworkedVectorEnv(LoopFace, VectorEnv):
-    """Many episodes on one loop. With the same seeds it equals `SyncVectorEnv` of the single env.
+    """What `gym.make_vec` gives for any of ncs-gym's ids: many episodes, stepped as one batch.
 
-    `max_episode_steps` is read as `gym.make` reads it: None means 150, and −1 no limit.
+    With the same seeds it equals `SyncVectorEnv` of the single env, and is much faster.
+
+    Args:
+        num_envs: How many envs.
+        max_episode_steps: As for `gym.make`: None means 150, and −1 no limit.
+        autoreset_mode: "NextStep", "SameStep" or "Disabled", as in Gymnasium.
+        render_mode: None or "rgb_array".
+        **settings: The single env's keywords.
+
+    Raises:
+        InputError: For an unknown keyword, a value out of range, or actions with NaN or the wrong
+            shape.
+
+    Examples:
+        >>> gym.make_vec("NetworkedPendulum-v0", 100).reset(seed=0)[0].shape
+        (100, 59)
     """
 
     metadata = {  # noqa: RUF012

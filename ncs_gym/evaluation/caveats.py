@@ -51,8 +51,8 @@ def floor_if_it_holds(task: Task, horizon: int) -> tuple[float | None, list[str]
         return None, [f"There is no floor: {error}."]
     if floor > task.crash_cost:
         return None, [
-            f"There is no floor: holding on costs at least {floor:.4g}, so a policy may do better "
-            f"by crashing early, for {task.crash_cost:g}. Raise crash_cost."
+            f"There is no floor: a whole episode costs at least {floor:.4g}, so a policy may do "
+            f"better by crashing early, for {task.crash_cost:g}. Raise crash_cost."
         ]
     notes = []
     if task.sensor and not errors_are_exact(task.sensor):
@@ -165,7 +165,7 @@ def unsound_mean_notes(outcomes: Mapping[str, Outcome]) -> list[str]:
         dearest, total = np.partition(costs, -few)[-few:].sum(), costs.sum()
         if len(costs) >= _ENOUGH_EPISODES and dearest > total / 2:
             notes.append(
-                f"The dearest {few:,} of {name}'s {len(costs):,} episodes carry "
+                f"The costliest {few:,} of {name}'s {len(costs):,} episodes carry "
                 f"{dearest / total:.0%} of its mean, so that mean and its interval are unsure. The "
                 f"median is {np.median(costs):.4g}."
             )
@@ -188,7 +188,7 @@ def giving_up_notes(vci: Outcome) -> list[str]:
     if not vci.overpaid:
         return []
     return [
-        f"Crashing would be cheaper than holding on in {vci.overpaid:,} of VCI's "
+        f"Crashing would be cheaper than going on in {vci.overpaid:,} of VCI's "
         f"{len(vci.costs):,} "
         f"episodes, whose steps cost more than the crash_cost of {vci.crash_cost:g}. A policy may "
         "gain by giving up: compare the failure rates, or raise crash_cost."

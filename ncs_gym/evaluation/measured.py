@@ -24,7 +24,8 @@ def measured_notes(measured: Mapping[str, Mapping[str, Any]], dt: float | None) 
         arrived, delays = law.cumsum(), "no packet arrives"
         if arrived[-1]:
             median, usual = np.searchsorted(arrived / arrived[-1], [0.5, 0.95])
-            delays = f"the median delay is {median} steps, 95% of arrivals take at most {usual}"
+            steps = "1 step" if median == 1 else f"{median} steps"
+            delays = f"the median delay is {steps}, 95% of arrivals take at most {usual}"
         way = "one-way" if setting.get("one_way", trace.one_way) else "round trips, halved"
         note = (
             f"{name} is {os.path.basename(trace.path)} ({way}; sha256 {trace.sha256[:12]}). At dt "

@@ -42,7 +42,17 @@ def paper_costs() -> dict[tuple[str, float], dict[str, float]]:
 
 
 def paper_example_run() -> dict[str, Array]:
-    """The delays and noise of the paper's example figure, as options for `reset`."""
+    """Give the delays and the noise of the paper's example figure.
+
+    Returns:
+        Options for the pendulum's `reset`.
+
+    Examples:
+        >>> env = gym.make("NetworkedPendulum-v0")
+        >>> observation, info = env.reset(options=ncs_gym.paper_example_run())
+        >>> sorted(ncs_gym.paper_example_run())
+        ['delays', 'noise']
+    """
     rows = _read("paper_example_run.csv")
     noise = [[float(row["w_position"]), 0, float(row["w_angle"]), 0] for row in rows]
     return {"delays": np.array([int(row["delay_steps"]) for row in rows]), "noise": np.array(noise)}
@@ -90,6 +100,21 @@ class Cell:
 
 @dataclass(frozen=True)
 class Reproduction:
+    """What `reproduce` returns. Print it for the tables.
+
+    Attributes:
+        episodes: For each cell.
+        seed: Of the episodes.
+        cost_scale: The fitted factor on the costs.
+        start_scale: The fitted factor on the start state.
+        cells: One for each protocol ("calibrated" or "as-stated"), network, noise level and
+            controller. Each has the `paper`'s cost, our `cost`, and the relative `error`.
+
+    Examples:
+        >>> len(ncs_gym.reproduce(episodes=10).cells)
+        80
+    """
+
     episodes: int
     seed: int
     cost_scale: float
@@ -195,7 +220,25 @@ def _factor(value: float) -> str:
 def reproduce(
     episodes: int = 2000, seed: int = 0, *, progress: Progress = no_progress
 ) -> Reproduction:
-    """Simulate every cell of the paper's table, under both protocols."""
+    """Simulate every cell of the paper's table of costs.
+
+    Each cell is run twice: with the set-up that the paper states, and with two fitted scales.
+
+    Args:
+        episodes: For each cell.
+        seed: Chooses the episodes.
+        progress: Called as progress(done, total) while the work goes on.
+
+    Returns:
+        A report to print, with our costs beside the paper's.
+
+    Raises:
+        InputError: If `episodes` or `seed` is out of range.
+
+    Examples:
+        >>> ncs_gym.reproduce(episodes=100).errors("calibrated")["median"] < 0.15
+        True
+    """
     cost_scale, start_scale = fit_scales()
     calibrated = {"initial_state": start_scale * pendulum_task().initial_state, "warm_start": True}
     set_ups: list[tuple[dict[str, Any], int | None, float]] = [

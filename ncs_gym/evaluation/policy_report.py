@@ -23,4 +23,6 @@ def result_of(policy: str, results: Sequence[_Result]) -> _Result:
 
 
 def notes_with_floor(floor: float | None, notes: list[str]) -> list[str]:
-    return ([] if floor is None else [f"The floor is {number(floor, 3)}."]) + notes
+    if floor is None:
+        return notes
+    return [f"The floor is {number(floor, 3)}: no policy's expected cost is lower.", *notes]

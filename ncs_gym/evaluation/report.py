@@ -18,33 +18,53 @@ from ncs_gym.evaluation.tables import Table, number, share, with_error, with_int
 
 @dataclass(frozen=True)
 class Result:
+    """One policy's figures in a `Report`. Those that do not apply to the env are None.
+
+    Attributes:
+        policy: Its name.
+        mean_cost: Of an episode. Crashes count in full.
+        std_error: Of that mean.
+        failure_rate: The share of episodes that crashed.
+        saturation_rate: The share of episodes in which an applied input reached its limit.
+        ratio_to_vci: The mean cost over VCI's on the same episodes. Below 1 beats VCI.
+        ratio_interval: The 95% confidence interval of that ratio.
+        ratio_to_floor: The mean cost over the least that is possible.
+        costs: One for each episode, with `per_episode=True`.
+        termination_rate: Behind `networked`, the share of episodes that terminated.
+        difference: Behind `networked`, the mean cost minus that of the report's `reference`.
+        difference_interval: The 95% confidence interval of that difference.
+        mean_length: Of an episode, in steps of the env.
+        success_rate: The share of episodes whose last `info["is_success"]` is true, if there is
+            one.
+        packets_per_step: How often the policy was asked.
+        empty_share: The share of steps in which no planned action was left.
+        mean_jump: How far the action moves where a new packet takes over. None for Discrete
+            actions.
+
+    Examples:
+        >>> result = ncs_gym.evaluate("vci", episodes=10)["vci"]
+        >>> result.ratio_to_vci, result.failure_rate
+        (1.0, 0.0)
+    """
+
     policy: str
     mean_cost: float
     std_error: float | None
     failure_rate: float | None
     saturation_rate: float | None
-    """The share of episodes in which an applied input reached its limit."""
     ratio_to_vci: float | None
     ratio_interval: tuple[float, float] | None
-    """95%, from paired episodes."""
     ratio_to_floor: float | None
     costs: Array | None = dataclasses.field(default=None, repr=False)
-    """One for each episode, if asked for."""
     termination_rate: float | None = storage.added(lambda: None)
-    """Behind `networked`, these three stand in place of the failures and the ratios."""
     difference: float | None = storage.added(lambda: None)
-    """The mean cost minus the report's `reference`'s."""
     difference_interval: tuple[float, float] | None = storage.added(lambda: None)
 
     mean_length: float | None = storage.added(lambda: None)
-    """In steps of the env."""
     success_rate: float | None = storage.added(lambda: None)
-    """The share of episodes whose last `info["is_success"]` is true, if the env gives one."""
     packets_per_step: float | None = storage.added(lambda: None)
     empty_share: float | None = storage.added(lambda: None)
-    """Of the steps, in which no planned action was left."""
     mean_jump: float | None = storage.added(lambda: None)
-    """How far the action moves where a new packet takes over. None for Discrete actions."""
 
     @property
     def mean_return(self) -> float:
@@ -91,13 +111,33 @@ class Result:
 
 @dataclass(frozen=True)
 class Report:
-    """Print it for a table; `report["vci"]` is one policy's `Result`."""
+    """What `evaluate` returns. Print it for a table. `report["vci"]` is one policy's `Result`.
+
+    Attributes:
+        env: The env's id.
+        settings: The keywords that it was made with.
+        max_episode_steps: The length of an episode.
+        options: Those given to the reference controllers.
+        episodes: How many each policy played.
+        seed: Of the episodes.
+        floor: The least expected cost that any policy can have, where that is known.
+        notes: Sentences on what the figures do and do not show.
+        results: One for each policy.
+        versions: Of ncs-gym and the packages that it ran on.
+        reference_costs: VCI's cost in each episode, with `per_episode=True`.
+        trace_sha256: The checksum of each measured network, by its keyword.
+        reference: Behind `networked`, the policy that the differences are to.
+
+    Examples:
+        >>> ncs_gym.evaluate("vci", episodes=10).save("report.json")
+        >>> round(ncs_gym.Report.load("report.json").floor)
+        344
+    """
 
     env: str
     settings: dict[str, Any]
     max_episode_steps: int
     options: dict[str, Any]
-    """Those given to the reference controllers."""
     episodes: int
     seed: int
     floor: float | None
@@ -105,11 +145,8 @@ class Report:
     results: list[Result]
     versions: dict[str, str] = dataclasses.field(default_factory=storage.versions)
     reference_costs: Array | None = dataclasses.field(default=None, repr=False)
-    """VCI's cost in each episode, if those were asked for."""
     trace_sha256: dict[str, str] = storage.added(dict)
-    """Of each measured network, by its keyword."""
     reference: str | None = storage.added(lambda: None)
-    """Behind `networked`: the policy that the differences are to."""
 
     def __getitem__(self, policy: str) -> Result:
         return result_of(policy, self.results)

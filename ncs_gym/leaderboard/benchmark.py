@@ -46,11 +46,23 @@ class Job:
 
 @dataclass
 class Summary:
+    """What `benchmark` returns.
+
+    Attributes:
+        leaderboard: The path of LEADERBOARD.md.
+        trained: The jobs that ran.
+        skipped: The jobs whose results the folder already held.
+        failed: The reason for each job that failed. A later benchmark tries these again.
+
+    Examples:
+        >>> print(Summary(Path("LEADERBOARD.md"), trained=["a job"]))  # doctest: +ELLIPSIS
+        1 trained, 0 skipped, 0 failed...
+    """
+
     leaderboard: Path
     trained: list[str] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
     failed: dict[str, str] = field(default_factory=dict)
-    """The reason for each job that failed. A later benchmark tries these again."""
 
     def to_dict(self) -> dict[str, Any]:
         return storage.record("benchmark", **vars(self))

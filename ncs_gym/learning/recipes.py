@@ -15,16 +15,32 @@ ALGORITHMS = ("PPO", "SAC", "ARS", "APG")
 
 @dataclass(frozen=True)
 class Recipe:
+    """An algorithm with its settings, for `train`. `ncs_gym.RECIPES` has the built-in ones by name.
+
+    Attributes:
+        name: Of letters, digits and dashes, as it also names a folder.
+        algorithm: "PPO", "SAC", "ARS" or "APG".
+        steps: How many env steps it trains for, unless `train` is told otherwise.
+        envs: How many envs run side by side.
+        wrappers: Names in `ncs_gym.wrappers` with their keywords, innermost first.
+        parameters: The algorithm's keywords. A learning rate falls during the run, unless it is a
+            function of the share of the run that remains.
+
+    Raises:
+        InputError: If the algorithm or a wrapper is unknown.
+
+    Examples:
+        >>> import dataclasses
+        >>> dataclasses.replace(ncs_gym.RECIPES["ppo"], name="short", steps=10_000).algorithm
+        'PPO'
+    """
+
     name: str
     algorithm: str
     steps: int
-    """The default budget, in env steps."""
     envs: int
     wrappers: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """Names in `ncs_gym.wrappers` with their keywords, innermost first."""
     parameters: dict[str, Any] = field(default_factory=dict)
-    """The algorithm's keywords. A learning rate falls during the run, unless it is a function
-    of the share of the run that remains."""
 
     def __post_init__(self) -> None:
         if not re.fullmatch(r"\w[\w.+-]*", self.name):

@@ -81,12 +81,24 @@ class Training(LearningCurve):
 
 @dataclass(frozen=True)
 class TrainedPolicy:
-    """Acts in the plain env, through Stable-Baselines3's `predict` protocol."""
+    """What `train` returns, and what a trained folder holds. It acts with NumPy alone.
+
+    Its `predict` takes the plain env's observations, as the recipe's wrappers are inside it.
+
+    Attributes:
+        actor: The network, with its wrappers and normalisation.
+        training: How it was trained: the env, settings, recipe, seed and learning curve.
+        traces: The measured networks that it was trained on, by their keywords.
+
+    Examples:
+        >>> _ = ncs_gym.train("ars-residual", "run", steps=10_000)
+        >>> ncs_gym.make_policy("run").predict(np.zeros(59))[0].shape
+        (11,)
+    """
 
     actor: Actor
     training: Training
     traces: dict[str, Trace] = dataclasses.field(default_factory=dict, repr=False)
-    """The measured networks that it was trained on, by their keywords."""
 
     def home(self, changes: Mapping[str, Any] | None = None) -> tuple[str, dict[str, Any]]:
         """The id and the settings of the env that it was trained on, with these `changes`."""
@@ -125,7 +137,7 @@ class TrainedPolicy:
         """The same policy as a gain on ψ, which the theory can cost."""
         if not self.actor.linear or task.acknowledge:
             raise InputError(
-                "exact costs need a fixed linear gain on ψ, and this trained policy is none: "
+                "exact costs need a fixed linear gain, and this trained policy is not one: "
                 "use evaluate"
             )
         size = task.observation_size

@@ -40,11 +40,32 @@ def fit_model(
     network: Any = "A",
     progress: Progress | None = None,
 ) -> LinearModel | NeuralModel:
-    """Fit to `steps` steps of the env without its network, and warn if the model is poor.
+    """Learn to predict an env's next observation, and warn if the model is poor.
 
-    The actions are random or, for the region where it works, a `policy`'s. A linear model mixes
-    each with a share `exploration` of a random one. A neural one takes 200,000 steps by default,
-    most of them under the predicting controllers over `network`.
+    Args:
+        env: A single Gymnasium env. If it is behind `networked`, the env beneath is used.
+        policy: Acts while the data are gathered, so that the model is good where that policy goes.
+            Without one, the actions are random.
+        steps: How many env steps to learn from. The default is 5,000 for a linear model, and
+            200,000 for a neural one.
+        seed: Fixes the data and the fit.
+        exploration: For a linear model, the share of a random action that is mixed into each.
+        kind: "linear" or "neural". A neural fit needs torch, and takes some minutes.
+        network: For a neural model, the network that it will be used on. Most of its data come from
+            the predicting controllers over that network.
+        progress: Called as progress(done, total) while the work goes on.
+
+    Returns:
+        A function from batches of observations and actions to the next observations. Print it for
+        its errors, and pass it as the `model` of a controller or of `sweep`.
+
+    Raises:
+        InputError: If the env's observations do not suit the kind, as images suit neither.
+
+    Examples:
+        >>> model = ncs_gym.fit_model(gym.make("CartPole-v1"))
+        >>> model(np.zeros((3, 4)), np.ones(3)).shape
+        (3, 4)
     """
     check_names("kind", [kind], _KINDS)
     given = env() if is_maker(env) else env
@@ -89,7 +110,22 @@ def poor_fit(model: NeuralModel) -> str | None:
 
 
 def load_model(path: str | os.PathLike[str]) -> LinearModel | NeuralModel:
-    """Open what a fitted model's `save` wrote. That needs NumPy alone, and runs no code."""
+    """Open a model that `fit_model` made. That needs NumPy alone, and runs no code from the file.
+
+    Args:
+        path: The .npz file that the model's `save` wrote.
+
+    Returns:
+        The model.
+
+    Raises:
+        InputError: If the file is damaged, holds no model, or comes from a later release.
+
+    Examples:
+        >>> ncs_gym.fit_model(gym.make("CartPole-v1")).save("model.npz")
+        >>> ncs_gym.load_model("model.npz").A.shape
+        (4, 4)
+    """
     kind, arrays = read_fields(path)
     try:
         fields = {key: own.item() if own.dtype.kind == "U" else own for key, own in arrays.items()}

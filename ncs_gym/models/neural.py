@@ -19,11 +19,25 @@ WIDEST_INPUT = 10.0  # standard deviations: further out, the network knows nothi
 
 @dataclass(frozen=True, repr=False, eq=False)
 class NeuralModel:
-    """next observation = observation + change_scale · (network(z) + z·shortcut), for z the
-    standardised observation and action. Call it with batches of both."""
+    """A fitted model: next observation = observation + change_scale·(network(z) + z·shortcut).
+
+    z is the standardised observation and action. Call it with batches of observations and actions.
+    The fields that are not listed here are the network's weights.
+
+    Attributes:
+        env: The name of the env that it was fitted to.
+        errors: For each entry of the observation, the error of a one-step prediction over the size
+            of the true change, on rollouts that the model was not fitted to. 0 is perfect, and 1 is
+            no better than predicting no change.
+        errors_ahead: The same after 10 steps, or after a rollout's last.
+
+    Examples:
+        >>> model = ncs_gym.fit_model(gym.make("Pendulum-v1"), kind="neural", steps=1000)
+        >>> model.errors.shape
+        (3,)
+    """
 
     env: str
-    """The name of the env that it was fitted to."""
     parts: str
     """For a `Dict` observation, as JSON: each key with its shape. Otherwise the shape alone."""
     choices: Array
@@ -41,10 +55,7 @@ class NeuralModel:
     last_bias: Array
     shortcut: Array
     errors: Array
-    """For each entry, on rollouts that it was not fitted to: the size of a step's error over that
-    of the step's change. 0 is perfect, and 1 is no better than predicting no change."""
     errors_ahead: Array
-    """The same after 10 steps, or after a rollout's last."""
 
     @property
     def error(self) -> float:

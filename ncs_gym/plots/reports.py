@@ -26,7 +26,23 @@ _TALLEST = 30  # inches
 
 @functools.singledispatch
 def figure_of(report: Any) -> Figure:
-    """The figure for a result of `evaluate`, `analyze`, `reproduce`, `sweep` and their kin."""
+    """Draw a report. Needs the `plot` extra.
+
+    Args:
+        report: From `evaluate`, `analyze`, `analyze_network`, `reproduce` or `sweep`, or a trained
+            policy's `training`.
+
+    Returns:
+        The Matplotlib figure that the command's `--plot` saves.
+
+    Raises:
+        InputError: If it is no such report.
+
+    Examples:
+        >>> from ncs_gym import plots
+        >>> type(plots.figure_of(ncs_gym.evaluate("vci", episodes=10, per_episode=True))).__name__
+        'Figure'
+    """
     raise InputError(f"there is no figure for a {type(report).__name__}")
 
 

@@ -62,6 +62,21 @@ def panels(
 
 
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """Write a figure to a file, whole or not at all.
+
+    Args:
+        figure: A Matplotlib figure.
+        path: Its ending gives the format: .png, .svg or .pdf.
+
+    Raises:
+        InputError: If the ending is unknown, or the file cannot be written.
+
+    Examples:
+        >>> from ncs_gym import plots
+        >>> plots.save(plots.figure_of(ncs_gym.reproduce(episodes=10)), "paper.png")
+        >>> Path("paper.png").exists()
+        True
+    """
     path, content = storage.check_writable(path, storage.PICTURES), io.BytesIO()
     figure.savefig(content, format=path.suffix[1:].lower(), dpi=130)
     storage.write_atomically(path, content.getvalue())

@@ -19,19 +19,41 @@ ALONE = "repeat"
 
 @dataclass(frozen=True)
 class SweepResult:
+    """One row of a `Sweep`.
+
+    Attributes:
+        network: Its name in the table.
+        controller: Its name. "repeat" is the agent alone.
+        way: The name of a way to play chunks, or empty.
+        delay: In steps, if it is constant.
+        sequence_length: The entries in a packet.
+        mean_return: Over the episodes.
+        std_error: Of that mean.
+        interval: The 95% confidence interval of that mean.
+        kept: 1 at the undelayed return, and 0 at that of random actions. None if the two are alike.
+        mean_length: Of an episode, in steps.
+        success_rate: The share of episodes whose last `info["is_success"]` is true, if there is
+            one.
+        packets_per_step: How often the agent was asked.
+        empty_share: The share of steps in which no planned action was left.
+        mean_jump: How far the action moves where a new packet takes over.
+
+    Examples:
+        >>> idle = lambda observation: np.zeros(1)
+        >>> (row,) = ncs_gym.sweep("Pendulum-v1", idle, [2], 2, controllers=["repeat"]).results
+        >>> row.delay, row.mean_length
+        (2, 200.0)
+    """
+
     network: str
     controller: str
     way: str
-    """The name of a way to play chunks, or empty."""
     delay: int | None
-    """In steps, if it is constant."""
     sequence_length: int
     mean_return: float
     std_error: float | None
     interval: tuple[float, float] | None
-    """95%, of the mean return."""
     kept: float | None
-    """1 at the undelayed return, and 0 at that of random actions. None if the two are alike."""
     mean_length: float
     success_rate: float | None
     packets_per_step: float | None = None
@@ -41,7 +63,29 @@ class SweepResult:
 
 @dataclass(frozen=True)
 class Sweep:
-    """Print it for a table. `results` has one for each network and controller."""
+    """What `sweep` returns. Print it for a table.
+
+    Attributes:
+        env: The env's id.
+        settings: The keywords that it was made with.
+        episodes: For each network and controller.
+        seed: Of the episodes.
+        both_ways: Whether observations were delayed too.
+        dt: The env's step in seconds, if it is known.
+        undelayed: The agent's score without a network.
+        random_return: The mean return of random actions.
+        results: One for each network and controller.
+        notes: Sentences on what the figures do and do not show.
+        trace_sha256: The checksum of each measured network, by its keyword.
+        versions: Of ncs-gym and the packages that it ran on.
+        model: The model that the controllers predicted with. It is not saved with the results.
+
+    Examples:
+        >>> idle = lambda observation: np.zeros(1)
+        >>> ncs_gym.sweep("Pendulum-v1", idle, [2], 2, controllers=["repeat"]).save("sweep.json")
+        >>> ncs_gym.Sweep.load("sweep.json").episodes
+        2
+    """
 
     env: str
     settings: dict[str, Any]
@@ -56,7 +100,6 @@ class Sweep:
     trace_sha256: dict[str, str]
     versions: dict[str, str] = dataclasses.field(default_factory=storage.versions)
     model: Any = dataclasses.field(default=None, repr=False, compare=False)
-    """The model that the controllers predicted with. It is not saved with the results."""
 
     @property
     def answer(self) -> str:

@@ -54,7 +54,41 @@ def sweep(
     progress: Progress | None = None,
     **keywords: Any,
 ) -> Sweep:
-    """Score an agent that was made without a network over each of `networks`, alone and helped."""
+    """Measure what delay does to an agent, and how much of it prediction wins back.
+
+    Args:
+        env: A Gymnasium id, an env without a network, or a function that makes one.
+        agent: Trained without a network. It may be anything that `make_policy` takes.
+        networks: Each is a number of steps, a time such as "60ms", the path of a latency log, or
+            any other form of `network`. The default is 1, 2, 3, 5, 8 and 12 steps.
+        episodes: For each network and controller.
+        seed: Chooses the episodes, and fixes the model's fit.
+        model: Predicts the env: from `fit_model`, its file, or your own function. The default is to
+            fit a neural one, which needs torch and takes some minutes.
+        controllers: Their names. The default is "repeat", which is the agent alone, then "vci"
+            ("ol" for Discrete actions) and "pc".
+        both_ways: Whether observations are delayed too.
+        settings: Keywords of the env or of `wrappers.networked`.
+        ways: Ways to play action chunks: for each name, keywords of `wrappers.networked`.
+        fit_steps: How many env steps the default model learns from.
+        jobs: How many local processes. The default is to run in this one.
+        cluster: "dask:ADDRESS" or "ray:ADDRESS", in place of local processes.
+        progress: Called as progress(done, total) while the work goes on.
+        **keywords: Further keywords of `wrappers.networked`.
+
+    Returns:
+        A report to print or save, with a return for each network and controller.
+
+    Raises:
+        InputError: If the env already has a network, or the agent does not fit it.
+
+    Examples:
+        >>> lean = lambda observation: int(observation @ [0.1, 0.3, 5, 1] > 0)
+        >>> model = ncs_gym.fit_model(gym.make("CartPole-v1"))
+        >>> report = ncs_gym.sweep("CartPole-v1", lean, [5], episodes=3, model=model)
+        >>> [(own.controller, own.kept > 0.9) for own in report.results]
+        [('repeat', False), ('ol', False), ('pc', True)]
+    """
     episodes, seed = (
         as_integer("episodes", episodes, 1, MAX_EPISODES),
         as_integer("seed", seed, 0, MAX_SEED),

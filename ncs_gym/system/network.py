@@ -11,14 +11,28 @@ from ncs_gym.traces import LOST, MAX_DELAY
 
 @runtime_checkable
 class Network(Protocol):
-    """A network model. Both methods are pure: all memory lives in `state`.
+    """What your own network model must offer. Pass it as an env's `network`.
 
-    `uniforms` holds one fresh number in (0, 1) for each episode of a batch, and is the only
-    randomness a model may use. `state` is an array whose last axis is the batch.
+    Both methods work on a batch of episodes, and keep no memory but `state`, an array whose last
+    axis is the batch. `uniforms` holds one fresh number in (0, 1) for each episode, and is the only
+    randomness that a model may use.
+
+    Attributes:
+        delay_law: The probability of each delay 0, 1, 2, … in the long run. What is missing to 1 is
+            the loss. Controllers design for this.
+
+    Examples:
+        >>> class Coin:
+        ...     delay_law = np.array([0, 0.5])
+        ...     def start(self, uniforms):
+        ...         return np.zeros(len(uniforms))
+        ...     def step(self, state, uniforms):
+        ...         return np.where(uniforms < 0.5, 1, -1), state
+        >>> ncs_gym.evaluate("vci", episodes=10, settings={"network": Coin()})["vci"].failure_rate
+        0.0
     """
 
     delay_law: Array
-    """Long-run P(delay = i). What is missing to 1 is the loss. Controllers design for this."""
 
     def start(self, uniforms: Array) -> Array:
         """The state before an episode's first packet."""

@@ -29,9 +29,22 @@ def late_probabilities(delay_law: Any, sequence_length: int) -> Array:
 
 
 def age_transitions(delay_law: Any, sequence_length: int) -> Array:
-    """P[i, j] = P(age(k+1) = j | age(k) = i), of shape (S + 1, S + 1).
+    """Compute how the age changes from step to step, for independent delays.
 
-    That is P(delay = j) for j ≤ i, and P(delay > i) for j = i + 1. Age S behaves as age S − 1.
+    Args:
+        delay_law: The probability of each delay 0, 1, 2, … What is missing to 1 is the loss.
+        sequence_length: S, the entries in a packet.
+
+    Returns:
+        P[i, j] = P(age(k+1) = j | age(k) = i), of shape (S + 1, S + 1). That is P(delay = j) for j
+        ≤ i, and P(delay > i) for j = i + 1. Age S behaves as age S − 1.
+
+    Raises:
+        InputError: If the probabilities are negative or sum to more than 1.
+
+    Examples:
+        >>> ncs_gym.theory.age_transitions([0.75, 0.25], 2)[0]
+        array([0.75, 0.25, 0.  ])
     """
     exactly, late = _split(delay_law, sequence_length)
     S = sequence_length
@@ -41,7 +54,22 @@ def age_transitions(delay_law: Any, sequence_length: int) -> Array:
 
 
 def stationary_age_law(delay_law: Any, sequence_length: int) -> Array:
-    """α with α = Pᵀα: α[i] = P(delay ≤ i) · Π_{j<i} P(delay > j), and α[S] the rest."""
+    """Compute how often each age occurs in the long run, for independent delays.
+
+    Args:
+        delay_law: The probability of each delay 0, 1, 2, … What is missing to 1 is the loss.
+        sequence_length: S, the entries in a packet.
+
+    Returns:
+        α with α = Pᵀα: α[i] = P(delay ≤ i) · Π_{j<i} P(delay > j), and α[S] is the rest.
+
+    Raises:
+        InputError: If the probabilities are negative or sum to more than 1.
+
+    Examples:
+        >>> ncs_gym.theory.stationary_age_law([0.5], 2)
+        array([0.5 , 0.25, 0.25])
+    """
     exactly, late = _split(delay_law, sequence_length)
     return np.append(np.cumsum(exactly), 1.0) * np.append(1.0, np.cumprod(late))
 

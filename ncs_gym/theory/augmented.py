@@ -15,7 +15,14 @@ MAX_MODEL_NUMBERS = 2_000_000  # (S + 1)·dim(ψ)²: S = 24 on the pendulum
 
 
 class TooLargeError(InputError):
-    """The exact calculation would pass its size limit."""
+    """The exact calculation would pass its size limit.
+
+    Examples:
+        >>> env = gym.make("NetworkedPendulum-v0", sequence_length=99)
+        >>> ncs_gym.theory.cost_floor(env.unwrapped.task)
+        Traceback (most recent call last):
+        ncs_gym.theory.augmented.TooLargeError: sequence_length 99 is past the limit ...
+    """
 
 
 def model_size(task: Task) -> int:
@@ -58,13 +65,29 @@ def next_pending(packets: Packets, inputs: int) -> Array:
 
 
 class AugmentedModel:
-    """The loop on ψ = [x, η], with one mode for each age θ = 0 … S and a default input of 0.
+    """The loop as a linear system that jumps between modes, one for each age θ = 0 … S.
+
+    Its state is ψ = [x, η], where η holds the inputs already sent. U is the packet, u the input
+    that acts, and the default input is 0:
 
         η(k+1) = F η(k) + G U(k),   u(k) = H[θ] η(k) + J[θ] U(k)
         ψ(k+1) = A[θ] ψ(k) + B[θ] U(k) + [w(k), 0]
 
-    Under U = L ψ the closed loop is A[θ] + B[θ] L. Given a `reach`, the actuator holds: the ages
-    run to that, and the last input follows η in ψ and in the columns of H.
+    These matrices are its attributes. Under U = L ψ the closed loop is A[θ] + B[θ] L.
+
+    Args:
+        A: The plant's matrix in x(k+1) = A x(k) + B u(k).
+        B: The plant's input matrix.
+        sequence_length: S, the entries in a packet.
+        reach: If given, the actuator holds its last input. The ages then run to this number, and
+            that input follows η in ψ and in the columns of H.
+
+    Raises:
+        TooLargeError: If the packets are too long for matrices of this size.
+
+    Examples:
+        >>> ncs_gym.theory.AugmentedModel([[1.1]], [[1.0]], 3).A.shape
+        (4, 4, 4)
     """
 
     def __init__(self, A: Any, B: Any, sequence_length: int, reach: int | None = None) -> None:

@@ -62,9 +62,16 @@ def first_augmented_state(task: Task) -> Array:
 
 @dataclass(frozen=True)
 class LinearLaw:
-    """A controller with memory z: U = gain·[x, z, 1] and z(k+1) = update·[x, z, 1].
+    """The equations of a linear controller with the memory z. A controller's `law` is one.
 
-    The memory starts at z(0) = start·[x(0), 1].
+    Attributes:
+        gain: The packet is gain·[x, z, 1].
+        update: The next memory is update·[x, z, 1].
+        start: The first memory is start·[x(0), 1].
+
+    Examples:
+        >>> ncs_gym.make_policy("ol", "NetworkedPendulum-v0").law.gain.shape
+        (11, 5)
     """
 
     gain: Array
@@ -93,10 +100,17 @@ class OutputLaw(LinearLaw):
 
 @dataclass(frozen=True)
 class AgeGains:
-    """U(k) = at(k)[age(k−1)]·[ψ, 1]: a gain for each previous age.
+    """A gain for each previous age: packet(k) = at(k)[age(k−1)]·[observation, 1].
 
-    `tables` is (count, S + 1, S·m, dim ψ + 1). With a `horizon`, table r serves the step that has
-    r steps after it, and the last table serves all earlier steps. Without, there is one table.
+    Attributes:
+        tables: Of shape (count, S + 1, the packet's size, the observation's size + 1).
+        horizon: If given, table r serves the step that has r steps after it, and the last table
+            serves all earlier steps. Without it there is one table.
+
+    Examples:
+        >>> task = gym.make("NetworkedPendulum-v0", sequence_length=6).unwrapped.task
+        >>> ncs_gym.theory.stationary_gains(task).at(0).shape
+        (7, 6, 20)
     """
 
     tables: Array

@@ -43,7 +43,16 @@ def start_moments(task: Task, gain: Array) -> Array:
 
 
 class ClosedLoop(ABC):
-    """A loop's second moments X, one matrix for each mode, of a state [x, …, 1]."""
+    """What `closed_loop` returns: a loop's exact costs and stability, from its second moments.
+
+    Raises:
+        UndecidedError: From a figure that could not be computed accurately.
+
+    Examples:
+        >>> task = gym.make("NetworkedPendulum-v0", sequence_length=6).unwrapped.task
+        >>> ncs_gym.theory.closed_loop(task, ncs_gym.theory.stationary_gains(task)).stable
+        True
+    """
 
     _task: Task
     _start: Array

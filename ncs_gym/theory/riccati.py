@@ -23,7 +23,15 @@ _SETTLED = 1e-11
 
 
 class NotStabilisableError(InputError):
-    """No controller makes this loop mean-square stable."""
+    """No controller makes this loop mean-square stable.
+
+    Examples:
+        >>> lossy = {"delays": 0, "loss": 0.5}
+        >>> env = gym.make("NetworkedLinear-v0", A=2, B=1, network=lossy, sequence_length=2)
+        >>> ncs_gym.theory.stationary_gains(env.unwrapped.task)
+        Traceback (most recent call last):
+        ncs_gym.theory.riccati.NotStabilisableError: with packets of 2 entries no controller is ...
+    """
 
 
 def outages_defeat_control(task: Task, miss_probability: float) -> bool:
@@ -126,14 +134,46 @@ def finite_horizon_solution(task: Task, horizon: int) -> tuple[AgeGains, Array]:
 
 
 def finite_horizon_gains(task: Task, horizon: int = EPISODE_STEPS) -> AgeGains:
-    """The gains with the least expected cost over exactly `horizon` steps."""
+    """Compute the gains with the least expected cost over one episode, if the last age is known.
+
+    Args:
+        task: The plant, costs and network of an env, which is `env.unwrapped.task`.
+        horizon: The steps of an episode.
+
+    Returns:
+        A gain for each step and previous age.
+
+    Raises:
+        TooLargeError: If the packets or the episode are too long for the calculation.
+
+    Examples:
+        >>> task = gym.make("NetworkedPendulum-v0", sequence_length=6).unwrapped.task
+        >>> gains = ncs_gym.theory.finite_horizon_gains(task, 20)
+        >>> cost = ncs_gym.theory.closed_loop(task, gains).episode_cost(20)
+        >>> round(cost / ncs_gym.theory.cost_floor(task, 20), 6)
+        1.0
+    """
     return finite_horizon_solution(task, horizon)[0]
 
 
 def cost_floor(task: Task, horizon: int = EPISODE_STEPS) -> float:
-    """The least expected cost of an episode that any policy can reach on the linear model.
+    """Compute the floor: the least expected cost of an episode, for any policy on the linear model.
 
-    With a sensor link, the estimate's error adds to it; see `expected_error_covariances`.
+    It takes delays to be independent. With a sensor link, the estimate's error adds to it.
+
+    Args:
+        task: The plant, costs and network of an env, which is `env.unwrapped.task`.
+        horizon: The steps of an episode.
+
+    Returns:
+        That cost.
+
+    Raises:
+        TooLargeError: If the packets are too long for the calculation.
+
+    Examples:
+        >>> round(ncs_gym.theory.cost_floor(gym.make("NetworkedPendulum-v0").unwrapped.task))
+        344
     """
     n, prices = task.states, []
     for step in _finite_steps(task, horizon):

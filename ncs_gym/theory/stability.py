@@ -25,7 +25,16 @@ _SLOW = 2e-3  # a mean motion that changes by less in a step defeats plain Krylo
 
 
 class UndecidedError(InputError):
-    """The calculation ran out of work or of accuracy. That says nothing about stability."""
+    """The calculation ran out of work or of accuracy. That says nothing about stability.
+
+    Examples:
+        >>> try:
+        ...     radius = ncs_gym.theory.mean_square_radius([[[0.5]]], [[1.0]])
+        ... except ncs_gym.theory.UndecidedError:
+        ...     radius = None
+        >>> round(radius, 6)
+        0.25
+    """
 
 
 @dataclass(frozen=True)
@@ -228,10 +237,23 @@ def _symmetric(matrices: Array) -> Array:
 
 
 def mean_square_radius(modes: Any, transitions: Any) -> float:
-    """The radius of (Pᵀ ⊗ I)·diag(A[i] ⊗ A[i]), for z(k+1) = A[θ(k)] z(k).
+    """Test the jump system z(k+1) = A[θ(k)] z(k) for mean-square stability.
 
-    The jump system is mean-square stable exactly if this is below 1. `modes` is (count, d, d),
-    and P[i, j] = P(θ(k+1) = j | θ(k) = i).
+    Args:
+        modes: The matrices A[i], of shape (count, d, d).
+        transitions: P[i, j] = P(θ(k+1) = j | θ(k) = i).
+
+    Returns:
+        The spectral radius of (Pᵀ ⊗ I)·diag(A[i] ⊗ A[i]). The system is mean-square stable exactly
+        if this is below 1.
+
+    Raises:
+        InputError: If the shapes do not fit, or a row of P does not sum to 1.
+        UndecidedError: If the radius could not be computed accurately.
+
+    Examples:
+        >>> round(ncs_gym.theory.mean_square_radius([[[0.0]], [[1.2]]], [[0.5, 0.5]] * 2), 6)
+        0.72
     """
     A = as_array("modes", modes, (None, None, None))
     count, size, _ = A.shape

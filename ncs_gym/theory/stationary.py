@@ -37,9 +37,25 @@ def unweighed_pole(task: Task) -> complex | None:
 
 
 def stationary_gains(task: Task, chain: Array | None = None) -> AgeGains:
-    """The gains with the least long-run cost, for a controller that knows the previous age.
+    """Compute the gains with the least long-run cost, if the previous age is known.
 
-    The age follows `chain`, by default that of independent delays.
+    Args:
+        task: The plant, costs and network of an env, which is `env.unwrapped.task`.
+        chain: How the age changes from step to step, as from `age_chain`. The default is that of
+            independent delays.
+
+    Returns:
+        A gain for each previous age.
+
+    Raises:
+        NotStabilisableError: If no controller is stable.
+        UndecidedError: If the loop is too near that edge to tell.
+        TooLargeError: If the packets are too long for the calculation.
+
+    Examples:
+        >>> task = gym.make("NetworkedPendulum-v0", sequence_length=6).unwrapped.task
+        >>> len(ncs_gym.theory.stationary_gains(task).tables)
+        1
     """
     if chain is None:
         chain = age_transitions(task.network.delay_law, task.packets.reach)

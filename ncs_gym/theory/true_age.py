@@ -51,7 +51,20 @@ def outage_persistence(network: Network, sequence_length: int) -> float:
 
 
 def age_law(network: Network, sequence_length: int) -> Array:
-    """α[i] = P(age = i) in the long run, for i = 0 … S."""
+    """Compute how often each age occurs in the long run, also on a network with memory.
+
+    Args:
+        network: An env's, which is `env.unwrapped.task.network`.
+        sequence_length: S, the entries in a packet.
+
+    Returns:
+        The probabilities of the ages 0 … S. The last is that of an empty buffer.
+
+    Examples:
+        >>> env = gym.make("NetworkedPendulum-v0", network={"delays": 0, "loss": 0.5})
+        >>> ncs_gym.theory.age_law(env.unwrapped.task.network, 2)
+        array([0.5 , 0.25, 0.25])
+    """
     S = sequence_length
     if isinstance(network, IndependentNetwork):
         return stationary_age_law(network.delay_law, S)
@@ -102,8 +115,21 @@ def unbounded_hazards(network: Network, reach: int, count: int) -> Array:
 
 
 def age_chain(network: Network, sequence_length: int) -> Array:
-    """P(age(k) = j | age(k−1) = i) in the long run. An age that never occurs keeps the row that
-    independent delays give it."""
+    """Compute how the age changes from step to step, also on a network with memory.
+
+    Args:
+        network: An env's, which is `env.unwrapped.task.network`.
+        sequence_length: S, the entries in a packet.
+
+    Returns:
+        P[i, j] = P(age(k) = j | age(k−1) = i) in the long run. An age that never occurs keeps the
+        row that independent delays give it.
+
+    Examples:
+        >>> network = gym.make("NetworkedPendulumBursty-v1").unwrapped.task.network
+        >>> ncs_gym.theory.age_chain(network, 11).shape
+        (12, 12)
+    """
     S = sequence_length
     independent = age_transitions(network.delay_law, S)
     if isinstance(network, IndependentNetwork):

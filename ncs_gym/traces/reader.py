@@ -58,8 +58,7 @@ def read_trace(
     Raises:
         InputError: If the file could mean two things. The message names what settles it.
 
-    Example:
-        >>> from pathlib import Path
+    Examples:
         >>> _ = Path("log.csv").write_text("seq,rtt_ms\\n1,48\\n3,61\\n")
         >>> ncs_gym.read_trace("log.csv").latencies_ms
         array([48., nan, 61.])

@@ -14,19 +14,31 @@ MAX_PACKETS = 5_000_000
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Latencies as measured, in the order sent. NaN is a lost packet."""
+    """What `read_trace` returns. It can stand wherever its file's path can.
+
+    Attributes:
+        latencies_ms: As measured, in the order sent. NaN is a lost packet.
+        source: What the file was read as.
+        counts: For a histogram, how many packets had each latency.
+        spacing_ms: The median time between packets, if the file tells.
+        notes: What was assumed in reading it.
+        path: The file.
+        one_way: Whether the file itself says that its latencies are one-way.
+
+    Examples:
+        >>> _ = Path("log.csv").write_text("rtt_ms\\n48\\nlost\\n60\\n")
+        >>> trace = ncs_gym.read_trace("log.csv")
+        >>> trace.packets, trace.lost, trace.median_ms
+        (3, 1, 54.0)
+    """
 
     latencies_ms: Array
     source: str
-    """What the file was read as."""
     counts: Array | None = None
-    """For a histogram: how many packets had each latency."""
     spacing_ms: float | None = None
-    """The median time between packets, if the file tells."""
     notes: list[str] = field(default_factory=list)
     path: str = ""
     one_way: bool = False
-    """Whether the file itself says that its latencies are one-way."""
 
     def __fspath__(self) -> str:
         """A trace that has been read can stand wherever its path can."""

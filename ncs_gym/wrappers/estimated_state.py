@@ -13,7 +13,25 @@ from ncs_gym.wrappers.transformed_env import check_observes, check_whole_packets
 
 
 def estimated_state(env: Any) -> Any:
-    """Observe [x̂, η], as in the task without a sensor link."""
+    """Observe a Kalman filter's estimate of the state, in place of late or noisy measurements.
+
+    The observation is then that of the same task without a sensor link.
+
+    Args:
+        env: One of ncs-gym's envs, single or vector. It must have a sensor link.
+
+    Returns:
+        The wrapped env.
+
+    Raises:
+        InputError: If the env is not one of ncs-gym's, an argument is out of range, or a wrapper
+            beneath has changed what this one needs.
+
+    Examples:
+        >>> env = gym.make("NetworkedPendulumRemote-v0")
+        >>> ncs_gym.wrappers.estimated_state(env).observation_space.shape
+        (59,)
+    """
     task = task_of(env)
     transform = EstimatedState.of(task)
     check_observes(env, task, "estimated_state")

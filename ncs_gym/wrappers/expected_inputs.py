@@ -12,7 +12,23 @@ from ncs_gym.wrappers.transformed_env import plain_task, transformed
 
 
 def expected_inputs(env: Any) -> Any:
-    """Observe x and the expected input for each coming step, in place of every input sent."""
+    """Shorten the observation: show the input expected at each coming step, not every input sent.
+
+    Args:
+        env: One of ncs-gym's envs, single or vector.
+
+    Returns:
+        The wrapped env.
+
+    Raises:
+        InputError: If the env is not one of ncs-gym's, an argument is out of range, or a wrapper
+            beneath has changed what this one needs.
+
+    Examples:
+        >>> env = gym.make("NetworkedPendulum-v0")
+        >>> ncs_gym.wrappers.expected_inputs(env).observation_space.shape
+        (14,)
+    """
     task = plain_task(env, "expected_inputs")
     gain = theory.expected_inputs(task)[:-1]
     matrix, offset = gain[:, : task.augmented_size], gain[:, -1]

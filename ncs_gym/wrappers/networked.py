@@ -53,12 +53,43 @@ def networked(
     stamped: bool = True,
     request_at: int | None = None,
 ) -> "Networked":
-    """Act on `env` over a network. An action is `sequence_length` of the env's own, in its units.
+    """Put a network between an agent and any Gymnasium env.
 
-    `pending` adds to the observation the actions already sent that may still act. One step sends
-    one packet, runs `send_every` steps of the env, and sums their rewards. `default_input` is by
-    default the action nearest to 0, and `dt` that of the env. Observations come back over
-    `sensor_network`. `blend`, `stamped` and `request_at` choose how action chunks are played.
+    An action of the wrapped env is a packet: the env's own actions for this step and the next ones.
+    The newest packet that has arrived supplies the action for each step.
+
+    Args:
+        env: A single env with Box or Discrete actions.
+        network: What delays and loses the packets: a number of steps, a time such as "60ms", a list
+            of probabilities, {"trace": path}, or any other form of network.
+        sequence_length: How many actions a packet holds.
+        acknowledge: Whether the observation shows how old the packet was that last acted.
+        default_input: What acts before the first packet arrives, or a function of the episode's
+            first observation that gives it. The default is the action nearest to 0.
+        when_empty: Once a packet is used up, "hold" keeps its last action, and "default" applies
+            `default_input`.
+        pending: Whether the observation shows the actions already sent that may still act.
+        send_every: One step sends one packet, runs so many steps of the env, and sums the rewards.
+        dt: The seconds of one step, for delays that are given in time. The default is the env's.
+        sensor_network: What delays and loses the observations on their way back.
+        blend: The weight of an arriving packet against the actions already planned, or "ensemble"
+            for a mean over all packets that cover the step.
+        stamped: Whether entries that come too late are skipped. False plays a packet from its
+            start.
+        request_at: In place of `send_every`: send again once no packet is under way and at most so
+            many planned actions remain.
+
+    Returns:
+        The wrapped env. Its `info` gains "age" and "applied_action".
+
+    Raises:
+        InputError: If the env is a vector env or has other actions, or a delay in time has no `dt`.
+
+    Examples:
+        >>> env = ncs_gym.wrappers.networked(gym.make("Pendulum-v1"), network=2, sequence_length=4)
+        >>> _ = env.reset(seed=0)
+        >>> [env.step([0.0, 0.5, 1.0, 1.5])[4]["applied_action"].item() for _ in range(3)]
+        [0.0, 0.0, 1.0]
     """
     keywords = {name: value for name, value in locals().items() if name != "env"}
     if not isinstance(env, gym.Env):

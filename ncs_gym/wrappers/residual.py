@@ -13,7 +13,26 @@ from ncs_gym.wrappers.transformed_env import check_whole_packets, plain_task, tr
 
 
 def residual(env: Any, controller: str = "vci", scale: float = 0.25) -> Any:
-    """Send a controller's packet plus `scale` times the action. Action 0 is that controller."""
+    """Learn a correction to a controller: send its packet plus `scale` times the action.
+
+    Args:
+        env: One of ncs-gym's envs, single or vector.
+        controller: The name of a controller without memory. The action 0 is that controller.
+        scale: The largest correction, as a share of the input limit.
+
+    Returns:
+        The wrapped env.
+
+    Raises:
+        InputError: If the env is not one of ncs-gym's, an argument is out of range, or a wrapper
+            beneath has changed what this one needs.
+
+    Examples:
+        >>> env = ncs_gym.wrappers.residual(gym.make("NetworkedPendulum-v0"))
+        >>> report = ncs_gym.evaluate({"zero": lambda observation: np.zeros(11)}, env, 5)
+        >>> round(report["zero"].ratio_to_vci, 3)
+        1.0
+    """
     task = plain_task(env, "residual")
     check_whole_packets(env, task, "residual")
     base = make_controller(controller, task, horizon_of(env))

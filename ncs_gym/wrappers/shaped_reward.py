@@ -15,9 +15,27 @@ _CRASH_STEPS = 50
 
 
 def shaped_reward(env: Any, scale: float = 1.0) -> Any:
-    """Reward −log(1 + d / scale), where d is what a step costs beyond the LQR value's promise.
+    """Give a reward that is easier to learn from: −log(1 + d / scale).
 
-    `info["cost"]` stays the true cost.
+    d is the step's cost plus the noise-free change in the LQR's cost to go, so it is 0 for the
+    LQR's own input. `info["cost"]` stays the true cost.
+
+    Args:
+        env: One of ncs-gym's envs, single or vector.
+        scale: The d above which the reward flattens.
+
+    Returns:
+        The wrapped env.
+
+    Raises:
+        InputError: If the env is not one of ncs-gym's, an argument is out of range, or a wrapper
+            beneath has changed what this one needs.
+
+    Examples:
+        >>> env = ncs_gym.wrappers.shaped_reward(gym.make("NetworkedPendulum-v0"))
+        >>> _ = env.reset(seed=0)
+        >>> env.step(np.zeros(11, np.float32))[1] < 0
+        True
     """
     scale = as_number("scale", scale, positive=True)
     task = task_of(env)  # with a sensor link, the true state comes from the info

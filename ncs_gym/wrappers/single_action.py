@@ -10,7 +10,22 @@ from ncs_gym.wrappers.transformed_env import NamedWrapper
 
 
 def single_action(env: Any) -> "SingleAction":
-    """Around `networked` with `sequence_length=1`: take one action, in place of a packet of one."""
+    """Take one action in place of a packet of one, so that DQN finds a Discrete space.
+
+    Args:
+        env: From `networked`, with `sequence_length=1`.
+
+    Returns:
+        The wrapped env.
+
+    Raises:
+        InputError: If the packets are longer.
+
+    Examples:
+        >>> env = ncs_gym.wrappers.networked(gym.make("CartPole-v1"), 2, sequence_length=1)
+        >>> print(ncs_gym.wrappers.single_action(env).action_space)
+        Discrete(2)
+    """
     return SingleAction(env)
 
 

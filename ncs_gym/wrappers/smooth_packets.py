@@ -12,7 +12,24 @@ from ncs_gym.wrappers.transformed_env import check_whole_packets, transformed
 
 
 def smooth_packets(env: Any, knots: int = 4) -> Any:
-    """Act with a few evenly spaced entries; the packet runs straight between them."""
+    """Shorten the action: give a few evenly spaced entries, and the rest are interpolated.
+
+    Args:
+        env: One of ncs-gym's envs, single or vector.
+        knots: How many entries the action has.
+
+    Returns:
+        The wrapped env.
+
+    Raises:
+        InputError: If the env is not one of ncs-gym's, an argument is out of range, or a wrapper
+            beneath has changed what this one needs.
+
+    Examples:
+        >>> env = gym.make("NetworkedPendulum-v0")
+        >>> ncs_gym.wrappers.smooth_packets(env, knots=4).action_space.shape
+        (4,)
+    """
     task = task_of(env)
     S = task.sequence_length
     check_whole_packets(env, task, "smooth_packets")

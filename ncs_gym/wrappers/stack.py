@@ -86,7 +86,7 @@ def descriptions(env: Any) -> list[Description]:
     """One for each env of a container."""
     if not has(env, "ncs_description"):
         raise InputError(
-            f"expected an env from gym.make({DEFAULT_ENV!r}) or its kin, got {env!r}. "
+            f"expected one of ncs-gym's envs, such as {DEFAULT_ENV}, got {env!r}. "
             "To evaluate on any other env, put it behind ncs_gym.wrappers.networked"
         )
     if not in_workers(env):

@@ -12,7 +12,22 @@ from ncs_gym.wrappers.transformed_env import transformed
 
 
 def time_aware(env: Any) -> Any:
-    """Observe [o, t³·o, t], where t is the elapsed share of the episode."""
+    """Show the time: observe [o, t³·o, t], for the observation o and the episode's elapsed share t.
+
+    Args:
+        env: A single or vector env with a time limit.
+
+    Returns:
+        The wrapped env.
+
+    Raises:
+        InputError: If the env has no time limit.
+
+    Examples:
+        >>> env = gym.make("NetworkedPendulum-v0")
+        >>> ncs_gym.wrappers.time_aware(env).observation_space.shape
+        (119,)
+    """
     horizon = np.array(episode_length(env, "time_aware"))
     return transformed(env, TimeFeatures(horizon), "time_aware", {})
 

@@ -14,10 +14,24 @@ from ncs_gym.wrappers.transform import Transform, fields_of
 
 
 def for_plain_env(policy: Any, wrapped_env: Any) -> Policy:
-    """Carry the wrappers that a policy was trained under into it, so that it acts in the plain env.
+    """Move the wrappers that a policy was trained under into it, so that it acts in the plain env.
 
-    `policy` is anything that `evaluate` takes. This package's wrappers and `VecNormalize` are
-    carried over exactly, and those of the reward left out. Any other wrapper is refused.
+    Args:
+        policy: Anything that `evaluate` takes.
+        wrapped_env: The env that it was trained in. This package's wrappers and `VecNormalize` are
+            carried over exactly, and those of the reward are left out.
+
+    Returns:
+        A policy for the env without the wrappers.
+
+    Raises:
+        InputError: If any other wrapper may change observations or actions.
+
+    Examples:
+        >>> env = ncs_gym.wrappers.smooth_packets(gym.make("NetworkedPendulum-v0"), knots=4)
+        >>> policy = ncs_gym.wrappers.for_plain_env(lambda observation: np.zeros(4), env)
+        >>> policy.predict(np.zeros(59))[0].shape
+        (11,)
     """
     from ncs_gym.agents.route import make_policy
 

@@ -152,8 +152,8 @@ def test_evaluate_says_when_a_few_episodes_carry_the_mean():
     rare |= {"max_input": 1e20, "state_limit": 1e20}
     report = ncs_gym.evaluate("vci", LINEAR, 200, settings=rare, per_episode=True)
     share = np.sort(report["vci"].costs)[-2:].sum() / report["vci"].costs.sum()
-    assert f"dearest 2 of vci's 200 episodes carry {share:.0%}" in " ".join(report.notes)
-    assert "dearest" not in str(ncs_gym.evaluate("vci", episodes=200))
+    assert f"costliest 2 of vci's 200 episodes carry {share:.0%}" in " ".join(report.notes)
+    assert "costliest" not in str(ncs_gym.evaluate("vci", episodes=200))
 
 
 def test_evaluate_says_when_a_trained_policy_starts_elsewhere():

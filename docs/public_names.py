@@ -1,0 +1,39 @@
+"""What the reference covers, by page. The tests check the same objects' docstrings."""
+
+import inspect
+from types import ModuleType
+from typing import Any
+
+import ncs_gym
+from ncs_gym import plots
+from ncs_gym.analysis.exact import Analysis, ExactResult
+from ncs_gym.analysis.network_report import NetworkReport
+from ncs_gym.envs.single import LinearEnv, NonlinearEnv, PendulumEnv
+from ncs_gym.envs.vector import NetworkedVectorEnv
+from ncs_gym.evaluation.paper import Reproduction
+from ncs_gym.evaluation.report import Result
+from ncs_gym.leaderboard.benchmark import Summary
+from ncs_gym.learning.trained import TrainedPolicy
+from ncs_gym.models.linear import LinearModel
+from ncs_gym.models.neural import NeuralModel
+from ncs_gym.sweeps.result import SweepResult
+from ncs_gym.traces import Trace
+
+
+def _exported(module: ModuleType) -> list[Any]:
+    return [own for name in module.__all__ if callable(own := getattr(module, name))]
+
+
+_RESULTS = [
+    ncs_gym.Report, Result, ncs_gym.Sweep, SweepResult, Analysis, ExactResult, NetworkReport, Trace,
+    Reproduction, LinearModel, NeuralModel, TrainedPolicy, Summary,
+]  # fmt: skip
+_TOP = [own for own in _exported(ncs_gym) if own not in _RESULTS]
+PAGES = {  # the file's name: its title and its objects
+    "calls": ("ncs_gym", sorted(_TOP, key=inspect.isclass)),
+    "envs": ("Environments", [PendulumEnv, LinearEnv, NonlinearEnv, NetworkedVectorEnv]),
+    "wrappers": ("ncs_gym.wrappers", _exported(ncs_gym.wrappers)),
+    "results": ("Results", _RESULTS),
+    "theory": ("ncs_gym.theory", sorted(_exported(ncs_gym.theory), key=inspect.isclass)),
+    "plots": ("ncs_gym.plots", _exported(plots)),
+}

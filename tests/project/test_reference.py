@@ -1,0 +1,58 @@
+"""Every public object's docstring names all its arguments, and has an example that runs."""
+
+import dataclasses
+import doctest
+import inspect
+import re
+import runpy
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import ROOT
+
+import ncs_gym
+
+PAGES = runpy.run_path(str(ROOT / "docs/public_names.py"))["PAGES"]
+NEED_TORCH = {
+    "train", "benchmark", "differentiable_costs", "make_sb3_env", "TrainedPolicy", "NeuralModel",
+}  # fmt: skip
+public = pytest.mark.parametrize(
+    "own", [own for _, objects in PAGES.values() for own in objects], ids=lambda own: own.__name__
+)
+
+
+def arguments(own):
+    if own.__name__ == "NonlinearEnv":  # it refers to LinearEnv for the rest
+        return ["dynamics", "system", "continuous", "operating_point"]
+    if own.__name__ == "NeuralModel":  # the rest are weights
+        return ["env", "errors", "errors_ahead"]
+    if dataclasses.is_dataclass(own):
+        return [field.name for field in dataclasses.fields(own)]
+    if inspect.isclass(own) and (issubclass(own, Exception) or own.__module__.endswith("moments")):
+        return []
+    names = inspect.signature(getattr(own, "builder", None) or own).parameters
+    return [name for name in names if name not in ("args", "kwargs")]
+
+
+@public
+def test_every_argument_is_explained(own):
+    missing = [n for n in arguments(own) if not re.search(rf"\b{n}: |`{n}`", own.__doc__)]
+    assert not missing
+    if inspect.isfunction(own) and inspect.signature(own).return_annotation is not None:
+        assert "Returns:" in own.__doc__
+
+
+@public
+@pytest.mark.filterwarnings("ignore:The neural model is poor")
+def test_its_example_runs(own, tmp_path, monkeypatch):
+    if own.__name__ in NEED_TORCH:
+        pytest.importorskip("sb3_contrib")
+    monkeypatch.chdir(tmp_path)
+    names = {"gym": gym, "np": np, "ncs_gym": ncs_gym, "Path": Path, own.__name__: own}
+    example = doctest.DocTestParser().get_doctest(own.__doc__, names, own.__name__, None, 0)
+    failures = []
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+    outcome = runner.run(example, out=failures.append)
+    assert outcome.attempted and not outcome.failed, "".join(failures)
