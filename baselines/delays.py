@@ -45,15 +45,16 @@ method against those.
 
 ## Where it fails
 
-- **A fast gait.** This HalfCheetah agent keeps most of its return at 2 steps, and under a fifth from
-  5 steps on, however it is helped.
-- **The start.** Nothing can act before the first packet arrives. At 9 steps CartPole's pole is past
-  saving by then. `pc` waits its whole `tau_max`, so there it also fails on networks with long delays.
+- **A fast gait.** This HalfCheetah agent keeps most of its return at 2 steps, and under a fifth
+  from 5 steps on, however it is helped.
+- **The start.** Nothing can act before the first packet arrives. At 9 steps CartPole's pole is
+  past saving by then. `pc` waits its whole `tau_max`, so there it also fails on networks with some
+  long delays.
 - **Random delays on both links** defeat `vci` and `ol`, and `pc` does better.
 - **Noise** in the actions cannot be predicted, and costs CartPole much of what prediction won.
 
-The Hopper agent falls after a few hundred steps even without delay. A share above 100% means that it
-happens to fall later, and not that delay helps.
+The Hopper agent falls after a few hundred steps even without delay. A share above 100% means that
+it happens to fall later, and not that delay helps.
 
 """
 

@@ -10,9 +10,10 @@ from pathlib import Path
 import pytest
 from helpers import ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "baselines/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "baselines/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NEEDS = {
     "training.md": "sb3_contrib",
+    "train.md": "sb3_contrib",
     "tools.md": "sb3_contrib",
     "train_sb3": "sb3_contrib",
     "any-env.md": "mujoco",
@@ -30,8 +31,9 @@ def blocks(page, language):
 
 
 def run(command, folder):
-    for name in ("baselines", "docs"):
-        (folder / name).symlink_to(ROOT / name)
+    for name in ("baselines", "docs", "examples"):
+        if not (folder / name).exists():
+            (folder / name).symlink_to(ROOT / name)
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     done = subprocess.run(
         command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
@@ -41,14 +43,18 @@ def run(command, folder):
 
 
 @pytest.mark.parametrize(
-    ("page", "language"),
-    [(page, language) for page in PAGES for language in ("python", "sh") if blocks(page, language)],
-    ids=lambda value: getattr(value, "name", value),
+    "page",
+    [page for page in PAGES if blocks(page, "python") or blocks(page, "sh")],
+    ids=lambda page: page.name,
 )
-def test_the_docs_code_runs(page, language, tmp_path):
+def test_the_docs_code_runs_and_prints_what_they_show(page, tmp_path):
     skip_without_its_extra(page.name)
-    interpreter = [sys.executable, "-c"] if language == "python" else ["bash", "-ec"]
-    run([*interpreter, "\n".join(blocks(page, language))], tmp_path)
+    after_installing = re.findall(r"&& \.venv/bin/(ncs-gym .*)", "".join(blocks(page, "console")))
+    printed = run([sys.executable, "-c", "\n".join(blocks(page, "python"))], tmp_path)
+    printed += run(["bash", "-ec", "\n".join(blocks(page, "sh") + after_installing)], tmp_path)
+    for shown in blocks(page, "output"):
+        for part in shown.split("…"):
+            assert " ".join(part.split()) in " ".join(printed.split())
 
 
 @pytest.mark.parametrize(
@@ -72,10 +78,10 @@ def test_the_examples_run(name, arguments, expected, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    prose = re.sub(r"(?m)^    .*", "", page.read_text(encoding="utf-8"))  # without the equations
+    prose = re.sub(r"(?m)^    .*", "", page.read_text(encoding="utf-8"))  # without indented code
     for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", prose):
         linked = page.parent / target if target else page
         assert linked.exists()
         if anchor:
-            heading = anchor.replace("-", " ")
-            assert re.search(rf"^#+ {heading}$", linked.read_text(encoding="utf-8"), re.M | re.I)
+            headings = re.findall(r"(?m)^#+ (.*)", linked.read_text(encoding="utf-8").lower())
+            assert anchor in [re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in headings]
