@@ -31,7 +31,7 @@ plugins:
               returns_multiple_items: false
               returns_named_value: false
             filters: ["!^_"]
-            merge_init_into_class: true
+            merge_init_into_class: false
             separate_signature: true
             line_length: 80
             show_bases: false

@@ -7,7 +7,9 @@ from typing import Any
 import ncs_gym
 from ncs_gym import plots
 from ncs_gym.analysis.exact import Analysis, ExactResult
+from ncs_gym.analysis.long_runs import Trial
 from ncs_gym.analysis.network_report import NetworkReport
+from ncs_gym.analysis.packet_length import LengthSweep
 from ncs_gym.envs.single import LinearEnv, NonlinearEnv, PendulumEnv
 from ncs_gym.envs.vector import NetworkedVectorEnv
 from ncs_gym.evaluation.paper import Reproduction
@@ -26,7 +28,7 @@ def _exported(module: ModuleType) -> list[Any]:
 
 _RESULTS = [
     ncs_gym.Report, Result, ncs_gym.Sweep, SweepResult, Analysis, ExactResult, NetworkReport, Trace,
-    Reproduction, LinearModel, NeuralModel, TrainedPolicy, Summary,
+    LengthSweep, Trial, Reproduction, LinearModel, NeuralModel, TrainedPolicy, Summary,
 ]  # fmt: skip
 _TOP = [own for own in _exported(ncs_gym) if own not in _RESULTS]
 PAGES = {  # the file's name: its title and its objects

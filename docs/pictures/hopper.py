@@ -16,12 +16,13 @@ DELAY = 9
 agent = runpy.run_path(str(HERE.parents[1] / "baselines/agents.py"))["load"]("Hopper-v5")
 model = ncs_gym.fit_model(gym.make("Hopper-v5"), agent, kind="neural", network=DELAY)
 # The film goes on after a fall, so that both halves keep moving.
-filmed = {"render_mode": "rgb_array", "width": 280, "height": 280, "max_episode_steps": 300}
+filmed = {"render_mode": "rgb_array", "camera_name": "track", "width": 280, "height": 280}
 env = ncs_gym.wrappers.networked(
-    gym.make("Hopper-v5", terminate_when_unhealthy=False, **filmed), DELAY
+    gym.make("Hopper-v5", max_episode_steps=300, terminate_when_unhealthy=False, **filmed), DELAY
 )
 policies = {
     "alone": ncs_gym.make_policy("repeat", env, feedback=agent),
     "with prediction": ncs_gym.make_policy("pc", env, feedback=agent, model=model),
 }
 ncs_gym.show(policies, HERE / "hopper.gif", env, seed=0)
+env.close()

@@ -24,7 +24,8 @@ from ncs_gym.wrappers.transformed_policy import TransformedPolicy, transform_of
 
 _ENVS_FROM_A_FUNCTION = 32
 _RESET = (
-    "is scored in the env that it trains in, which is reset. During training, pass a second env."
+    "is scored in the env that it trains in, which is reset. That is fine once training is over. "
+    "To score it during training, pass a second env."
 )
 
 

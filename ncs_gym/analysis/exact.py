@@ -240,7 +240,9 @@ def _network_notes(task: Task) -> list[str]:
     empty = (
         "The actuator holds a packet's last entry" if task.packets.holds else "The buffer is empty"
     )
-    notes = [f"{empty} in {age_law(task.network, S)[-1]:.2%} of steps. {loss_note(task)}"]
+    used_up = f"{empty} in {age_law(task.network, S)[-1]:.2%} of steps. "
+    always_holds = task.packets.holds and S == 1
+    notes = [loss_note(task) if always_holds else used_up + loss_note(task)]
     if outgrows_outages(task):
         notes.append(outage_note(task))
     return notes + measured_notes(task.measured, task.dt) + late_notes(links_of(task))

@@ -94,8 +94,8 @@ def outage_note(task: Task) -> str:
 
 def loss_note(task: Task) -> str:
     if (most := bearable_loss(task)) > 1 - 1e-9:
-        return "The plant has no growing mode, so in theory it bears any loss short of all."
+        return "The plant has no growing mode, so in theory it bears any packet loss below 100%."
     return (
-        f"The plant bears a loss of at most {100 * most:.4g}%, with independent losses, long "
-        "packets and no input limit."
+        f"The plant bears a packet loss of at most {100 * most:.4g}%, with independent losses, "
+        "long packets and no input limit."
     )

@@ -26,23 +26,35 @@ _HOPELESS = 1e9  # times a state's usual size: such a run ends, so that its numb
 
 @dataclass(frozen=True)
 class Trial:
+    """Long simulations of a controller, as in a report's `long_runs`.
+
+    Attributes:
+        runs: How many there were.
+        steps: The length of each.
+        failures: Runs that lose the plant: they crash at a limit that the user set, or run away.
+        episode_cost: Of a run's first steps, as many as an episode has.
+        long_run_cost: Of a step, over a run's second half. A crashed run counts with all its cost.
+        worst_state: The index of the state that strayed furthest, against its usual size.
+        worst_value: How far it strayed.
+        worst_excursion: That value divided by the state's usual size.
+        saturation_share: The share of steps in which an input was at its limit.
+        still_growing: Whether the runs' second halves stray clearly further than their first.
+
+    Examples:
+        >>> ncs_gym.analyze("vci", "NetworkedLinear-v0")["vci"].long_runs.failures
+        0
+    """
+
     runs: int
     steps: int
     failures: int
-    """Runs that lose the plant: they crash at a state limit that the user set, or run away."""
     episode_cost: float
-    """Of a run's first steps, as many as an episode has."""
     long_run_cost: float
-    """A step, over a run's second half. A run that crashes counts with all of its cost."""
     worst_state: int
-    """The state that strayed furthest, against its usual size."""
     worst_value: float
     worst_excursion: float
-    """That value over the state's usual size."""
     saturation_share: float
-    """Of the steps, in which an input was at its limit."""
     still_growing: bool = False
-    """Whether the runs' second halves stray clearly further than their first."""
 
     @property
     def holds(self) -> bool:

@@ -36,15 +36,30 @@ class LengthPoint:
 
 @dataclass(frozen=True)
 class LengthSweep:
+    """Exact figures against the packet length, as in a report's `packet_length`.
+
+    Attributes:
+        shortest_stable: The shortest packet with which the loop is mean-square stable.
+        shortest_near_best: The shortest that is also within 1% of the best cost, over an episode
+            and in the long run.
+        best_cost: The least expected cost of an episode, over the lengths.
+        complete: False if the search met its size limit while longer packets could still help.
+        points: For each `sequence_length`, its `expected_cost`, `long_run_cost`, `spectral_radius`
+            and whether it is `stable`.
+        limit: The longest packet that the controller can be designed for, if the search met that.
+
+    Examples:
+        >>> lengths = ncs_gym.analyze("vci", "NetworkedLinear-v0")["vci"].packet_length
+        >>> lengths.points[lengths.shortest_stable - 1].stable
+        True
+    """
+
     shortest_stable: int | None
     shortest_near_best: int | None
-    """The shortest stable packet within 1% of the best, over an episode and in the long run."""
     best_cost: float | None
     complete: bool
-    """False if the sweep met its size limit while longer packets could still help."""
     points: list[LengthPoint]
     limit: int | None = None
-    """The longest packet that the controller can be designed for, if the sweep met that."""
 
 
 NO_SWEEP = LengthSweep(None, None, None, True, [])

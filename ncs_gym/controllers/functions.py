@@ -36,7 +36,7 @@ class FunctionPolicy:
         self.function, self.batched = function, batched
 
     def in_spaces(self, dimensions: int, double: bool) -> "FunctionPolicy":
-        """The same, told how many axes one observation has, and whether actions are float64."""
+        """A copy that knows how many axes one observation has, and if actions are float64."""
         told = FunctionPolicy(self.function, batched=self.batched)
         told._dimensions, told._double = dimensions, double
         return told

@@ -120,29 +120,30 @@ class PendulumEnv(NetworkedEnv):
     Keyword Args:
         render_mode: None, "rgb_array" or "human". Rendering needs the `plot` extra.
         network: What delays and loses the packets. "A" has Poisson delays with a mean of 5 steps.
-        sequence_length: S, the entries in a packet: 11.
-        noise_std: Of the noise that is added to x and φ in each step: 0.006.
-        initial_state: [0, 0.2, 0.2, 0].
-        initial_spread: The start is uniform within ± this: 0.
-        max_force: The limit of the force: 20 N.
-        default_input: The force while the buffer is empty: 0 N.
+        sequence_length: S, the entries in a packet. Default: 11.
+        noise_std: Of the noise that is added to x and φ in each step. Default: 0.006.
+        initial_state: Default: [0, 0.2, 0.2, 0].
+        initial_spread: The start is uniform within ± this. Default: 0.
+        max_force: The limit of the force. Default: 20 N.
+        default_input: The force while the buffer is empty. Default: 0 N.
         when_empty: "default" applies that force, and "hold" keeps the packet's last entry.
-        warm_start: Whether the buffer starts with the noise-free LQR plan: False.
-        acknowledge: Whether the observation also shows the previous step's age: False.
-        sensor_network: What delays and loses the measurements: None.
-        C: What is measured, as a matrix or a list of state indices: the whole state.
-        sensor_noise_std: Of the noise on the measurements: 0.
-        nonlinear: Whether to use the full dynamics, and not those linearised upright: False.
-        Q: The state's cost, as a matrix, its diagonal or one number: [5000, 0, 100, 0].
-        R: The force's cost: 100.
-        crash_cost: The extra cost of a termination: 10,000.
-        dt: The length of a step: 0.01 s.
-        cart_mass: 0.5 kg.
-        pole_mass: 0.2 kg.
-        friction: On the cart: 0.1 N·s/m.
-        pole_length: From the pivot to the pole's centre of mass: 0.3 m.
-        pole_inertia: About that centre: 0.006 kg·m².
-        gravity: 9.8 m/s².
+        warm_start: Whether the buffer starts with the noise-free LQR plan. Default: False.
+        acknowledge: Whether the observation also shows the previous step's age. Default: False.
+        sensor_network: What delays and loses the measurements. Default: None.
+        C: What is measured, as a matrix or a list of state indices. Default: the whole state.
+        sensor_noise_std: Of the noise on the measurements. Default: 0.
+        nonlinear: Whether to use the full dynamics, and not those linearised upright. Default:
+            False.
+        Q: The state's cost, as a matrix, its diagonal or one number. Default: [5000, 0, 100, 0].
+        R: The force's cost. Default: 100.
+        crash_cost: The extra cost of a termination. Default: 10,000.
+        dt: The length of a step. Default: 0.01 s.
+        cart_mass: Default: 0.5 kg.
+        pole_mass: Default: 0.2 kg.
+        friction: On the cart. Default: 0.1 N·s/m.
+        pole_length: From the pivot to the pole's centre of mass. Default: 0.3 m.
+        pole_inertia: About that centre. Default: 0.006 kg·m².
+        gravity: Default: 9.8 m/s².
 
     Raises:
         InputError: For an unknown keyword, a value out of range, or an action with NaN or the wrong
@@ -171,15 +172,15 @@ class LinearEnv(NetworkedEnv):
     Keyword Args:
         A: The plant's matrix.
         B: Its input matrix.
-        continuous: Whether they mean ẋ = A x + B u: False.
+        continuous: Whether they mean ẋ = A x + B u. Default: False.
         system: In place of A and B, a python-control or SciPy system.
-        dt: The length of a step in seconds: the system's, or 1.
-        Q: The state's cost, as a matrix, its diagonal or one number: 1.
-        R: The input's cost, likewise: 1.
-        noise_cov: The covariance of w in one step: 1e-4.
-        initial_state: 1 for every state.
-        max_input: The limit of each input, and the unit of actions: 100.
-        state_limit: The episode terminates beyond it: 1e6.
+        dt: The length of a step in seconds. Default: the system's, or 1.
+        Q: The state's cost, as a matrix, its diagonal or one number. Default: 1.
+        R: The input's cost, likewise. Default: 1.
+        noise_cov: The covariance of w in one step. Default: 1e-4.
+        initial_state: Default: 1 for every state.
+        max_input: The limit of each input, and the unit of actions. Default: 100.
+        state_limit: The episode terminates beyond it. Default: 1e6.
 
     Raises:
         InputError: If the shapes do not fit, or no input can stabilise the plant.
@@ -201,9 +202,9 @@ class NonlinearEnv(NetworkedEnv):
 
     Keyword Args:
         dynamics: A function f(x, u), or "module:function", that gives the next state.
-        continuous: Whether it gives ẋ instead: False.
+        continuous: Whether it gives ẋ instead. Default: False.
         system: In place of `dynamics`, a `control.nlsys`.
-        operating_point: (x0, u0), an equilibrium: 0.
+        operating_point: (x0, u0), an equilibrium. Default: 0.
 
     Raises:
         InputError: If the operating point is no equilibrium or f has no slope there, or if f

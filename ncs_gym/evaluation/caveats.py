@@ -64,9 +64,9 @@ def floor_if_it_holds(task: Task, horizon: int) -> tuple[float | None, list[str]
         notes.append("Without acknowledge=True no policy reaches the floor. It is still a bound.")
     elif not age_is_visible(task):
         notes.append(
-            "The noise hides which input acted, so the floor and the exact costs of optimal and "
-            "vci-filter assume knowledge that only acknowledge=True gives. The floor is still a "
-            "bound."
+            "The noise hides which input acted. The floor assumes that a policy knows it, as with "
+            "acknowledge=True, so it is still a bound but may be out of reach. In analyze, the "
+            "costs of optimal and vci-filter assume the same."
         )
     return floor, notes
 

@@ -83,7 +83,7 @@ def score(
         if warning := horizon_warning(policy, horizon):
             notes.append(f"{name} {warning}")
         if isinstance(policy, InEnv) and (inside := ", ".join(names_in(policy.envs[0]))):
-            notes.append(f"{name} runs inside {inside}; VCI meets the same episodes without.")
+            notes.append(f"{name} runs inside {inside}; VCI plays the same episodes unwrapped.")
     unforeseen = "Of the reference controllers only mpc plans for the input limit."
     own = {name: outcomes[name] for name in policies}
     notes += limit_notes(own, task, unforeseen if floor is None else POOR_GUIDE) + weight_notes(

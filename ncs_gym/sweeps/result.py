@@ -113,20 +113,18 @@ class Sweep:
         helped = [own for own in self.results if own.controller != ALONE]
         way = ", and played in the best way" if len({own.way for own in alone}) > 1 else ""
         successes = ", and of its successes," if self.undelayed.success_rate else ""
-        answer = (
-            f"Alone{way}, the agent keeps {ENOUGH:.0%} of its lead over random actions{successes} "
-            f"{self._borne(alone)}"
-        )
+        lead = f"{ENOUGH:.0%} of its lead over random actions{successes}"
+        answer = f"Alone{way}, the agent {self._borne(alone, lead)}"
         if not helped:
             return f"{answer}."
         names = " or ".join(dict.fromkeys(own.controller for own in helped))
-        return f"{answer}; with {names}, {self._borne(helped)}."
+        return f"{answer}; with {names}, it {self._borne(helped, 'that')}."
 
     def _is_enough(self, result: SweepResult) -> bool:
         successes = ENOUGH * (self.undelayed.success_rate or 0)
         return (result.kept or 0) >= ENOUGH and (result.success_rate or 0) >= successes
 
-    def _borne(self, results: list[SweepResult]) -> str:
+    def _borne(self, results: list[SweepResult], lead: str) -> str:
         good = {own.network for own in results if self._is_enough(own)}
         delays = sorted({(own.delay, own.network) for own in results if own.delay is not None})
         ladder = [delay for delay, _ in itertools.takewhile(lambda own: own[1] in good, delays)]
@@ -140,9 +138,11 @@ class Sweep:
         others = (own.network for own in results if own.delay is None and own.network in good)
         if names := ", ".join(dict.fromkeys(others)):
             parts.append(f"on {names}")
-        if delays and not parts:
-            return f"not even at the shortest delay tried, {delays[0][1]}"
-        return ", and ".join(parts) or "on none of these networks"
+        if parts:
+            return f"keeps {lead} {', and '.join(parts)}"
+        if delays:
+            return f"does not keep {lead} even at the shortest delay tried, {delays[0][1]}"
+        return f"does not keep {lead} on any of these networks"
 
     def table(self) -> Table:
         results = [self.undelayed, *self.results]

@@ -74,7 +74,7 @@ def sweep(
         jobs: How many local processes. The default is to run in this one.
         cluster: "dask:ADDRESS" or "ray:ADDRESS", in place of local processes.
         progress: Called as progress(done, total) while the work goes on.
-        **keywords: Further keywords of `wrappers.networked`.
+        **keywords: Further keywords of `wrappers.networked`, such as `dt`, the seconds of a step.
 
     Returns:
         A report to print or save, with a return for each network and controller.

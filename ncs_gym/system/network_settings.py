@@ -167,7 +167,7 @@ def read_measured(setting: Mapping[str, Any]) -> tuple[Trace, bool]:
 
 def _measured(setting: Mapping[str, Any], dt: float | None) -> Network:
     if dt is None:
-        raise InputError("a measured network needs dt, the length of a step in seconds")
+        raise InputError("a measured network needs dt, the length of a step in seconds: give dt=")
     trace, one_way = read_measured(setting)
     beyond = max(1 - trace.loss - trace.delay_law(dt, one_way).sum(), 0.0)
     replay = setting.get("replay", trace.ordered)

@@ -46,12 +46,13 @@ def test_each_row_is_evaluates_and_the_answer_follows_from_them(model, tmp_path)
     ]
     assert dataclasses.replace(report, results=results).answer == (
         "Alone, the agent keeps 90% of its lead over random actions up to a constant delay of 1 "
-        "step; with ol or pc, up to a constant delay of 3 steps, the longest tried, and on A."
+        "step; with ol or pc, it keeps that up to a constant delay of 3 steps, the longest tried, "
+        "and on A."
     )
     failing = [dataclasses.replace(own, success_rate=0.5) for own in results]
     undelayed = dataclasses.replace(report.undelayed, success_rate=0.7)
     assert (
-        dataclasses.replace(report, results=failing, undelayed=undelayed).answer.count("not even")
+        dataclasses.replace(report, results=failing, undelayed=undelayed).answer.count("does not")
         == 2
     )
     report.save(tmp_path / "sweep.json")
