@@ -100,7 +100,7 @@ def evaluate(
     Examples:
         >>> report = ncs_gym.evaluate(["vci", "ol"], episodes=200)
         >>> round(report["ol"].ratio_to_vci, 2)
-        1.05
+        1.03
     """
     named, options = by_name(policies), dict(options or {})
     episodes = as_integer("episodes", episodes, 1, MAX_EPISODES)

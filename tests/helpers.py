@@ -12,7 +12,7 @@ from ncs_gym.envs.registry import DEFAULT_ENV, RETIRED, SUITE
 
 ROOT = Path(__file__).parent.parent
 LINEAR = "NetworkedLinear-v0"
-ALL_IDS = [*SUITE, *RETIRED, LINEAR]
+ALL_IDS = [*SUITE, *RETIRED, LINEAR, "NetworkedNonlinear-v0"]
 
 
 def make(env_id=DEFAULT_ENV, **settings):

@@ -40,9 +40,11 @@ def test_runs_of_delay_need_longer_packets_than_their_histogram_says(tmp_path):
     assert replayed.recommended_length >= 11
 
 
-def test_send_and_receive_times_are_one_way_and_the_first_line_says_so(cli, tmp_path):
+def test_send_and_receive_times_are_one_way_and_the_report_says_so_after_its_answer(cli, tmp_path):
     (tmp_path / "t.csv").write_text("tx_ms,rx_ms\n0,40\n10,50\n")
-    assert cli("network", "t.csv")[1].splitlines()[0] == (
+    answer, title, *_ = cli("network", "t.csv")[1].split("\n\n")
+    assert answer.startswith("Use a packet length of 5.")
+    assert title == (
         "Read as a table, column 'rx_ms' minus column 'tx_ms': "
         "2 packets, 0 lost, median 40 ms, one-way"
     )

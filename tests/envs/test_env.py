@@ -35,7 +35,7 @@ def test_the_import_is_light_and_can_be_left_to_gymnasium():
         ({"network": "a"}, "Did you mean 'A'"),
         ({"network": {"delay": "A"}}, "Did you mean 'delays'"),
         ({"network": {"loss": 1.2}}, "loss must be at most 1"),
-        ({"network": 5}, "network must be"),
+        ({"network": object()}, "network must be"),
         ({"noise_std": -1}, "noise_std must not be negative"),
         ({"noise_std": "loud"}, "finite number"),
         ({"noise_sdt": 1}, "Did you mean 'noise_std'"),

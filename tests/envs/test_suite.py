@@ -115,14 +115,14 @@ def test_giving_up_never_pays_on_the_new_tasks(name):
     assert 150 * task.dt * dearest < task.crash_cost
     report = ncs_gym.evaluate(gives_up(env), env, 1000, per_episode=True)
     assert report.results[0].ratio_to_vci >= 1
-    assert "cheaper than holding on" not in str(report)
+    assert "cheaper than going on" not in str(report)
 
 
 @pytest.mark.parametrize("name", RETIRED)
 def test_where_giving_up_pays_evaluate_warns(name):
     report = ncs_gym.evaluate(gives_up(make(name)), name, 2000)
     assert report.results[0].ratio_to_vci < 1
-    assert "Crashing would be cheaper than holding on" in " ".join(report.notes)
+    assert "Crashing would be cheaper than going on" in " ".join(report.notes)
 
 
 def test_a_policy_that_counts_steps_warns_of_another_horizon():

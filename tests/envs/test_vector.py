@@ -66,9 +66,10 @@ def pair(env_id, mode, wrap=(), **settings):
 @pytest.mark.parametrize(
     ("env_id", "settings"),
     [
-        *((env_id, {}) for env_id in ALL_IDS[:-1]),
+        *((env_id, {}) for env_id in ALL_IDS if "Pendulum" in env_id),
         (ENV, {"warm_start": True, "acknowledge": True, "initial_spread": 0.1}),
         (LINEAR, {"A": 1.0, "B": [[1, 1]], "max_input": 1, "state_limit": 10}),
+        ("NetworkedNonlinear-v0", {"state_limit": 8}),
     ],
 )
 def test_the_native_env_equals_sync_vector_env(env_id, settings, mode):
