@@ -1,6 +1,5 @@
 """A user's own nonlinear plant and its keywords."""
 
-import contextlib
 import dataclasses
 import inspect
 from collections.abc import Iterable, Mapping
@@ -71,9 +70,11 @@ def nonlinear_task(
     probes = point[:, None] + sizes[:, None] * np.random.default_rng(0).uniform(
         -1, 1, (n + m, n + m + 5)
     )
-    if system is not None:
-        _check_time_invariant(
-            system, np.split(np.column_stack([point, probes]).T, [n], axis=1), dt or 1
+    samples = (np.split(column, [n]) for column in [point, *probes.T])
+    if system is not None and any(_depends_on_time(system, x, u, dt or 1) for x, u in samples):
+        raise InputError(
+            "system depends on the time t, or is random, and the plant must do neither: give "
+            "disturbances as noise_cov"
         )
     checked = Dynamics.checked(function, batched, probes[:n], probes[n:], strict=system is None)
     plant = NonlinearPlant(checked, point, n, sizes, dt if continuous else None)
@@ -110,18 +111,13 @@ class _NlsysCall:
         return self.system.dynamics(0.0, x, u)
 
 
-def _check_time_invariant(system: Any, samples: list[Array], dt: float) -> None:
-    for x, u in zip(*samples, strict=True):
-        with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError, ValueError):
+def _depends_on_time(system: Any, x: Array, u: Array, dt: float) -> bool:
+    try:
+        with np.errstate(all="ignore"):
             first, *later = (system.dynamics(step * dt, x, u) for step in (0, 1, 7, 53, 997, 10**5))
-            if not all(np.array_equal(first, other, equal_nan=True) for other in later):
-                break
-    else:
-        return
-    raise InputError(
-        "system depends on the time t, or is random, and the plant must do neither: give "
-        "disturbances as noise_cov"
-    )
+    except (ArithmeticError, ValueError):  # (x, u) is outside its domain
+        return False
+    return not all(np.array_equal(first, other, equal_nan=True) for other in later)
 
 
 def _as_point(point: Any) -> tuple[Any, Any]:

@@ -96,7 +96,11 @@ def _read_log(text: str, host: str | None) -> Trace | None:
     """None if the text is no output of a ping program."""
     head = without_stamps(text[:_HEAD].lower())
     if is_unix_ping(text[:_HEAD].lower()):
-        return read_unix_ping(without_stamps(text.lower()), host)
-    if is_fping(head[:-1] if len(text) > _HEAD and head[1:] else head):  # the last may be cut
-        return read_fping(without_stamps(text.lower()), host)
-    return read_windows_ping(without_stamps(text.lower()), host) if is_windows_ping(head) else None
+        reader = read_unix_ping
+    elif is_fping(head[:-1] if len(text) > _HEAD and head[1:] else head):  # the last may be cut
+        reader = read_fping
+    elif is_windows_ping(head):
+        reader = read_windows_ping
+    else:
+        return None
+    return reader(without_stamps(text.lower()), host)

@@ -37,23 +37,25 @@ def by_sequence(
     again[firsts] = False
     restarts = (again[2:] & again[1:-1] & again[:-2] & rising[2:] & rising[1:-1]).any()
     if restarts or (repeats > max(1, 0.02 * len(numbers)) and not given):
-        raise InputError(
+        message = (
             f"{repeats:,} rows repeat a number in column {label}, as in several streams or runs: "
             f"keep one with --where {_stream(columns, column)}, {or_ignore} to read every row"
-            + f". If they are duplicates, pass --sequence-column {label}"
-            * (not restarts)
         )
+        if not restarts:
+            message += f". If they are duplicates, pass --sequence-column {label}"
+        raise InputError(message)
     steps = np.diff(numbers)
     has_gaps, back = np.ptp(distinct) >= len(distinct), -steps[steps < 0]
     interleaved = len(back) > 1 and (len(back) > 0.2 * len(steps) or np.median(back) > 100)
     thinned = len(distinct) > 3 and (np.diff(distinct) == 1).mean() < 0.1
     if has_gaps and (interleaved or thinned or shared) and not given:
-        raise InputError(
+        message = (
             f"the gaps in column {label} may be no losses, as it does not count one stream in "
             f"ones: pass --sequence-column {label} if they are, {or_ignore}"
-            + f", or keep one stream with --where {_stream(columns, column)}"
-            * interleaved
         )
+        if interleaved:
+            message += f", or keep one stream with --where {_stream(columns, column)}"
+        raise InputError(message)
     ordered = in_sending_order(numbers, latencies)
     if gaps := len(ordered) - len(distinct):
         notes.append(f"{gaps:,} packet numbers are missing from column {label}, and count as lost.")
