@@ -24,6 +24,28 @@ def drift(observations, actions):
     return observations + 0.05 * np.pad(actions, ((0, 0), (2, 0)))
 
 
+def chunk(observation):
+    return swing(observation) * np.linspace(1, 0, 8)[:, None]
+
+
+FITTED_TO = {"linear": ("CartPole-v1", lean), "neural": ("Pendulum-v1", swing)}
+
+
+def sweep(kind, model_file):
+    """Over a constant and a random delay, both ways."""
+    env, agent = FITTED_TO[kind]
+    networks = [2, {"delays": [0.5, 0.3, 0.2], "loss": 0.2}]
+    settings = {"max_episode_steps": 60}
+    return ncs_gym.sweep(
+        env, agent, networks, 6, model=model_file, both_ways=True, settings=settings
+    )
+
+
+def fitted(kind):
+    env, agent = FITTED_TO[kind]
+    return ncs_gym.fit_model(gym.make(env), agent, kind=kind, steps=1000, network=2)
+
+
 def scores():
     """Each episode's cost, by case and policy."""
     vci = ncs_gym.make_policy("vci", ENV)
@@ -47,6 +69,13 @@ def scores():
         "pendulum": (*predicting, networked(pendulum())),
         "chunks": (*predicting, networked(pendulum(), lossy, 5, send_every=3, acknowledge=True)),
         "default": (*predicting, networked(pendulum(), "B", when_empty="default", default_input=1)),
+        "both links": (
+            ["ol", "vci", "pc"],
+            predicting[1],
+            networked(pendulum(), lossy, 6, sensor_network=[0.3, 0.3, 0.4], send_every=2),
+        ),
+        "blended": ("repeat", {"feedback": chunk}, networked(pendulum(), "A", 8, blend=0.5)),
+        "on request": ("repeat", {"feedback": chunk}, networked(pendulum(), 2, 8, request_at=3)),
         "feedback": (["ol", "vci"], {"feedback": lambda x: -vci.task.lqr_gain @ x / 25}, ENV),
     }
     return {

@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import inspect
+from pathlib import Path
 
 import gymnasium as gym
 
@@ -47,6 +48,7 @@ def returned_objects(files):
     env = gym.make("NetworkedPendulum-v0", sequence_length=5)
     analysis, trained = ncs_gym.analyze("vci", env), ncs_gym.make_policy(files / "trained")
     reproduction = ncs_gym.reproduce(2)
+    with_sweeps = Path(__file__).parent / "df79b38"
     return {
         "task": env.unwrapped.task,
         "env": env.unwrapped,
@@ -60,6 +62,9 @@ def returned_objects(files):
         "trace": ncs_gym.read_trace(files / "trace.csv"),
         "reproduction": reproduction,
         "cell": reproduction.cells[0],
+        "sweep row": ncs_gym.Sweep.load(with_sweeps / "sweep-linear.json").undelayed,
+        "linear model": ncs_gym.load_model(with_sweeps / "linear.npz"),
+        "neural model": ncs_gym.load_model(with_sweeps / "neural.npz"),
         "trained policy": trained,
         "training": trained.training,
         **{f"controller {name}": ncs_gym.make_policy(name, env) for name in CONTROLLERS},

@@ -41,6 +41,10 @@ def main(out):
     env = ncs_gym.wrappers.networked(gym.make("CartPole-v1"))
     report = ncs_gym.evaluate("repeat", env, 3, options={"feedback": calls.lean}, per_episode=True)
     report.save("networked.json")
+    for kind in ("linear", "neural"):
+        calls.fitted(kind).save(f"{kind}.npz")
+        calls.sweep(kind, f"{kind}.npz").save(f"sweep-{kind}.json")
+    calls.sweep("linear", "linear.npz").save("sweep-linear.csv")
     entries = sorted(interface.describe(Path()).items())
     lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries)
     Path("interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

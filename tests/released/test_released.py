@@ -70,6 +70,31 @@ def test_a_report_from_behind_networked_opens_whole():
     assert "repeat" in str(report)
 
 
+@pytest.mark.parametrize("kind", ["linear", "neural"])
+def test_a_stored_sweep_opens_whole_and_its_model_gives_it_again(kind):
+    folder = Path(__file__).parent / "df79b38"
+    stored = json.loads((folder / f"sweep-{kind}.json").read_text())
+    opened = ncs_gym.Sweep.load(folder / f"sweep-{kind}.json").to_dict()
+    again = calls.sweep(kind, folder / f"{kind}.npz").to_dict()
+    assert opened["notes"] == stored["notes"]
+    assert again["random_return"] == pytest.approx(stored["random_return"])
+    assert len(stored["results"]) == 6
+    for old, read, new in zip(stored["results"], opened["results"], again["results"], strict=True):
+        assert read.items() >= old.items()
+        for field, value in old.items():
+            assert new[field] == pytest.approx(value, rel=1e-4), field
+
+
+@pytest.mark.filterwarnings("ignore:.* model (is poor|misses)")
+@pytest.mark.parametrize("kind", ["linear", "neural"])
+def test_a_fit_with_the_same_steps_gives_the_stored_model(kind):
+    if kind == "neural":
+        pytest.importorskip("torch")
+    stored = ncs_gym.load_model(Path(__file__).parent / f"df79b38/{kind}.npz")
+    # Another processor rounds otherwise, and training carries that forward.
+    assert_allclose(calls.fitted(kind).errors, stored.errors, rtol=0.05)
+
+
 def test_a_saved_spec_makes_its_env(release):
     env = gym.make(EnvSpec.from_json((release / "spec.json").read_text()))
     assert rollout(env).cost == rollout(make(runs.ENV, network="B")).cost
