@@ -15,7 +15,7 @@ import numpy as np
 import ncs_gym
 from ncs_gym import storage
 from ncs_gym.envs.registry import SUITE
-from ncs_gym.evaluation.tables import Table, number
+from ncs_gym.reports.tables import Table, number
 
 HERE = Path(__file__).parent
 EPISODES, NOISE = 30, 0.1

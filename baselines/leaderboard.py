@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import ncs_gym
-from ncs_gym.evaluation.progress import shown_progress
+from ncs_gym.reports.progress import shown_progress
 
 FROM_SCRATCH = ["apg", "ars", "ppo"]
 # Where rare crashes carry much of the cost, a ratio needs more episodes to be good to ±0.03.

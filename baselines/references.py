@@ -7,7 +7,7 @@ from pathlib import Path
 
 import ncs_gym
 from ncs_gym import storage
-from ncs_gym.evaluation.tables import Table, number
+from ncs_gym.reports.tables import Table, number
 
 HERE = Path(__file__).parent
 EPISODES, SEED = 10_000, 0

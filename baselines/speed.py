@@ -29,7 +29,7 @@ from threadpoolctl import threadpool_limits
 import ncs_gym
 from ncs_gym import storage
 from ncs_gym.envs.registry import DEFAULT_ENV, SUITE
-from ncs_gym.evaluation.tables import Table
+from ncs_gym.reports.tables import Table
 
 SLICES = 30
 REMOTE = {"sensor_network": "A", "C": [0, 2], "sensor_noise_std": 0.005}

@@ -6,6 +6,7 @@ from typing import Any
 
 import ncs_gym
 from ncs_gym import plots
+from ncs_gym.agents.trained import TrainedPolicy
 from ncs_gym.analysis.exact import Analysis, ExactResult
 from ncs_gym.analysis.long_runs import Trial
 from ncs_gym.analysis.network_report import NetworkReport
@@ -15,9 +16,8 @@ from ncs_gym.envs.vector import NetworkedVectorEnv
 from ncs_gym.evaluation.paper import Reproduction
 from ncs_gym.evaluation.report import Result
 from ncs_gym.leaderboard.benchmark import Summary
-from ncs_gym.learning.trained import TrainedPolicy
-from ncs_gym.models.linear import LinearModel
-from ncs_gym.models.neural import NeuralModel
+from ncs_gym.prediction.models.linear import LinearModel
+from ncs_gym.prediction.models.neural import NeuralModel
 from ncs_gym.sweeps.result import SweepResult
 from ncs_gym.traces import Trace
 

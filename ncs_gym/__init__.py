@@ -10,20 +10,23 @@ from ncs_gym.api import (
     benchmark,
     differentiable_costs,
     evaluate,
+    fit_model,
     make_sb3_env,
     show,
     train,
 )
 from ncs_gym.checks import InputError
-from ncs_gym.controllers import FunctionPolicy, LinearPolicy, Policy
+from ncs_gym.controllers import LinearPolicy
 from ncs_gym.envs.registry import register_envs
 from ncs_gym.evaluation.paper import paper_example_run, reproduce
 from ncs_gym.evaluation.report import Report
 from ncs_gym.learning.recipes import RECIPES, Recipe
-from ncs_gym.models.fit import fit_model, load_model
+from ncs_gym.networks.models import Network
+from ncs_gym.policies.functions import FunctionPolicy
+from ncs_gym.policies.protocol import Policy
+from ncs_gym.prediction.models.fit import load_model
 from ncs_gym.sweeps.result import Sweep
 from ncs_gym.sweeps.run import sweep
-from ncs_gym.system.network import Network
 from ncs_gym.traces import read_trace
 
 __version__ = version("ncs-gym")

@@ -8,46 +8,54 @@ import dataclasses
 import functools
 import importlib.util
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium import spaces
 from gymnasium.vector import VectorEnv
 
 from ncs_gym import storage
 from ncs_gym.agents.names import by_name, is_controller, share_options
-from ncs_gym.agents.placing import (
+from ncs_gym.agents.route import make_policy, policy_in
+from ncs_gym.agents.trained import TrainedPolicy
+from ncs_gym.agents.training_env import without_network
+from ncs_gym.analysis.exact import Analysis, Design, analyze_designs
+from ncs_gym.checks import InputError, as_integer, as_number, check_names, require
+from ncs_gym.controllers import Controller, LinearPolicy, make_controller
+from ncs_gym.controllers.mpc import NO_LAW
+from ncs_gym.envs.registry import DEFAULT_ENV, SUITE, check_env_id
+from ncs_gym.envs.seeds import MAX_SEED, episode_keys, first_episode_seed
+from ncs_gym.evaluation.episode import Realisation
+from ncs_gym.evaluation.harness import score
+from ncs_gym.evaluation.placing import (
     models_env,
     opened,
     place_in_networked,
     place_policies,
     scenario_for,
 )
-from ncs_gym.agents.route import make_policy
-from ncs_gym.analysis.exact import Analysis, Design, analyze_designs
-from ncs_gym.checks import InputError, as_integer, require
-from ncs_gym.controllers import Controller, LinearPolicy, make_controller
-from ncs_gym.controllers.mpc import NO_LAW
-from ncs_gym.envs.registry import DEFAULT_ENV, SUITE, check_env_id
-from ncs_gym.evaluation.episode import Realisation
-from ncs_gym.evaluation.harness import score
-from ncs_gym.evaluation.progress import Progress, no_progress, shown_progress
 from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.returns import score_returns
-from ncs_gym.evaluation.rollouts import MAX_EPISODES, episode_keys, first_episode_seed
-from ncs_gym.evaluation.scenario import Scenario
+from ncs_gym.evaluation.rollouts import MAX_EPISODES
 from ncs_gym.leaderboard.benchmark import MAX_SEEDS, Summary, run_benchmark
 from ncs_gym.leaderboard.board import Board
 from ncs_gym.leaderboard.results import ResultsFolder
-from ncs_gym.learning.plan import Plan
 from ncs_gym.learning.recipes import RECIPES, Recipe
-from ncs_gym.learning.trained import TrainedPolicy
-from ncs_gym.models.fit import load_model
-from ncs_gym.system.loop import MAX_BATCH
-from ncs_gym.system.task import Task
-from ncs_gym.wrappers.stack import descriptions, must_be_stepped
+from ncs_gym.learning.run import RunSpec
+from ncs_gym.loop.loop import MAX_BATCH
+from ncs_gym.loop.task import Task
+from ncs_gym.prediction.models.fit import _KINDS, _POOR_LINEAR, load_model, poor_fit
+from ncs_gym.prediction.models.linear import LinearModel, fit_linear
+from ncs_gym.prediction.models.neural import NeuralModel
+from ncs_gym.prediction.models.neural_fit import NEURAL_STEPS, fit_neural
+from ncs_gym.reports.progress import Progress, no_progress, shown_progress, shown_unless_given
+from ncs_gym.user_envs.containers import descriptions, is_maker, remote_of
+from ncs_gym.user_envs.layers import must_be_stepped, names_in
+from ncs_gym.user_envs.scenario import Scenario
 
 if TYPE_CHECKING:
     from ncs_gym.learning.vec_env import NativeVecEnv
@@ -113,7 +121,7 @@ def evaluate(
         if env is not None and not isinstance(env, Scenario):
             envs = held.enter_context(opened(env, settings, episodes, batch_size))
         run: Callable[..., Report]
-        if envs and descriptions(envs[0])[0].remote and (isinstance(env, str) or not settings):
+        if envs and remote_of(envs[0]) and (isinstance(env, str) or not settings):
             inside, notes = place_in_networked(named, envs, _with_model(options))
             run = functools.partial(score_returns, inside, envs[0])
         else:
@@ -246,7 +254,7 @@ def show(
     from ncs_gym.plots import episodes, films, save, timeline
 
     with opened(env, settings, 1, 1, render_mode="rgb_array") as (given,):
-        if given is not None and descriptions(given)[0].remote:
+        if given is not None and remote_of(given):
             if settings and not isinstance(env, str):
                 Scenario.of(given, settings)  # which says where settings go
             placed, _ = place_in_networked(named, [given], _with_model(options))
@@ -338,7 +346,7 @@ def train(
         >>> policy.training.finished
         True
     """
-    plan = Plan.of(Scenario.of(env, settings), recipe, seed, steps)
+    plan = RunSpec.of(Scenario.of(env, settings), recipe, seed, steps)
     require("training", *_TRAINING_MODULES)
     from ncs_gym.learning.training import run_training
 
@@ -432,7 +440,7 @@ def benchmark(
     seeds = as_integer("seeds", seeds, 1, MAX_SEEDS)
     scenarios = [Scenario.of(check_env_id(env), settings) for env in _listed(envs)]
     plans = [
-        Plan.of(scenario, recipe, training_seed, steps)
+        RunSpec.of(scenario, recipe, training_seed, steps)
         for recipe in _listed(recipes)
         for scenario in scenarios
         for training_seed in range(seeds)
@@ -454,3 +462,76 @@ def _draw_board(folder: ResultsFolder) -> None:
 
 def _listed(values: Any) -> Sequence[Any]:
     return [values] if isinstance(values, str | Recipe) else values
+
+
+class _Unset(int):
+    """Tells the released default of `steps` from the same number given by the caller."""
+
+
+_LINEAR_STEPS = _Unset(5000)
+
+
+def fit_model(
+    env: Any,
+    policy: Any = None,
+    *,
+    steps: int = _LINEAR_STEPS,
+    seed: int = 0,
+    exploration: float = 0.1,
+    kind: str = "linear",
+    network: Any = "A",
+    progress: Progress | None = None,
+) -> LinearModel | NeuralModel:
+    """Learn to predict an env's next observation, and warn if the model is poor.
+
+    Args:
+        env: A single Gymnasium env. If it is behind `networked`, the env beneath is used.
+        policy: Acts while the data are gathered, so that the model is good where that policy goes.
+            Without one, the actions are random.
+        steps: How many env steps to learn from. The default is 5,000 for a linear model, and
+            200,000 for a neural one.
+        seed: Fixes the data and the fit.
+        exploration: For a linear model, the share of a random action that is mixed into each.
+        kind: "linear" or "neural". A neural fit needs torch, and takes some minutes.
+        network: For a neural model, the network that it will be used on. Most of its data come from
+            the predicting controllers over that network.
+        progress: Called as progress(done, total) while the work goes on.
+
+    Returns:
+        A function from batches of observations and actions to the next observations. Print it for
+        its errors, and pass it as the `model` of a controller or of `sweep`.
+
+    Raises:
+        InputError: If the env's observations do not suit the kind, as images suit neither.
+
+    Examples:
+        >>> model = ncs_gym.fit_model(gym.make("CartPole-v1"))
+        >>> model(np.zeros((3, 4)), np.ones(3)).shape
+        (3, 4)
+    """
+    check_names("kind", [kind], _KINDS)
+    given = env() if is_maker(env) else env
+    env, place = without_network(given)
+    seed = as_integer("seed", seed, 0, MAX_SEED)
+    exploration = as_number("exploration", exploration, positive=True, high=1)
+    if not isinstance(env.action_space, spaces.Box | spaces.Discrete):
+        raise InputError("fit_model needs Box or Discrete actions")
+    agent = None if policy is None else policy_in(place, policy, env)[0]
+    if kind == "linear":
+        linear = fit_linear(env, agent, steps, seed, exploration)
+        if linear.error > _POOR_LINEAR:
+            warnings.warn(
+                f"the linear model misses {linear.error:.0%} of a step's change in observation "
+                f'{linear.errors.argmax()}. Unless that is noise, try kind="neural" with a policy',
+                stacklevel=2,
+            )
+        return linear
+    require("a neural model", "torch")
+    steps = NEURAL_STEPS if isinstance(steps, _Unset) else steps
+    keywords = descriptions(given)[0].keywords if "Networked" in names_in(given) else {}
+    link = {"network": network, "dt": place.dt, "default_input": keywords.get("default_input")}
+    with shown_unless_given(progress, "fit_model") as shown:
+        neural = fit_neural(env, agent, steps, seed, link, shown)
+    if doubt := poor_fit(neural):
+        warnings.warn(doubt, stacklevel=2)
+    return neural

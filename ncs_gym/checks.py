@@ -8,14 +8,17 @@ import numbers
 import os
 import reprlib
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+FilePath: TypeAlias = str | os.PathLike[str]
+Settings: TypeAlias = Mapping[str, Any]
+"""Keywords by name, such as {"network": "B"}. Each value's type depends on its keyword."""
 
 _EXTRA_OF_MODULE = {
     "stable_baselines3": "sb3",

@@ -10,7 +10,7 @@ from ncs_gym.checks import InputError, require
 ENDINGS = (".zip", ".pt", ".pth")
 
 
-def load_model(path: Path) -> Any:
+def load_agent_file(path: Path) -> Any:
     is_zip = path.suffix.lower() == ".zip"
     require(f"opening {path.name}", "stable_baselines3" if is_zip else "torch")
     try:

@@ -8,13 +8,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ncs_gym.agents.files import ENDINGS, load_model
-from ncs_gym.agents.modules import is_torch_module
+from ncs_gym.agents.files import ENDINGS, load_agent_file
+from ncs_gym.agents.torch_modules import is_torch_module
+from ncs_gym.agents.trained import TrainedPolicy
 from ncs_gym.checks import InputError, check_names, import_from_here, unknown
 from ncs_gym.controllers import CONTROLLERS
 from ncs_gym.controllers.by_name import controller_options
-from ncs_gym.learning.trained import TrainedPolicy
-from ncs_gym.system.lti import is_lti
+from ncs_gym.plants.lti import is_lti
 
 _FACTORY = re.compile(r"[^\W\d][\w.]*:[^\W\d]\w*")
 
@@ -23,7 +23,7 @@ def open_named(name: str | os.PathLike[str], env: Any) -> Any:
     if is_folder(name):
         return TrainedPolicy.load(name)
     if os.path.isfile(name):
-        return load_model(Path(name))
+        return load_agent_file(Path(name))
     if is_factory(name):
         return _from_factory(str(name), env)
     mistake = unknown("policy", os.fspath(name), CONTROLLERS)

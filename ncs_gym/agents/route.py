@@ -7,39 +7,31 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import flatdim
 
-from ncs_gym.agents.home import Place, doubted, with_own_wrappers
-from ncs_gym.agents.modules import forward, is_torch_module
 from ncs_gym.agents.names import is_controller, open_named
+from ncs_gym.agents.suitability import _check_made_for, _start_notes
+from ncs_gym.agents.torch_modules import forward, is_torch_module
+from ncs_gym.agents.training_env import Place, doubted, with_own_wrappers
 from ncs_gym.checks import InputError
-from ncs_gym.controllers import Controller, FunctionPolicy, Policy, make_controller
+from ncs_gym.controllers import make_controller
 from ncs_gym.controllers.by_name import assumed
 from ncs_gym.controllers.compensator import Compensator, SystemFeedback, on_measurements
-from ncs_gym.controllers.feedback import for_networked_env, for_task
-from ncs_gym.controllers.memory import Sequential, is_sequential
-from ncs_gym.controllers.predictive_pc import Consistent
+from ncs_gym.controllers.estimator import EstimatedState
 from ncs_gym.envs.registry import make_env
-from ncs_gym.evaluation.caveats import horizon_warning, start_notes
-from ncs_gym.evaluation.rollouts import task_for
-from ncs_gym.learning.trained import TrainedPolicy
-from ncs_gym.system.lti import StateSpace, is_lti
-from ncs_gym.system.remote_actions import RemoteActions
-from ncs_gym.system.task import Task
-from ncs_gym.wrappers.estimated_state import EstimatedState
-from ncs_gym.wrappers.spaces import dimensions, spaces_of
-from ncs_gym.wrappers.stack import (
-    descriptions,
-    has,
-    horizon_of,
-    is_maker,
-    names_in,
-    task_of,
-    wrappers_in,
-)
-from ncs_gym.wrappers.transformed_policy import TransformedPolicy
+from ncs_gym.envs.spaces import dimensions, spaces_of
+from ncs_gym.loop.task import Task
+from ncs_gym.networked.remote_actions import RemoteActions
+from ncs_gym.plants.lti import StateSpace, is_lti
+from ncs_gym.policies.functions import FunctionPolicy
+from ncs_gym.policies.memory import Sequential, is_sequential
+from ncs_gym.policies.protocol import Policy
+from ncs_gym.policies.transforms import TransformedPolicy
+from ncs_gym.prediction.by_name import for_networked_env, for_task
+from ncs_gym.prediction.pc import PredictingPc
+from ncs_gym.user_envs.containers import descriptions, has, horizon_of, is_maker, remote_of, task_of
+from ncs_gym.user_envs.layers import wrappers_in
 
 
 def make_policy(policy: Any, env: Any = None, **options: Any) -> Policy:
@@ -131,7 +123,7 @@ def _system_feedback(system: Any, place: Place | None) -> Policy:
 
 
 def _remote_of(env: Any) -> RemoteActions | None:
-    return None if isinstance(env, Task) else descriptions(env)[0].remote
+    return None if isinstance(env, Task) else remote_of(env)
 
 
 def _can_reset(agent: Any) -> bool:
@@ -157,7 +149,7 @@ def _controller(name: str, env: Any, options: Mapping[str, Any]) -> tuple[Policy
             notes[-1] = f"has a model that {notes[-1]}"
         policy = for_networked_env(name, remote, feedback, options)
         if (
-            isinstance(policy, Consistent)
+            isinstance(policy, PredictingPc)
             and (needed := policy.tau_max + remote.send_every) > remote.packets.length
         ):
             notes.append(
@@ -179,37 +171,3 @@ def _feedback(options: Mapping[str, Any], place: Place) -> tuple[Policy | None, 
         return None, []
     feedback, notes = policy_in(place, options["feedback"], None)
     return feedback, [f"has a feedback that {note}" for note in notes]
-
-
-def _start_notes(policy: Policy, task: Task) -> list[str]:
-    if (
-        not isinstance(policy, TrainedPolicy)
-        or policy.training.env not in gym.registry
-        or not task.origin
-    ):
-        return []
-    settings = gym.spec(policy.training.env).kwargs | policy.training.settings
-    defaults = inspect.signature(task.origin[0]).parameters
-    names = ("initial_state", "initial_spread")
-    return start_notes(
-        task.changed(**{key: settings.get(key, defaults[key].default) for key in names}), task
-    )
-
-
-def _check_made_for(policy: Policy, task: Task, env: Any) -> None:
-    if isinstance(policy, TrainedPolicy):
-        _check_fits(policy.training.interface, task, f"trained on {policy.training.env}")
-    if isinstance(policy, Controller):
-        sees_the_state = task_for(policy, task) is not task or "estimated_state" in names_in(env)
-        _check_fits(policy.task.interface, task.without_sensor if sees_the_state else task, "made")
-    if warning := horizon_warning(policy, horizon_of(env)):
-        warnings.warn(f"this policy {warning}", stacklevel=4)
-
-
-def _check_fits(interface: Mapping[str, Any], task: Task, origin: str) -> None:
-    for key in task.interface | dict(interface):
-        if interface.get(key) != (value := task.interface.get(key)):
-            raise InputError(
-                f"the policy was {origin} for other spaces: {key} was {interface.get(key)}, and "
-                f"is {value} here. Use it on its own env, or make a new one for this env"
-            )

@@ -12,8 +12,8 @@ from ncs_gym.analysis.obstacles import obstacles
 from ncs_gym.analysis.packet_length import NEAR_BEST, LengthSweep, with_length
 from ncs_gym.controllers import Controller
 from ncs_gym.evaluation.caveats import hopeless_sensor
-from ncs_gym.system.link import MAX_REACH
-from ncs_gym.system.task import Task
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.link import MAX_REACH
 from ncs_gym.theory import NotStabilisableError, TooLargeError, UndecidedError
 from ncs_gym.theory.true_age import sampled_ages
 

@@ -22,6 +22,7 @@ from ncs_gym.analysis.long_runs import Trial, long_runs, without_input_limit
 from ncs_gym.analysis.packet_length import NO_SWEEP, LengthSweep, sweep_for_advice, with_length
 from ncs_gym.checks import InputError
 from ncs_gym.controllers import Controller
+from ncs_gym.controllers.base import task_for
 from ncs_gym.controllers.compensator import Compensator
 from ncs_gym.controllers.estimator import Estimated
 from ncs_gym.controllers.optimal import OptimalFinite
@@ -32,21 +33,21 @@ from ncs_gym.evaluation.caveats import (
     late_notes,
     limit_notes,
     links_of,
+    measured_notes,
     runaway_notes,
     weight_notes,
 )
-from ncs_gym.evaluation.measured import measured_notes
-from ncs_gym.evaluation.policy_report import notes_with_floor, result_of
-from ncs_gym.evaluation.progress import Progress, no_progress, part_of
-from ncs_gym.evaluation.rollouts import run_paired, task_for
-from ncs_gym.evaluation.scenario import Scenario, env_title
-from ncs_gym.evaluation.tables import Table, number
-from ncs_gym.system.network import IndependentNetwork
-from ncs_gym.system.task import Task
+from ncs_gym.evaluation.rollouts import run_paired
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.models import IndependentNetwork
+from ncs_gym.reports.policy_tables import notes_with_floor, result_of
+from ncs_gym.reports.progress import Progress, no_progress, part_of
+from ncs_gym.reports.tables import Table, env_title, number
 from ncs_gym.theory import NotStabilisableError, UndecidedError, age_law
 from ncs_gym.theory.moments import STABLE_BELOW
 from ncs_gym.theory.riccati import bearable_loss
 from ncs_gym.theory.true_age import is_markov
+from ncs_gym.user_envs.scenario import Scenario
 
 _CHECK_STEPS = 75_000  # simulated, to see whether limits and crashes matter
 _CHECK_NUMBERS = 30_000

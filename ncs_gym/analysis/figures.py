@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from ncs_gym.controllers import Controller
 from ncs_gym.controllers.age_filter import AgeAwareController
+from ncs_gym.controllers.base import task_for
 from ncs_gym.controllers.estimator import Estimated
 from ncs_gym.evaluation.caveats import age_is_visible, drops_late_packets, hopeless_sensor, links_of
-from ncs_gym.evaluation.rollouts import task_for
-from ncs_gym.system.network import IndependentNetwork
-from ncs_gym.system.plant import LinearPlant
-from ncs_gym.system.task import MAX_SEQUENCE_LENGTH, Task
+from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH, Task
+from ncs_gym.networks.models import IndependentNetwork
+from ncs_gym.plants.plant import LinearPlant
 from ncs_gym.theory import UndecidedError, closed_loop
 from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
 from ncs_gym.theory.true_age import is_markov, outage_persistence

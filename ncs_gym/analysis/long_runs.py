@@ -8,15 +8,17 @@ import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.controllers import Controller
+from ncs_gym.controllers.base import task_for
 from ncs_gym.controllers.compensator import Compensator
 from ncs_gym.controllers.vci import VirtualControlInputs
-from ncs_gym.evaluation.rollouts import Rollout, episode_keys, task_for
-from ncs_gym.system.linear_task import NO_STATE_LIMIT
-from ncs_gym.system.network import ReplayNetwork
-from ncs_gym.system.plant import spectral_radius
-from ncs_gym.system.runaway import usual_sizes
-from ncs_gym.system.tally import Tally
-from ncs_gym.system.task import MAX_MAGNITUDE, Task
+from ncs_gym.envs.seeds import episode_keys
+from ncs_gym.evaluation.rollouts import Rollout
+from ncs_gym.loop.linear_task import NO_STATE_LIMIT
+from ncs_gym.loop.runaway import usual_sizes
+from ncs_gym.loop.tally import Tally
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.models import ReplayNetwork
+from ncs_gym.plants.plant import MAX_MAGNITUDE, spectral_radius
 
 _RUNS, _FEWEST_STEPS, _MOST_STEPS = 400, 1000, 10_000
 _TIME_CONSTANTS = 20

@@ -13,27 +13,22 @@ from ncs_gym import storage
 from ncs_gym.analysis.advice import advise
 from ncs_gym.analysis.figures import loss_note, stand_in
 from ncs_gym.analysis.long_runs import Trial
-from ncs_gym.analysis.packet_length import (
-    NO_SWEEP,
-    LengthSweep,
-    sweep_for_advice,
-)
+from ncs_gym.analysis.packet_length import NO_SWEEP, LengthSweep, sweep_for_advice
 from ncs_gym.checks import InputError, as_flag
 from ncs_gym.controllers import Controller, make_controller
 from ncs_gym.controllers.vci import vci
 from ncs_gym.envs.registry import DEFAULT_ENV
-from ncs_gym.evaluation.caveats import late_notes, links_of
-from ncs_gym.evaluation.measured import measured_notes
-from ncs_gym.evaluation.progress import Progress, no_progress
-from ncs_gym.evaluation.scenario import Scenario
-from ncs_gym.evaluation.tables import Table, number
-from ncs_gym.system.link import WHEN_EMPTY
-from ncs_gym.system.network import IndependentNetwork
-from ncs_gym.system.network_settings import read_measured
-from ncs_gym.system.task import Task
+from ncs_gym.evaluation.caveats import late_notes, links_of, measured_notes
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.link import WHEN_EMPTY
+from ncs_gym.networks.models import IndependentNetwork
+from ncs_gym.networks.settings import read_measured
+from ncs_gym.reports.progress import Progress, no_progress
+from ncs_gym.reports.tables import Table, number
 from ncs_gym.theory import age_law
 from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
 from ncs_gym.traces import Trace
+from ncs_gym.user_envs.scenario import Scenario
 
 _FEW_PACKETS = 1000
 _LISTED_DELAYS = 20

@@ -9,9 +9,9 @@ from ncs_gym.analysis.long_runs import begin, long_runs, lost, run_length, witho
 from ncs_gym.checks import Array
 from ncs_gym.controllers import Controller
 from ncs_gym.controllers.vci import vci
-from ncs_gym.system.network import LOST, transparent_network
-from ncs_gym.system.runaway import usual_sizes
-from ncs_gym.system.task import Task
+from ncs_gym.loop.runaway import usual_sizes
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.models import LOST, transparent_network
 from ncs_gym.theory.true_age import sampled_ages
 
 _GAPS, _RUNS_A_GAP, _LONGEST_GAP = 24, 100, 5000

@@ -8,15 +8,10 @@ from dataclasses import dataclass
 from ncs_gym.analysis.figures import figures_of
 from ncs_gym.controllers import Controller
 from ncs_gym.controllers.age_filter import AgeAwareController
-from ncs_gym.evaluation.progress import Progress, no_progress
-from ncs_gym.system.network import IndependentNetwork
-from ncs_gym.system.task import Task
-from ncs_gym.theory import (
-    NotStabilisableError,
-    TooLargeError,
-    UndecidedError,
-    age_law,
-)
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.models import IndependentNetwork
+from ncs_gym.reports.progress import Progress, no_progress
+from ncs_gym.theory import NotStabilisableError, TooLargeError, UndecidedError, age_law
 from ncs_gym.theory.true_age import is_markov
 
 LONGEST_SWEPT = 64

@@ -6,11 +6,11 @@ from typing import Any
 import click
 
 import ncs_gym
+from ncs_gym.agents.trained import MANIFEST
 from ncs_gym.cli import options as flags
 from ncs_gym.cli.output import emit, progress_bar
 from ncs_gym.envs.registry import SUITE
 from ncs_gym.learning.recipes import RECIPES
-from ncs_gym.learning.trained import MANIFEST
 
 _SOME_JOBS_FAILED = 1
 _out = click.option("--out", required=True, metavar="DIR", type=Path, help="The folder to write.")

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from ncs_gym import storage
-from ncs_gym.evaluation.progress import Progress, shown_progress
+from ncs_gym.reports.progress import Progress, shown_progress
 
 
 @contextlib.contextmanager

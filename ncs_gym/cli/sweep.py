@@ -8,7 +8,7 @@ import click
 import ncs_gym
 from ncs_gym.cli import options as flags
 from ncs_gym.cli.output import emit, progress_bar
-from ncs_gym.models.neural_fit import NEURAL_STEPS
+from ncs_gym.prediction.models.neural_fit import NEURAL_STEPS
 
 
 @click.command()

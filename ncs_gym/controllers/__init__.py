@@ -1,9 +1,10 @@
-"""The reference controllers, one a file. Each sees observations only."""
+"""The reference controllers, for our own envs. Each sees observations only."""
 
-from ncs_gym.controllers.base import Controller, Policy
+from ncs_gym.controllers.base import Controller
 from ncs_gym.controllers.by_name import CONTROLLERS, make_controller
-from ncs_gym.controllers.functions import FunctionPolicy
 from ncs_gym.controllers.linear import LinearPolicy
+from ncs_gym.policies.functions import FunctionPolicy
+from ncs_gym.policies.protocol import Policy
 
 __all__ = [
     "CONTROLLERS",

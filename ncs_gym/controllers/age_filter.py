@@ -6,9 +6,9 @@ import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.controllers.base import Controller, Memory, clip_actions
-from ncs_gym.system.actuator import due_now
-from ncs_gym.system.link import input_rows
-from ncs_gym.system.task import Task
+from ncs_gym.loop.actuator import due_now
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.link import input_rows
 from ncs_gym.theory import AgeGains, age_transitions
 
 _PRIOR_FLOOR = 1e-12  # lets the evidence overrule a wrong network model

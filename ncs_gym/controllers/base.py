@@ -1,44 +1,16 @@
-"""The policy protocol, and what all controllers share."""
+"""What all reference controllers share."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
 from ncs_gym.checks import Array, InputError, as_array
-from ncs_gym.system.task import Task
+from ncs_gym.loop.task import Task
+from ncs_gym.policies.protocol import check_observation
 from ncs_gym.theory import AgeGains, LinearLaw
 
 Memory = tuple[Array, ...]
-
-
-@runtime_checkable
-class Policy(Protocol):
-    """What a policy is: any object with Stable-Baselines3's `predict`.
-
-    Examples:
-        >>> isinstance(ncs_gym.make_policy("vci", "NetworkedPendulum-v0"), ncs_gym.Policy)
-        True
-    """
-
-    def predict(
-        self,
-        observation: Array,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
-    ) -> tuple[Array, Any]:
-        """Choose the actions.
-
-        Args:
-            observation: One, or a batch on the first axis.
-            state: What the last call returned, or None at first. All memory lives here.
-            episode_start: True for each episode that has just been reset.
-            deterministic: False lets a random policy sample.
-
-        Returns:
-            The actions, and the next state.
-        """
 
 
 class BatchPolicy(ABC):
@@ -84,16 +56,6 @@ class BatchPolicy(ABC):
         return tuple(np.where(starts, new, old) for new, old in zip(first, memory, strict=True))
 
 
-def check_observation(observation: Any, size: int) -> Array:
-    observation = np.asarray(observation)
-    if observation.ndim not in (1, 2) or observation.shape[-1] != size:
-        raise InputError(
-            f"this policy takes the plain env's {size} numbers an observation, "
-            f"but got shape {observation.shape}. Make it for the env it acts in"
-        )
-    return observation
-
-
 def clip_actions(packets: Array) -> Array:
     """Packets as the actuator stores them."""
     return packets.clip(-1, 1).astype(np.float32)
@@ -124,3 +86,8 @@ def feedback_model(task: Task, gain: Any) -> tuple[Array, Array, Array]:
         gain = task.lqr_gain
     K = as_array("gain", np.atleast_2d(as_array("gain", gain)), (task.inputs, task.states))
     return task.plant.A, task.plant.B * task.max_input, K / task.max_input[:, None]
+
+
+def task_for(policy: object, task: Task) -> Task:
+    """The yardstick `cs` runs without the network; every other policy runs on the task as it is."""
+    return policy.runs_on(task) if isinstance(policy, Controller) else task

@@ -5,21 +5,18 @@ from typing import Any
 
 from ncs_gym.checks import InputError, check_names, keywords_of, unknown
 from ncs_gym.controllers.base import Controller
-from ncs_gym.controllers.cs import TransparentLink
 from ncs_gym.controllers.estimator import Estimated
 from ncs_gym.controllers.mpc import ModelPredictive
 from ncs_gym.controllers.ol import OpenLoop
-from ncs_gym.controllers.optimal import Optimal, OptimalFinite
-from ncs_gym.controllers.optimal_markov import MarkovOptimal
+from ncs_gym.controllers.optimal import MarkovOptimal, Optimal, OptimalFinite
 from ncs_gym.controllers.pc import PredictionConsistent
-from ncs_gym.controllers.repeat import Repeat
-from ncs_gym.controllers.vci import vci
+from ncs_gym.controllers.repeat import Repeat, TransparentLink
+from ncs_gym.controllers.vci import vci, vci_markov
 from ncs_gym.controllers.vci_filter import FilteredVirtualControlInputs
-from ncs_gym.controllers.vci_markov import vci_markov
-from ncs_gym.system.linear_task import with_other_plant
-from ncs_gym.system.nonlinear_plant import NonlinearPlant
-from ncs_gym.system.nonlinear_task import with_other_dynamics
-from ncs_gym.system.task import Task
+from ncs_gym.loop.linear_task import with_other_plant
+from ncs_gym.loop.nonlinear_task import with_other_dynamics
+from ncs_gym.loop.task import Task
+from ncs_gym.plants.nonlinear_plant import NonlinearPlant
 
 CONTROLLERS: dict[str, Callable[..., Controller]] = {
     "cs": TransparentLink,

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.controllers.base import Controller, Memory, check_observation
-from ncs_gym.system.lti import StateSpace, sampled_controller
-from ncs_gym.system.runaway import first_moments, loop_sizes
-from ncs_gym.system.task import Task
+from ncs_gym.controllers.base import Controller, Memory
+from ncs_gym.loop.runaway import first_moments, loop_sizes
+from ncs_gym.loop.task import Task
+from ncs_gym.plants.lti import StateSpace, sampled_controller
+from ncs_gym.policies.protocol import check_observation
 from ncs_gym.theory.laws import OutputLaw
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers.age_filter import AgeAwareController
 from ncs_gym.controllers.base import Controller, Memory, clip_actions
-from ncs_gym.system.actuator import due_now
-from ncs_gym.system.link import input_rows
-from ncs_gym.system.task import Task
+from ncs_gym.loop.actuator import due_now
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.link import input_rows
+from ncs_gym.policies.transforms import Transform
 from ncs_gym.theory import LinearLaw, age_law
 from ncs_gym.theory.kalman import Belief, KalmanFilter
 
@@ -138,3 +139,18 @@ class Estimated(Controller):
             packets, inner = self.inner._act(plain.T, inner)
         own = self.estimator.sent(packets.T, observations.T, own)
         return packets, (*(part.T for part in own), *inner)
+
+
+class EstimatedState(Estimator, Transform):
+    def see(self, inner: Array, steps: Array, memory: Any) -> tuple[Array, Any]:
+        if memory is None or not steps.any():
+            memory = self.first_memory(len(inner))
+        elif not steps.all():
+            memory, starts = tuple(part.copy() for part in memory), np.flatnonzero(steps == 0)
+            for part, first in zip(memory, self.first_memory(len(starts)), strict=True):
+                part[starts] = first
+        plain, memory = self.estimate(inner, memory)
+        return plain.astype(np.float32), memory
+
+    def remember(self, packets: Array, inner: Array, memory: Any) -> Any:
+        return self.sent(packets, inner, memory)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.system.plant import jacobians
-from ncs_gym.system.task import Task
+from ncs_gym.loop.task import Task
+from ncs_gym.plants.plant import jacobians
 
 _STEP_SIZES = np.array([1.0, 0.3, 0.0])[:, None]  # 0 follows the last plan
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ncs_gym.checks import Array, InputError, as_array, as_vector
 from ncs_gym.controllers.base import Controller, Memory
-from ncs_gym.system.task import Task
+from ncs_gym.loop.task import Task
 from ncs_gym.theory import LinearLaw
 
 

@@ -6,7 +6,7 @@ from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.controllers.base import Memory
 from ncs_gym.controllers.ilqr import Plan, Planner
 from ncs_gym.controllers.vci import RecursiveVci
-from ncs_gym.system.task import Task
+from ncs_gym.loop.task import Task
 from ncs_gym.theory import LinearLaw
 from ncs_gym.theory.true_age import age_hazards, age_law
 

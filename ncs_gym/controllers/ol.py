@@ -4,8 +4,8 @@ from typing import Any
 
 from ncs_gym.controllers.base import feedback_model
 from ncs_gym.controllers.linear import StateFeedback
-from ncs_gym.system.plant import feedback_plan
-from ncs_gym.system.task import Task
+from ncs_gym.loop.task import Task
+from ncs_gym.plants.plant import feedback_plan
 
 
 class OpenLoop(StateFeedback):

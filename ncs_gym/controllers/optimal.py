@@ -1,11 +1,17 @@
 """The optimal controllers."""
 
+import math
+
 from ncs_gym.checks import Array
 from ncs_gym.controllers.age_filter import AgeAwareController
-from ncs_gym.system.task import EPISODE_STEPS, Task
+from ncs_gym.loop.task import EPISODE_STEPS, Task
+from ncs_gym.networks.models import IndependentNetwork
+from ncs_gym.plants.plant import spectral_radius
+from ncs_gym.theory import NotStabilisableError, UndecidedError, stationary_gains
+from ncs_gym.theory.augmented import check_model_size
 from ncs_gym.theory.end_guard import EndGuard
-from ncs_gym.theory.riccati import finite_horizon_solution
-from ncs_gym.theory.stationary import stationary_gains
+from ncs_gym.theory.riccati import finite_horizon_solution, first_gains
+from ncs_gym.theory.true_age import age_chain
 
 
 class Optimal(AgeAwareController):
@@ -28,3 +34,30 @@ class OptimalFinite(AgeAwareController):
 
     def _packets_by_age(self, table: int, psi: Array) -> Array:
         return super()._packets_by_age(table, psi) + self._guard.correction(table, psi)
+
+
+# Of the plant's growth: about 150 steps on the pendulum. Half as many let it fall, and twice as
+# many spend too much on outages that end in a crash anyway.
+_E_FOLDINGS = 7.5
+_LONGEST_HORIZON = 1000
+
+
+class MarkovOptimal(AgeAwareController):
+    """`optimal` with the true one-step transitions of the age.
+
+    The age is then no Markov chain, so this is a strong reference and not the optimum. Where the
+    equations do not settle, it takes the first gains of a long horizon.
+    """
+
+    def __init__(self, task: Task) -> None:
+        check_model_size(task.states, task.inputs, task.packets)
+        chain = age_chain(task.network, task.packets.reach)
+        try:
+            gains = stationary_gains(task, chain)
+        except (NotStabilisableError, UndecidedError):
+            if isinstance(task.network, IndependentNetwork):
+                raise
+            growth = math.log(max(spectral_radius(task.plant.A), 1.0))
+            horizon = _E_FOLDINGS / max(growth, _E_FOLDINGS / _LONGEST_HORIZON)
+            gains = first_gains(task, chain, round(horizon) + task.sequence_length)
+        super().__init__(task, gains, chain)

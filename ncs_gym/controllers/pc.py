@@ -6,8 +6,8 @@ import numpy as np
 
 from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.controllers.base import Controller, Memory, feedback_model
-from ncs_gym.system.plant import feedback_plan
-from ncs_gym.system.task import Task
+from ncs_gym.loop.task import Task
+from ncs_gym.plants.plant import feedback_plan
 from ncs_gym.theory import LinearLaw
 
 MAX_FIXED_NUMBERS = 2000

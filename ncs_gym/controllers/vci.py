@@ -7,11 +7,12 @@ import numpy as np
 from ncs_gym.checks import Array
 from ncs_gym.controllers.base import Controller, Memory, feedback_model
 from ncs_gym.controllers.linear import LinearPolicy
-from ncs_gym.system.task import Task
+from ncs_gym.loop.task import Task
 from ncs_gym.theory import LinearLaw
 from ncs_gym.theory.age import late_probabilities, stationary_weights
 from ncs_gym.theory.expected_inputs import expected_inputs
 from ncs_gym.theory.laws import Buffer
+from ncs_gym.theory.true_age import age_hazards
 
 
 class RecursiveVci(Controller):
@@ -95,3 +96,8 @@ def vci_for(task: Task, gain: Any, hazards: Array) -> Controller:
 def vci(task: Task, *, gain: Any = None) -> Controller:
     """The paper's controller, for independent delays."""
     return vci_for(task, gain, late_probabilities(task.network.delay_law, task.packets.reach))
+
+
+def vci_markov(task: Task, *, gain: Any = None) -> Controller:
+    """The paper's weights α[m:] / Σα[m:], with α the network's true law of the age."""
+    return vci_for(task, gain, age_hazards(task.network, task.packets.reach))

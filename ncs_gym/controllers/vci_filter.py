@@ -6,7 +6,7 @@ import numpy as np
 
 from ncs_gym.controllers.age_filter import AgeAwareController
 from ncs_gym.controllers.vci import RecursiveVci
-from ncs_gym.system.task import Task
+from ncs_gym.loop.task import Task
 from ncs_gym.theory import AgeGains, TooLargeError
 from ncs_gym.theory.age import late_probabilities, pending_weights
 from ncs_gym.theory.expected_inputs import expected_inputs

@@ -1,14 +1,17 @@
 """What our envs and `networked` tell an evaluator, through any wrappers and from any process."""
 
+import dataclasses
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import Any, cast
+from dataclasses import dataclass
+from typing import Any
 
 import cloudpickle
+import gymnasium as gym
+from gymnasium.envs.registration import WrapperSpec
 
-from ncs_gym.system.remote_actions import RemoteActions
-from ncs_gym.system.tally import Record
-from ncs_gym.system.task import Task
+from ncs_gym.loop.tally import Record
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.settings import as_json_data
 
 
 @dataclass(frozen=True)
@@ -16,21 +19,17 @@ class Description:
     name: str | None
     """The env's id, if it has one."""
     keywords: dict[str, Any]
-    task: Task | None = None
-    """Of one of our own envs."""
-    remote: RemoteActions | None = None
-    """Of `networked`. The keywords are then its own."""
-    own_rules: bool = False
-    """Whether a subclass has replaced `step` or `reset`, so that the task does not tell all."""
-    notes: list[str] = field(default_factory=list)
-    """What a reader of a score on this env must know."""
+    packet_shapes: list[tuple[int, ...]]
+    """A packet's shapes besides the flat one: an entry a row."""
 
-    @property
-    def packet_shapes(self) -> list[tuple[int, ...]]:
-        """A packet's shapes besides the flat one: an entry a row."""
-        remote = self.remote or RemoteActions.of(cast(Task, self.task))
-        S, default = remote.packets.length, remote.default
-        return [(S, *default.shape), (S, default.size)]
+
+@dataclass(frozen=True)
+class TaskDescription(Description):
+    """Of one of ncs-gym's envs."""
+
+    task: Task
+    replaces_step_or_reset: bool
+    """Whether a subclass does, so that the task does not tell all."""
 
 
 class Published(ABC):
@@ -57,3 +56,19 @@ class Published(ABC):
             return cloudpickle.dumps(self.ncs_description())
         except Exception as error:  # a user's network may hold anything
             return cloudpickle.dumps(repr(error))
+
+
+class NamedWrapper(gym.Wrapper[Any, Any, Any, Any]):
+    """Its spec names the public function that made it, so the spec survives JSON."""
+
+    def __init__(self, env: Any, name: str, keywords: dict[str, Any]) -> None:
+        super().__init__(env)
+        self.name, self.keywords = name, keywords
+        self._call = WrapperSpec(name, f"ncs_gym.wrappers:{name}", as_json_data(keywords))
+
+    @property
+    def spec(self) -> Any:  # type: ignore[override]
+        if (inner := self.env.spec) is None:
+            return None
+        wrappers = (*inner.additional_wrappers, self._call)
+        return dataclasses.replace(inner, additional_wrappers=wrappers)

@@ -15,7 +15,7 @@ from ncs_gym.checks import (
     unknown,
 )
 from ncs_gym.envs.single import NetworkedEnv
-from ncs_gym.system.task import EPISODE_STEPS, MAX_EPISODE_STEPS
+from ncs_gym.loop.task import EPISODE_STEPS, MAX_EPISODE_STEPS
 
 DEFAULT_ENV = "NetworkedPendulum-v0"
 

@@ -6,12 +6,12 @@ import gymnasium as gym
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.envs.face import RENDER_FPS, LoopFace, action_space, observation_space
-from ncs_gym.envs.fixed_keywords import refuse_keywords
-from ncs_gym.system.linear_task import linear_task
-from ncs_gym.system.loop import as_actions, episode_key
-from ncs_gym.system.nonlinear_task import nonlinear_task
-from ncs_gym.system.pendulum_task import pendulum_task
+from ncs_gym.envs.base import RENDER_FPS, LoopEnv, refuse_keywords
+from ncs_gym.envs.spaces import action_space, observation_space
+from ncs_gym.loop.linear_task import linear_task
+from ncs_gym.loop.loop import as_actions, episode_key
+from ncs_gym.loop.nonlinear_task import nonlinear_task
+from ncs_gym.loop.pendulum_task import pendulum_task
 
 if TYPE_CHECKING:
     from ncs_gym.envs.drawing.window import Window
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _ONLY_EPISODE = np.zeros(1, np.intp)
 
 
-class NetworkedEnv(LoopFace, gym.Env[Array, Array]):
+class NetworkedEnv(LoopEnv, gym.Env[Array, Array]):
     """One episode of the loop at a time."""
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": RENDER_FPS}  # noqa: RUF012
@@ -66,7 +66,7 @@ class NetworkedEnv(LoopFace, gym.Env[Array, Array]):
             info["state"] = loop.state.flatten()
         return info
 
-    def _has_own_rules(self) -> bool:
+    def _replaces_step_or_reset(self) -> bool:
         return (type(self).step, type(self).reset) != (NetworkedEnv.step, NetworkedEnv.reset)
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:

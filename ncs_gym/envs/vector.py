@@ -10,19 +10,20 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from ncs_gym.checks import Array, InputError, as_integer, unknown
-from ncs_gym.envs.face import RENDER_FPS, LoopFace, action_space, observation_space
-from ncs_gym.system.disturbances import NO_SCRIPT, Script
-from ncs_gym.system.linear_task import linear_task
-from ncs_gym.system.loop import as_actions, episode_key
-from ncs_gym.system.nonlinear_task import nonlinear_task
-from ncs_gym.system.pendulum_task import pendulum_task
-from ncs_gym.system.task import EPISODE_STEPS
+from ncs_gym.envs.base import RENDER_FPS, LoopEnv
+from ncs_gym.envs.spaces import action_space, observation_space
+from ncs_gym.loop.disturbances import NO_SCRIPT, Script
+from ncs_gym.loop.linear_task import linear_task
+from ncs_gym.loop.loop import as_actions, episode_key
+from ncs_gym.loop.nonlinear_task import nonlinear_task
+from ncs_gym.loop.pendulum_task import pendulum_task
+from ncs_gym.loop.task import EPISODE_STEPS
 
 _NOBODY = np.empty(0, np.intp)
 _NEVER = 2**62  # steps
 
 
-class NetworkedVectorEnv(LoopFace, VectorEnv):
+class NetworkedVectorEnv(LoopEnv, VectorEnv):
     """What `gym.make_vec` gives for any of ncs-gym's ids: many episodes, stepped as one batch.
 
     With the same seeds it equals `SyncVectorEnv` of the single env, and is much faster.
@@ -135,7 +136,7 @@ class NetworkedVectorEnv(LoopFace, VectorEnv):
             return None
         return tuple(self._frame(env) for env in range(self.num_envs))
 
-    def _has_own_rules(self) -> bool:
+    def _replaces_step_or_reset(self) -> bool:
         own = type(self)
         return (own.step, own.reset) != (NetworkedVectorEnv.step, NetworkedVectorEnv.reset)
 

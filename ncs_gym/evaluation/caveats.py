@@ -1,27 +1,26 @@
 """Says where the exact theory stops describing the env."""
 
 import math
+import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ncs_gym.controllers.age_filter import AgeAwareController
-from ncs_gym.controllers.estimator import Estimated
 from ncs_gym.evaluation.rollouts import Outcome
-from ncs_gym.system.balance import correlations
-from ncs_gym.system.linear_task import NO_STATE_LIMIT
-from ncs_gym.system.link import MAX_REACH, Packets
-from ncs_gym.system.network import IndependentNetwork, Network
-from ncs_gym.system.plant import LinearPlant
-from ncs_gym.system.task import Task
+from ncs_gym.loop.linear_task import NO_STATE_LIMIT
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.link import MAX_REACH, Packets
+from ncs_gym.networks.models import IndependentNetwork, Network
+from ncs_gym.networks.settings import make_network
+from ncs_gym.plants.balance import correlations
+from ncs_gym.plants.plant import LinearPlant
 from ncs_gym.theory import NotStabilisableError, TooLargeError, cost_floor
 from ncs_gym.theory.kalman import errors_are_exact
 from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
 from ncs_gym.theory.stationary import unweighed_pole
 from ncs_gym.theory.true_age import is_markov, outage_persistence
-from ncs_gym.wrappers.time_aware import TimeFeatures
-from ncs_gym.wrappers.transformed_policy import TransformedPolicy
+from ncs_gym.traces import MAX_DELAY, Trace
 
 _NOTABLE_CRASHES, _NOTABLE_SATURATION = 0.001, 0.01  # shares of the episodes
 _ENOUGH_EPISODES = 10
@@ -172,18 +171,6 @@ def unsound_mean_notes(outcomes: Mapping[str, Outcome]) -> list[str]:
     return notes
 
 
-def start_notes(own: Task, task: Task) -> list[str]:
-    """For a policy that was trained on `own`."""
-    distance = np.abs(task.initial_state - own.initial_state) + task.initial_spread
-    if (distance <= own.initial_spread * (1 + 1e-9)).all():
-        return []
-    starts = [f"{t.initial_state.tolist()} ± {t.initial_spread.tolist()}" for t in (own, task)]
-    return [
-        f"was trained on starts within {starts[0]}, and starts here within {starts[1]}. It may "
-        "fail there: train it with an initial_spread that covers them."
-    ]
-
-
 def giving_up_notes(vci: Outcome) -> list[str]:
     if not vci.overpaid:
         return []
@@ -195,17 +182,36 @@ def giving_up_notes(vci: Outcome) -> list[str]:
     ]
 
 
-def horizon_warning(policy: Any, horizon: int | None) -> str | None:
-    """For a policy that counts steps, and expects another end."""
-    policy = policy.inner if isinstance(policy, Estimated) else getattr(policy, "actor", policy)
-    counted = policy.law.horizon if isinstance(policy, AgeAwareController) else None
-    if isinstance(policy, TransformedPolicy):
-        timed = (part for part in policy.transforms if isinstance(part, TimeFeatures))
-        counted = next((int(part.horizon) for part in timed), None)
-    if counted in (None, horizon):
-        return None
-    steps = "any number" if horizon is None else f"{horizon:,}"
+def measured_notes(measured: Mapping[str, Mapping[str, Any]], dt: float | None) -> list[str]:
+    """How each trace became delays in steps. `measured` is as `Task.measured` gives it."""
+    notes = []
+    for name, setting in measured.items():
+        assert dt is not None
+        trace, law = setting["trace"], make_network(setting, dt).delay_law
+        arrived, delays = law.cumsum(), "no packet arrives"
+        if arrived[-1]:
+            median, usual = np.searchsorted(arrived / arrived[-1], [0.5, 0.95])
+            steps = "1 step" if median == 1 else f"{median} steps"
+            delays = f"the median delay is {steps}, 95% of arrivals take at most {usual}"
+        way = "one-way" if setting.get("one_way", trace.one_way) else "round trips, halved"
+        note = (
+            f"{name} is {os.path.basename(trace.path)} ({way}; sha256 {trace.sha256[:12]}). At dt "
+            f"= {1000 * dt:g} ms {delays}, and the loss is {max(1 - arrived[-1], 0):.2%}."
+        )
+        if (late := 1 - arrived[-1] - trace.loss) > 1e-12:
+            note += f" That includes {late:.2%} which take over {MAX_DELAY:,} steps."
+        if setting.get("replay", True) is True:
+            note += _spacing_note(trace, 1000 * dt)
+        notes.append(note)
+    return notes
+
+
+def _spacing_note(trace: Trace, step_ms: float) -> str:
+    if trace.spacing_ms is None and trace.ordered:
+        return f" The file does not tell its spacing; a replay sends a packet every {step_ms:g} ms."
+    if trace.spacing_ms is None or abs(trace.spacing_ms / step_ms - 1) <= 0.1:
+        return ""
     return (
-        f"counts the steps of an episode of {counted:,}, and runs here for "
-        f"{steps}. It may let the plant go where it expects the end."
+        f" The trace's spacing of {trace.spacing_ms:.4g} ms does not match dt. A replay uses one "
+        "sample a step, so its bursts have the wrong length in time."
     )

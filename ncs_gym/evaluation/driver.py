@@ -9,9 +9,9 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.controllers.batches import as_numpy, each_array, is_tensor, take
-from ncs_gym.system.tally import Record
-from ncs_gym.wrappers.stack import ask, has
+from ncs_gym.loop.tally import Record
+from ncs_gym.policies.batches import as_numpy, each_array, is_tensor, take
+from ncs_gym.user_envs.containers import ask, has
 
 
 class SingleEnvs:

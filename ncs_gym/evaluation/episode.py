@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ncs_gym.checks import Array, as_integer
-from ncs_gym.controllers import Policy
+from ncs_gym.controllers.base import task_for
 from ncs_gym.controllers.estimator import Estimator
+from ncs_gym.envs.seeds import episode_keys
 from ncs_gym.evaluation.paper import paper_example_run
-from ncs_gym.evaluation.rollouts import episode_keys, task_for
-from ncs_gym.evaluation.scenario import Scenario, env_title
-from ncs_gym.system.disturbances import read_script
-from ncs_gym.system.loop import Loop, as_actions
-from ncs_gym.system.network import IndependentNetwork
-from ncs_gym.system.pendulum_task import pendulum_task
+from ncs_gym.loop.disturbances import read_script
+from ncs_gym.loop.loop import Loop, as_actions
+from ncs_gym.loop.pendulum_task import pendulum_task
+from ncs_gym.networks.models import IndependentNetwork
+from ncs_gym.policies.protocol import Policy
+from ncs_gym.reports.tables import env_title
+from ncs_gym.user_envs.scenario import Scenario
 
 
 @dataclass(frozen=True)

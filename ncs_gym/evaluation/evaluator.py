@@ -12,15 +12,17 @@ from gymnasium.vector import AsyncVectorEnv
 from gymnasium.wrappers.utils import RunningMeanStd
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.controllers import Controller, Policy
-from ncs_gym.controllers.batches import checked_actions, each_array, first_array, is_tensor, take
-from ncs_gym.controllers.memory import Watched, is_sequential
+from ncs_gym.controllers import Controller
+from ncs_gym.envs.seeds import episode_keys
+from ncs_gym.envs.spaces import action_bounds, spaces_of
 from ncs_gym.evaluation.driver import SingleEnvs, VectorEnvs
-from ncs_gym.evaluation.progress import Progress, part_of
-from ncs_gym.evaluation.rollouts import blamed_on, episode_keys
-from ncs_gym.system.tally import Record
-from ncs_gym.wrappers.spaces import action_bounds, spaces_of
-from ncs_gym.wrappers.stack import ask, descriptions, has, in_workers, layers, local_stacks
+from ncs_gym.evaluation.rollouts import blamed_on
+from ncs_gym.loop.tally import Record
+from ncs_gym.policies.batches import checked_actions, each_array, first_array, is_tensor, take
+from ncs_gym.policies.memory import Watched, is_sequential
+from ncs_gym.policies.protocol import Policy
+from ncs_gym.reports.progress import Progress, part_of
+from ncs_gym.user_envs.containers import ask, descriptions, has, in_workers, layers, local_stacks
 
 _PATIENCE = 1000  # steps between looks at the record, as a wrapper may hide an episode's end
 

@@ -6,33 +6,31 @@ from typing import Any
 
 import numpy as np
 
+from ncs_gym.agents.suitability import horizon_warning
 from ncs_gym.checks import InputError
-from ncs_gym.controllers import CONTROLLERS, Controller, Policy, make_controller
+from ncs_gym.controllers import CONTROLLERS, Controller, make_controller
+from ncs_gym.controllers.base import task_for
+from ncs_gym.envs.seeds import first_episode_seed
 from ncs_gym.evaluation.caveats import (
     POOR_GUIDE,
     floor_if_it_holds,
     giving_up_notes,
-    horizon_warning,
     late_notes,
     limit_notes,
     links_of,
+    measured_notes,
     unsound_mean_notes,
     weight_notes,
 )
 from ncs_gym.evaluation.evaluator import InEnv, column, memory_notes, play_all, watched
-from ncs_gym.evaluation.measured import measured_notes
-from ncs_gym.evaluation.progress import Progress, no_progress
 from ncs_gym.evaluation.report import Report, Result
-from ncs_gym.evaluation.rollouts import (
-    Outcome,
-    first_episode_seed,
-    run_paired,
-    task_for,
-)
-from ncs_gym.evaluation.scenario import Scenario
-from ncs_gym.evaluation.statistics import paired_ratio, standard_error
-from ncs_gym.system.task import Task
-from ncs_gym.wrappers.stack import names_in
+from ncs_gym.evaluation.rollouts import Outcome, run_paired
+from ncs_gym.loop.task import Task
+from ncs_gym.policies.protocol import Policy
+from ncs_gym.reports.progress import Progress, no_progress
+from ncs_gym.reports.statistics import paired_ratio, standard_error
+from ncs_gym.user_envs.layers import names_in
+from ncs_gym.user_envs.scenario import Scenario
 
 _REFERENCE = "vci (reference)"
 

@@ -13,12 +13,14 @@ import numpy as np
 from ncs_gym import storage
 from ncs_gym.checks import Array
 from ncs_gym.controllers import make_controller
-from ncs_gym.evaluation.progress import Progress, no_progress, part_of
-from ncs_gym.evaluation.rollouts import first_episode_seed, run_paired, task_for
-from ncs_gym.evaluation.statistics import standard_error
-from ncs_gym.evaluation.tables import Table, number, with_error
-from ncs_gym.system.pendulum_task import pendulum_task
-from ncs_gym.system.task import EPISODE_STEPS
+from ncs_gym.controllers.base import task_for
+from ncs_gym.envs.seeds import first_episode_seed
+from ncs_gym.evaluation.rollouts import run_paired
+from ncs_gym.loop.pendulum_task import pendulum_task
+from ncs_gym.loop.task import EPISODE_STEPS
+from ncs_gym.reports.progress import Progress, no_progress, part_of
+from ncs_gym.reports.statistics import standard_error
+from ncs_gym.reports.tables import Table, number, with_error
 from ncs_gym.theory import closed_loop
 
 POLICIES = ("cs", "vci", "ol", "pc")

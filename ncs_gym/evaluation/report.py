@@ -11,9 +11,8 @@ import numpy as np
 
 from ncs_gym import storage
 from ncs_gym.checks import Array, InputError
-from ncs_gym.evaluation.policy_report import notes_with_floor, result_of
-from ncs_gym.evaluation.scenario import env_title
-from ncs_gym.evaluation.tables import Table, number, share, with_error, with_interval
+from ncs_gym.reports.policy_tables import notes_with_floor, result_of
+from ncs_gym.reports.tables import Table, env_title, number, share, with_error, with_interval
 
 
 @dataclass(frozen=True)

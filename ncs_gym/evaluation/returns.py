@@ -5,16 +5,18 @@ from collections.abc import Mapping
 from typing import Any
 
 from ncs_gym.checks import InputError
+from ncs_gym.envs.seeds import first_episode_seed
+from ncs_gym.evaluation.caveats import measured_notes
 from ncs_gym.evaluation.evaluator import InEnv, column, play_all
-from ncs_gym.evaluation.measured import digests, measured_notes
-from ncs_gym.evaluation.progress import Progress
 from ncs_gym.evaluation.report import Report, Result
-from ncs_gym.evaluation.rollouts import first_episode_seed
-from ncs_gym.evaluation.scenario import identity
-from ncs_gym.evaluation.statistics import mean_interval, standard_error
-from ncs_gym.system.tally import Record
-from ncs_gym.system.task import MAX_EPISODE_STEPS
-from ncs_gym.wrappers.stack import descriptions, horizon_of
+from ncs_gym.loop.tally import Record
+from ncs_gym.loop.task import MAX_EPISODE_STEPS
+from ncs_gym.networked.wrapper import NetworkedDescription
+from ncs_gym.networks.settings import trace_digests
+from ncs_gym.reports.progress import Progress
+from ncs_gym.reports.statistics import mean_interval, standard_error
+from ncs_gym.user_envs.containers import descriptions, horizon_of
+from ncs_gym.user_envs.scenario import identity
 
 RETURNS_NOTE = "Higher returns are better. A termination may be a success or a failure."
 
@@ -33,8 +35,8 @@ def score_returns(
     described, *others = descriptions(env)
     if others and len({identity([own.name, own.keywords]) for own in [described, *others]}) > 1:
         raise InputError("the envs of this batch differ: make a batch of one kind for each score")
+    assert isinstance(described, NetworkedDescription)
     remote = described.remote
-    assert remote is not None
     horizon = horizon_of(env) or MAX_EPISODE_STEPS
     played, notes = play_all(policies, horizon, episodes, first_episode_seed(seed), progress)
     costs = {name: column(records, "cost") for name, records in played.items()}
@@ -77,7 +79,7 @@ def score_returns(
         notes=notes,
         results=results,
         reference_costs=costs[reference].copy() if per_episode else None,
-        trace_sha256=digests(remote.measured),
+        trace_sha256=trace_digests(remote.measured),
         reference=reference,
     )
 

@@ -1,29 +1,26 @@
 """Runs policies on the same episodes."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from gymnasium.utils import seeding
 
 from ncs_gym.checks import Array, InputError, as_integer
-from ncs_gym.controllers import Controller, Policy
-from ncs_gym.controllers.memory import is_sequential
+from ncs_gym.controllers.base import task_for
 from ncs_gym.controllers.vci import RecursiveVci
-from ncs_gym.evaluation.progress import Progress, no_progress
-from ncs_gym.system.loop import Loop, as_actions, episode_key
-from ncs_gym.system.shortcuts import any_true
-from ncs_gym.system.tally import Tally
-from ncs_gym.system.task import Task
+from ncs_gym.envs.seeds import episode_keys
+from ncs_gym.loop.loop import Loop, as_actions
+from ncs_gym.loop.tally import Tally
+from ncs_gym.loop.task import Task
+from ncs_gym.policies.memory import is_sequential
+from ncs_gym.policies.protocol import Policy
+from ncs_gym.reports.progress import Progress, no_progress
+from ncs_gym.shortcuts import any_true
 
 MAX_EPISODES = 10_000_000
-MAX_SEED = 2**28 - 1
-SEED_STRIDE = 2**32
-"""Episode i of evaluation seed s is the one that `env.reset(seed=s * SEED_STRIDE + i)` begins."""
 
 _BATCH_NUMBERS = 2_000_000
 
@@ -59,21 +56,6 @@ class Outcome:
         self.overpaid += int(
             (costs - np.where(crashed, self.crash_cost, 0) > self.crash_cost).sum()
         )
-
-
-def task_for(policy: object, task: Task) -> Task:
-    """The yardstick `cs` runs without the network; every other policy runs on the task as it is."""
-    return policy.runs_on(task) if isinstance(policy, Controller) else task
-
-
-@functools.lru_cache(maxsize=8)
-def episode_keys(first_seed: int, count: int) -> Array:
-    seeds = range(first_seed, first_seed + count)
-    return np.array([episode_key(seeding.np_random(seed)[0]) for seed in seeds], np.uint64)
-
-
-def first_episode_seed(seed: int) -> int:
-    return as_integer("seed", seed, 0, MAX_SEED) * SEED_STRIDE
 
 
 @contextlib.contextmanager

@@ -9,19 +9,20 @@ from pathlib import Path
 from typing import Any
 
 from ncs_gym import storage
+from ncs_gym.agents.trained import TrainedPolicy
 from ncs_gym.checks import as_integer
+from ncs_gym.envs.seeds import MAX_SEED
 from ncs_gym.evaluation.harness import score, score_references, with_mpc
-from ncs_gym.evaluation.progress import Progress
 from ncs_gym.evaluation.report import Report
-from ncs_gym.evaluation.rollouts import MAX_EPISODES, MAX_SEED
-from ncs_gym.evaluation.scenario import Scenario
-from ncs_gym.evaluation.tables import printable
+from ncs_gym.evaluation.rollouts import MAX_EPISODES
 from ncs_gym.leaderboard.board import limit_binds
 from ncs_gym.leaderboard.page import write_leaderboard
 from ncs_gym.leaderboard.results import ResultsFolder, RunResult, long_scenario, selected_run
-from ncs_gym.leaderboard.workers import open_workers
-from ncs_gym.learning.plan import Plan, check_same_env, exclusive, mismatch
-from ncs_gym.learning.trained import TrainedPolicy
+from ncs_gym.learning.run import RunSpec, check_same_env, exclusive, mismatch
+from ncs_gym.parallel import open_workers
+from ncs_gym.reports.progress import Progress
+from ncs_gym.reports.tables import printable
+from ncs_gym.user_envs.scenario import Scenario
 
 MAX_SEEDS = 1000
 # Stable-Baselines3 draws from global generators, so the threads of a Dask worker take turns.
@@ -32,7 +33,7 @@ _ONE_AT_A_TIME = threading.Lock()
 class Job:
     """All that a worker needs. It reads no file of ours, and sends its policy back."""
 
-    plan: Plan
+    plan: RunSpec
     episodes: int
     seed: int
 
@@ -76,8 +77,8 @@ class Summary:
 
 
 def run_job(job: Job) -> tuple[TrainedPolicy, RunResult]:
-    from ncs_gym.learning.threads import one_thread
     from ncs_gym.learning.training import run_training
+    from ncs_gym.parallel import one_thread
 
     with _ONE_AT_A_TIME, one_thread():
         policy, name = run_training(job.plan, None), job.plan.recipe.name
@@ -93,7 +94,7 @@ def _with_long_score(run: RunResult, policy: TrainedPolicy, scenario: Scenario) 
 
 
 def run_benchmark(
-    plans: Sequence[Plan],
+    plans: Sequence[RunSpec],
     out: Path,
     episodes: int,
     seed: int,

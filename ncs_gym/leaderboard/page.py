@@ -5,12 +5,12 @@ import shlex
 import statistics
 
 from ncs_gym import storage
+from ncs_gym.agents.trained import Training
 from ncs_gym.evaluation.report import Result
-from ncs_gym.evaluation.tables import Table, number
 from ncs_gym.leaderboard.board import Board, Standing, limit_binds, median_ratio
 from ncs_gym.leaderboard.results import ResultsFolder, RunResult, selected_run
 from ncs_gym.learning.recipes import RECIPES, Recipe
-from ncs_gym.learning.trained import Training
+from ncs_gym.reports.tables import Table, number
 
 _PREFACE = """\
 # Leaderboard

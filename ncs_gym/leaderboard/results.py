@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ncs_gym import storage
+from ncs_gym.agents.trained import Training
 from ncs_gym.checks import InputError
 from ncs_gym.evaluation.report import Result
-from ncs_gym.evaluation.scenario import Scenario
-from ncs_gym.learning.trained import Training
-from ncs_gym.system.task import MAX_EPISODE_STEPS
+from ncs_gym.loop.task import MAX_EPISODE_STEPS
+from ncs_gym.user_envs.scenario import Scenario
 
 LONGER = 10
 

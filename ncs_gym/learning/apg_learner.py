@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 
+from ncs_gym.agents.actor import Actor, OddNetwork
 from ncs_gym.checks import Array, InputError, check_names
-from ncs_gym.evaluation.rollouts import episode_keys
-from ncs_gym.evaluation.scenario import Scenario
-from ncs_gym.learning.actor import Actor, OddNetwork
+from ncs_gym.controllers.estimator import EstimatedState
+from ncs_gym.envs.seeds import episode_keys
 from ncs_gym.learning.gradients import Act, Unrolled, unroll
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.learning.taped_estimator import BehindEstimator
-from ncs_gym.system.task import Task
-from ncs_gym.wrappers.estimated_state import EstimatedState
+from ncs_gym.loop.task import Task
+from ncs_gym.user_envs.scenario import Scenario
 
 _FIRST_HORIZON, _GROWING_SHARE = 20, 1 / 3
 _FINAL_RATE = 0.02  # of the first

@@ -9,12 +9,12 @@ from sb3_contrib import ARS
 from stable_baselines3.common.callbacks import CallbackList
 from stable_baselines3.common.logger import Logger
 
+from ncs_gym.agents.actor import Actor, Layer
 from ncs_gym.checks import Array, InputError
-from ncs_gym.evaluation.scenario import Scenario
-from ncs_gym.learning.actor import Actor, Layer
 from ncs_gym.learning.recipes import Recipe
-from ncs_gym.wrappers.time_aware import TimeFeatures
-from ncs_gym.wrappers.transformed_policy import transforms_of
+from ncs_gym.policies.transforms import TimeFeatures
+from ncs_gym.user_envs.scenario import Scenario
+from ncs_gym.wrappers.plain_env import transforms_of
 
 _FINAL_SHARE = 0.1  # of the first learning rate and perturbation
 _LOST_STEP = 10.0  # the shaped cost of each step after a crash; without it, ARS learns to crash

@@ -12,13 +12,13 @@ from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecNormalize
 
+from ncs_gym.agents.actor import Actor, Layer
 from ncs_gym.checks import InputError
-from ncs_gym.evaluation.scenario import Scenario
-from ncs_gym.learning.actor import Actor, Layer
 from ncs_gym.learning.recipes import SCHEDULES, Recipe
 from ncs_gym.learning.vec_env import NativeVecEnv
-from ncs_gym.wrappers.normalise import Normalise
-from ncs_gym.wrappers.transformed_policy import transforms_of
+from ncs_gym.policies.transforms import Normalise
+from ncs_gym.user_envs.scenario import Scenario
+from ncs_gym.wrappers.plain_env import transforms_of
 
 _EXPORT_TOLERANCE = 1e-4  # the model computes in float32
 _OTHER_WAY = "Or train it with Stable-Baselines3 itself, and pass the model to evaluate"

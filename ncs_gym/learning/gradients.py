@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.system.adjoint import TapedLoop
-from ncs_gym.system.loop import as_actions
-from ncs_gym.system.task import Task
+from ncs_gym.loop.adjoint import TapedLoop
+from ncs_gym.loop.loop import as_actions
+from ncs_gym.loop.task import Task
 
 Act = Callable[[torch.Tensor], torch.Tensor]
 

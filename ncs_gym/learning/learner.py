@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from ncs_gym.learning.actor import Actor
+from ncs_gym.agents.actor import Actor
 
 
 class Learner(Protocol):

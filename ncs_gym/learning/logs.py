@@ -7,13 +7,13 @@ from pathlib import Path
 
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
+from ncs_gym.agents.trained import Training
 from ncs_gym.checks import InputError, require
-from ncs_gym.learning.plan import Plan
-from ncs_gym.learning.trained import Training
+from ncs_gym.learning.run import RunSpec
 
 
 @contextlib.contextmanager
-def open_log(plan: Plan, root: str | os.PathLike[str] | None) -> Iterator[Logger]:
+def open_log(plan: RunSpec, root: str | os.PathLike[str] | None) -> Iterator[Logger]:
     """One that writes under `root`, or under the recipe's `tensorboard_log`, or nowhere."""
     outputs = []
     if root := root or plan.recipe.parameters.get("tensorboard_log"):

@@ -6,9 +6,22 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ncs_gym.checks import InputError, check_names, unknown
-from ncs_gym.wrappers.by_name import WRAPPERS
-from ncs_gym.wrappers.stack import task_of
+from ncs_gym.user_envs.containers import task_of
+from ncs_gym.wrappers.actions import residual, smooth_packets
+from ncs_gym.wrappers.observations import estimated_state, expected_inputs, time_aware
+from ncs_gym.wrappers.shaped_reward import shaped_reward
 
+WRAPPERS = {
+    wrapper.__name__: wrapper
+    for wrapper in (
+        estimated_state,
+        expected_inputs,
+        time_aware,
+        smooth_packets,
+        residual,
+        shaped_reward,
+    )
+}
 SCHEDULES = ("learning_rate", "delta_std", "clip_range", "clip_range_vf")
 ALGORITHMS = ("PPO", "SAC", "ARS", "APG")
 

@@ -12,23 +12,7 @@ import numpy as np
 import torch
 
 from ncs_gym import storage
-from ncs_gym.checks import InputError
-from ncs_gym.evaluation.caveats import floor_if_it_holds
-from ncs_gym.evaluation.progress import Progress, no_progress
-from ncs_gym.learning.apg_learner import ApgLearner
-from ncs_gym.learning.ars_learner import ArsLearner
-from ncs_gym.learning.gradient_learner import GradientLearner
-from ncs_gym.learning.learner import Learner
-from ncs_gym.learning.logs import log_latest, open_log
-from ncs_gym.learning.plan import (
-    TRAINING_SEEDS,
-    Plan,
-    exclusive,
-    selection_point,
-    vci_selection_cost,
-)
-from ncs_gym.learning.threads import one_thread
-from ncs_gym.learning.trained import (
+from ncs_gym.agents.trained import (
     MANIFEST,
     PART_NAME,
     TrainedPolicy,
@@ -36,12 +20,23 @@ from ncs_gym.learning.trained import (
     damaged,
     read_checkpoint,
 )
+from ncs_gym.checks import InputError
+from ncs_gym.envs.seeds import TRAINING_SEEDS
+from ncs_gym.evaluation.caveats import floor_if_it_holds
+from ncs_gym.learning.apg_learner import ApgLearner
+from ncs_gym.learning.ars_learner import ArsLearner
+from ncs_gym.learning.gradient_learner import GradientLearner
+from ncs_gym.learning.learner import Learner
+from ncs_gym.learning.logs import log_latest, open_log
+from ncs_gym.learning.run import RunSpec, exclusive, selection_point, vci_selection_cost
+from ncs_gym.parallel import one_thread
+from ncs_gym.reports.progress import Progress, no_progress
 
 _ROUNDS = 20
 
 
 def run_training(
-    plan: Plan,
+    plan: RunSpec,
     folder: Path | None,
     resume: bool = False,
     progress: Progress = no_progress,
@@ -67,7 +62,7 @@ def run_training(
             trained = _next_round(plan, learner, trained, progress)
 
 
-def _learner(plan: Plan) -> Learner:
+def _learner(plan: RunSpec) -> Learner:
     kind: Any = {"ARS": ArsLearner, "APG": ApgLearner}.get(plan.recipe.algorithm, GradientLearner)
     try:
         return kind(plan.recipe, plan.scenario, plan.budget, plan.seed)
@@ -75,7 +70,9 @@ def _learner(plan: Plan) -> Learner:
         raise InputError(f"the parameters of {plan.recipe.name} do not fit: {error}") from error
 
 
-def _earlier_run(plan: Plan, folder: Path, resume: bool, learner: Learner) -> TrainedPolicy | None:
+def _earlier_run(
+    plan: RunSpec, folder: Path, resume: bool, learner: Learner
+) -> TrainedPolicy | None:
     if not (folder / MANIFEST).exists():
         # Parts without a manifest are what a first save left when it was cut short.
         names = (path.name for path in folder.iterdir())
@@ -99,7 +96,7 @@ def _earlier_run(plan: Plan, folder: Path, resume: bool, learner: Learner) -> Tr
     return TrainedPolicy(trained.actor, training, plan.scenario.task.traces)
 
 
-def _untrained(plan: Plan, learner: Learner) -> TrainedPolicy:
+def _untrained(plan: RunSpec, learner: Learner) -> TrainedPolicy:
     scenario, actor = plan.scenario, learner.actor()
     task, horizon = scenario.task, scenario.horizon
     training = Training(
@@ -118,7 +115,7 @@ def _untrained(plan: Plan, learner: Learner) -> TrainedPolicy:
 
 
 def _next_round(
-    plan: Plan, learner: Learner, before: TrainedPolicy, progress: Progress
+    plan: RunSpec, learner: Learner, before: TrainedPolicy, progress: Progress
 ) -> TrainedPolicy:
     began, curve = time.process_time(), before.training.curve
     rounds_done = learner.steps * _ROUNDS // plan.budget

@@ -11,13 +11,13 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.controllers import Policy
 from ncs_gym.envs.drawing.frame import Renderer
 from ncs_gym.evaluation.episode import Episode, Realisation, play, record_episode
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.models import LOST
 from ncs_gym.plots.films import save_gif
 from ncs_gym.plots.style import MARK, colours, panels, text
-from ncs_gym.system.network import LOST
-from ncs_gym.system.task import Task
+from ncs_gym.policies.protocol import Policy
 
 MAX_ANIMATED_STEPS = 1500  # over all policies
 _MOST_STATES, _MOST_INPUTS = 4, 2

@@ -11,10 +11,10 @@ from PIL import Image, ImageDraw, ImageFont
 from ncs_gym import storage
 from ncs_gym.checks import InputError
 from ncs_gym.evaluation.evaluator import InEnv, play_all
-from ncs_gym.evaluation.progress import no_progress
-from ncs_gym.evaluation.tables import printable
-from ncs_gym.system.task import MAX_EPISODE_STEPS
-from ncs_gym.wrappers.stack import descriptions
+from ncs_gym.loop.task import MAX_EPISODE_STEPS
+from ncs_gym.reports.progress import no_progress
+from ncs_gym.reports.tables import printable
+from ncs_gym.user_envs.containers import remote_of
 
 MAX_FRAMES, MAX_FILMS = 200, 8
 _FRAME_SECONDS, _PANEL, _CAPTION = 0.06, (360, 270), 26
@@ -28,7 +28,7 @@ def save_films(policies: Mapping[str, InEnv], env: Any, seed: int, path: Path) -
         )
     if len(policies) > MAX_FILMS:
         raise InputError(f"an animation's limit is {MAX_FILMS} policies: show fewer")
-    remote = descriptions(env)[0].remote
+    remote = remote_of(env)
     assert remote is not None
     seconds = (remote.dt or 1 / (env.metadata.get("render_fps") or 30)) * remote.send_every
     stride, films = max(round(_FRAME_SECONDS / seconds), 1), []

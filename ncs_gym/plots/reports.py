@@ -9,16 +9,16 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from ncs_gym.agents.curve import LearningCurve
 from ncs_gym.analysis.exact import Analysis
 from ncs_gym.analysis.network_report import NetworkReport
 from ncs_gym.checks import InputError
 from ncs_gym.evaluation.paper import POLICIES, PROTOCOLS, Reproduction
 from ncs_gym.evaluation.report import Report
-from ncs_gym.evaluation.statistics import mean_interval
-from ncs_gym.evaluation.tables import with_interval
-from ncs_gym.learning.curve import LearningCurve
 from ncs_gym.plots.style import MARK, colours, panels, text
 from ncs_gym.plots.sweeps import sweep_figure
+from ncs_gym.reports.statistics import mean_interval
+from ncs_gym.reports.tables import with_interval
 from ncs_gym.sweeps.result import Sweep
 
 _TALLEST = 30  # inches

@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ncs_gym import storage
-from ncs_gym.evaluation.tables import printable
+from ncs_gym.reports.tables import printable
 
 _CONTROLLER_COLOURS = {
     "cs": "#555555",

@@ -11,12 +11,12 @@ from matplotlib.ticker import MaxNLocator
 
 from ncs_gym.checks import InputError
 from ncs_gym.evaluation.evaluator import InEnv, play_all
-from ncs_gym.evaluation.progress import no_progress
-from ncs_gym.evaluation.scenario import env_title
+from ncs_gym.networked.recorder import ActuatorStep
+from ncs_gym.networks.models import LOST
 from ncs_gym.plots.style import colours, panels, text
-from ncs_gym.system.network import LOST
-from ncs_gym.wrappers.networked_record import Moment
-from ncs_gym.wrappers.stack import descriptions
+from ncs_gym.reports.progress import no_progress
+from ncs_gym.reports.tables import env_title
+from ncs_gym.user_envs.containers import descriptions
 
 STEPS, _MOST_ENTRIES = 60, 3
 _STYLES: dict[str, dict[str, Any]] = {
@@ -31,7 +31,7 @@ def timeline_figure(policies: Mapping[str, InEnv], env: Any, seed: int) -> Figur
     """The first steps of one episode. The chunks are those of the policy that lasts longest."""
     if not isinstance(env, gym.Env):
         raise InputError("a timeline needs a single env")
-    timelines: dict[str, list[Moment]] = {name: [] for name in policies}
+    timelines: dict[str, list[ActuatorStep]] = {name: [] for name in policies}
     try:
         for name, placed in policies.items():
             env.set_wrapper_attr("ncs_timeline", timelines[name])
@@ -54,7 +54,7 @@ def timeline_figure(policies: Mapping[str, InEnv], env: Any, seed: int) -> Figur
     return figure
 
 
-def _draw_chunks(panel: Any, timeline: list[Moment]) -> None:
+def _draw_chunks(panel: Any, timeline: list[ActuatorStep]) -> None:
     sends = [(step, own.delay) for step, own in enumerate(timeline) if own.delay is not None]
     rows = {step: row for row, (step, _) in enumerate(sends, 1)}
     for step, delay in sends:

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ncs_gym.agents.placing import opened, place_in_networked
 from ncs_gym.checks import Array
-from ncs_gym.controllers.batches import first_array
-from ncs_gym.evaluation.progress import Progress, no_progress
+from ncs_gym.evaluation.placing import opened, place_in_networked
 from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.returns import score_returns
-from ncs_gym.wrappers.networked import networked
-from ncs_gym.wrappers.stack import is_maker
+from ncs_gym.networked.wrapper import networked
+from ncs_gym.policies.batches import first_array
+from ncs_gym.reports.progress import Progress, no_progress
+from ncs_gym.user_envs.containers import is_maker
 
 
 @dataclass(frozen=True)

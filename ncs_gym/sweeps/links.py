@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ncs_gym.controllers.predictive_pc import usual_tau_max
+from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH
+from ncs_gym.networked.wrapper import networked
+from ncs_gym.networks.settings import is_in_time, is_measured, with_trace_read
+from ncs_gym.prediction.pc import usual_tau_max
 from ncs_gym.storage import plain
-from ncs_gym.system.network_settings import is_in_time, is_measured, with_trace_read
-from ncs_gym.system.task import MAX_SEQUENCE_LENGTH
 from ncs_gym.theory.true_age import delay_to_cover
-from ncs_gym.wrappers.networked import networked
 
 LADDER = (1, 2, 3, 5, 8, 12)
 _COVERED, _LONGEST_CHOSEN = 0.999, 48  # a share of the steps, and entries past the usual delay

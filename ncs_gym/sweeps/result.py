@@ -10,8 +10,7 @@ from typing import Any
 
 from ncs_gym import storage
 from ncs_gym.checks import InputError
-from ncs_gym.evaluation.scenario import env_title
-from ncs_gym.evaluation.tables import Table, number, share
+from ncs_gym.reports.tables import Table, env_title, number, share
 
 ENOUGH = 0.9  # of the undelayed return, for a network to count as borne
 ALONE = "repeat"

@@ -13,24 +13,26 @@ import gymnasium as gym
 import numpy as np
 
 from ncs_gym.agents.route import make_policy, policy_in
+from ncs_gym.agents.training_env import without_network
+from ncs_gym.api import fit_model
 from ncs_gym.checks import InputError, as_flag, as_integer, check_names, require
-from ncs_gym.controllers.batches import as_numpy, each_array
-from ncs_gym.evaluation.progress import Progress, part_of, shown_unless_given
+from ncs_gym.envs.seeds import MAX_SEED
 from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.returns import RETURNS_NOTE
-from ncs_gym.evaluation.rollouts import MAX_EPISODES, MAX_SEED
-from ncs_gym.evaluation.statistics import mean_interval
-from ncs_gym.leaderboard.workers import open_workers
-from ncs_gym.models.fit import fit_model, load_model, poor_fit
-from ncs_gym.models.neural import NeuralModel
-from ncs_gym.models.neural_fit import NEURAL_STEPS, UnsuitedError
-from ncs_gym.models.rollouts import without_network
+from ncs_gym.evaluation.rollouts import MAX_EPISODES
+from ncs_gym.networked.wrapper import DEFAULTS, networked
+from ncs_gym.parallel import open_workers
+from ncs_gym.policies.batches import as_numpy, each_array
+from ncs_gym.prediction.models.fit import load_model, poor_fit
+from ncs_gym.prediction.models.neural import NeuralModel
+from ncs_gym.prediction.models.neural_fit import NEURAL_STEPS, UnsuitedError
+from ncs_gym.reports.progress import Progress, part_of, shown_unless_given
+from ncs_gym.reports.statistics import mean_interval
 from ncs_gym.sweeps.jobs import Job, RandomActions, run_job
 from ncs_gym.sweeps.links import LADDER, Link
 from ncs_gym.sweeps.result import ALONE, Sweep, SweepResult
-from ncs_gym.wrappers.any_env import make_plant, spec_of, split_settings
-from ncs_gym.wrappers.networked import DEFAULTS, networked
-from ncs_gym.wrappers.stack import has, is_maker
+from ncs_gym.user_envs.containers import has, is_maker
+from ncs_gym.user_envs.resolve import make_plant, spec_of, split_settings
 
 MAX_NETWORKS = 1000
 _LONGEST_FITTED_DELAY = 10

@@ -9,11 +9,7 @@ from ncs_gym.theory.augmented import AugmentedModel, TooLargeError
 from ncs_gym.theory.laws import AgeGains, LinearLaw
 from ncs_gym.theory.loops import closed_loop
 from ncs_gym.theory.moments import ClosedLoop
-from ncs_gym.theory.riccati import (
-    NotStabilisableError,
-    cost_floor,
-    finite_horizon_gains,
-)
+from ncs_gym.theory.riccati import NotStabilisableError, cost_floor, finite_horizon_gains
 from ncs_gym.theory.stability import UndecidedError, mean_square_radius
 from ncs_gym.theory.stationary import stationary_gains
 from ncs_gym.theory.true_age import age_chain, age_law

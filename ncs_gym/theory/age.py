@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ncs_gym.checks import Array, as_integer, as_probabilities
-from ncs_gym.system.link import Packets
-from ncs_gym.system.task import MAX_SEQUENCE_LENGTH
+from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH
+from ncs_gym.networks.link import Packets
 
 
 def _split(delay_law: Any, sequence_length: int) -> tuple[Array, Array]:

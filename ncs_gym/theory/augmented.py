@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse
 
 from ncs_gym.checks import Array, InputError, as_array, as_integer
-from ncs_gym.system.actuator import due_now, pending_layout
-from ncs_gym.system.link import MAX_REACH, Packets, input_rows
-from ncs_gym.system.task import MAX_SEQUENCE_LENGTH, Task
+from ncs_gym.loop.actuator import due_now, pending_layout
+from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH, Task
+from ncs_gym.networks.link import MAX_REACH, Packets, input_rows
 from ncs_gym.theory.age import age_transitions
 
 MAX_MODEL_NUMBERS = 2_000_000  # (S + 1)·dim(ψ)²: S = 24 on the pendulum

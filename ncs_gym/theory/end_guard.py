@@ -9,7 +9,7 @@ episodes, so it costs much less than a weight on the final state would.
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.system.task import Task
+from ncs_gym.loop.task import Task
 from ncs_gym.theory.augmented import AgeModel
 from ncs_gym.theory.laws import AgeGains
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.system.sensor import Sensor
-from ncs_gym.system.task import MAX_MAGNITUDE, Task
+from ncs_gym.loop.sensor import Sensor
+from ncs_gym.loop.task import Task
+from ncs_gym.plants.plant import MAX_MAGNITUDE
 from ncs_gym.theory.true_age import is_markov, seeded_ages, unbounded_hazards
 
 _DOUBT = 1e-11  # of the covariance's size: no direction is so sure that it overrules a measurement

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.system.actuator import pending_layout
-from ncs_gym.system.link import input_rows
-from ncs_gym.system.task import Task
+from ncs_gym.loop.actuator import pending_layout
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.link import input_rows
 from ncs_gym.theory.augmented import TooLargeError, next_pending
 
 MAX_LOOP_STATES = 600

@@ -1,7 +1,7 @@
 """Chooses the recursion that costs a controller."""
 
 from ncs_gym.checks import InputError
-from ncs_gym.system.task import Task
+from ncs_gym.loop.task import Task
 from ncs_gym.theory.laws import AgeGains, LinearLaw, OutputLaw
 from ncs_gym.theory.moments import AgeLoop, BufferLoop, ClosedLoop
 from ncs_gym.theory.two_links import TwoLinkLoop

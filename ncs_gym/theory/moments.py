@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from ncs_gym.checks import Array, InputError, as_integer
-from ncs_gym.system.task import EPISODE_STEPS, MAX_EPISODE_STEPS, Task
+from ncs_gym.loop.task import EPISODE_STEPS, MAX_EPISODE_STEPS, Task
 from ncs_gym.theory.augmented import AgeModel, TooLargeError, check_model_size
 from ncs_gym.theory.laws import (
     AgeGains,

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.system.plant import spectral_radius
-from ncs_gym.system.task import EPISODE_STEPS, Task
+from ncs_gym.loop.task import EPISODE_STEPS, Task
+from ncs_gym.plants.plant import spectral_radius
 from ncs_gym.theory.age import age_transitions
 from ncs_gym.theory.augmented import AgeModel, TooLargeError
 from ncs_gym.theory.kalman import expected_error_covariances, least_error_covariances

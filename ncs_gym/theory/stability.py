@@ -16,7 +16,7 @@ import scipy.linalg
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, gmres
 
 from ncs_gym.checks import Array, InputError, as_array, as_probabilities
-from ncs_gym.system.plant import spectral_radius
+from ncs_gym.plants.plant import spectral_radius
 
 _KRYLOV_NUMBERS = 12_000_000  # about 100 MB
 _LONG_STRIDE = 8

@@ -9,9 +9,9 @@ import itertools
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.system.balance import correlations
-from ncs_gym.system.plant import unreached_pole
-from ncs_gym.system.task import Task
+from ncs_gym.loop.task import Task
+from ncs_gym.plants.balance import correlations
+from ncs_gym.plants.plant import unreached_pole
 from ncs_gym.theory.age import age_transitions
 from ncs_gym.theory.augmented import AgeModel
 from ncs_gym.theory.laws import AgeGains, loop_units

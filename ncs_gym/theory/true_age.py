@@ -11,8 +11,8 @@ from typing import Any, cast
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.system.link import MAX_REACH, ages_of
-from ncs_gym.system.network import (
+from ncs_gym.networks.link import MAX_REACH, ages_of
+from ncs_gym.networks.models import (
     LOST,
     MAX_DELAY,
     IndependentNetwork,

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.system.link import input_rows
-from ncs_gym.system.task import Task
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.link import input_rows
 from ncs_gym.theory.augmented import MAX_MODEL_NUMBERS, TooLargeError
 from ncs_gym.theory.laws import OutputLaw, check_loop_size
 from ncs_gym.theory.moments import BufferLoop, overwrite_covariance

@@ -5,15 +5,11 @@ learnable, and take a single or a vector env.
 any wrapper that changes it.
 """
 
-from ncs_gym.wrappers.estimated_state import estimated_state
-from ncs_gym.wrappers.expected_inputs import expected_inputs
-from ncs_gym.wrappers.networked import networked
-from ncs_gym.wrappers.residual import residual
+from ncs_gym.networked.wrapper import networked
+from ncs_gym.wrappers.actions import residual, single_action, smooth_packets
+from ncs_gym.wrappers.observations import estimated_state, expected_inputs, time_aware
+from ncs_gym.wrappers.plain_env import for_plain_env
 from ncs_gym.wrappers.shaped_reward import shaped_reward
-from ncs_gym.wrappers.single_action import single_action
-from ncs_gym.wrappers.smooth_packets import smooth_packets
-from ncs_gym.wrappers.time_aware import time_aware
-from ncs_gym.wrappers.transformed_policy import for_plain_env
 
 __all__ = [
     "estimated_state",

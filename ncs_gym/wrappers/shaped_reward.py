@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ncs_gym.checks import Array, as_number
-from ncs_gym.system.task import Task
-from ncs_gym.wrappers.stack import task_of
-from ncs_gym.wrappers.transform import Transform
+from ncs_gym.loop.task import Task
+from ncs_gym.policies.transforms import Transform
+from ncs_gym.user_envs.containers import task_of
 from ncs_gym.wrappers.transformed_env import plain_task, transformed
 
 # The logarithm makes a crash as cheap as one bad step, and so a way out of many. It counts as 50.

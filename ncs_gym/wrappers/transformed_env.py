@@ -1,25 +1,23 @@
 """Puts a `Transform` around a single or a vector env."""
 
-import dataclasses
 from types import SimpleNamespace
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.envs.registration import WrapperSpec
 from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.envs import face
+from ncs_gym.envs import spaces as task_spaces
+from ncs_gym.envs.published import NamedWrapper
+from ncs_gym.envs.spaces import spaces_of
 from ncs_gym.envs.vector import of_every_env
-from ncs_gym.system.loop import as_actions
-from ncs_gym.system.network_settings import as_json_data
-from ncs_gym.system.task import Task
-from ncs_gym.wrappers.spaces import spaces_of
-from ncs_gym.wrappers.stack import ask, has, task_of
-from ncs_gym.wrappers.transform import Transform
+from ncs_gym.loop.loop import as_actions
+from ncs_gym.loop.task import Task
+from ncs_gym.policies.transforms import Transform
+from ncs_gym.user_envs.containers import ask, has, task_of
 
 
 def transformed(
@@ -44,22 +42,6 @@ def transformed(
         action_space = Box(-1.0, 1.0, (action_size,), np.float32)
     kind = TransformedVectorEnv if isinstance(env, VectorEnv) else TransformedEnv
     return kind(env, name, keywords, transform, observation_space, action_space)
-
-
-class NamedWrapper(gym.Wrapper[Any, Any, Any, Any]):
-    """Its spec names the public function that made it, so the spec survives JSON."""
-
-    def __init__(self, env: Any, name: str, keywords: dict[str, Any]) -> None:
-        super().__init__(env)
-        self.name, self.keywords = name, keywords
-        self._call = WrapperSpec(name, f"ncs_gym.wrappers:{name}", as_json_data(keywords))
-
-    @property
-    def spec(self) -> Any:  # type: ignore[override]
-        if (inner := self.env.spec) is None:
-            return None
-        wrappers = (*inner.additional_wrappers, self._call)
-        return dataclasses.replace(inner, additional_wrappers=wrappers)
 
 
 class TransformedEnv(NamedWrapper):
@@ -192,14 +174,14 @@ class TransformedVectorEnv(VectorWrapper):
 def plain_task(env: Any, name: str) -> Task:
     """The task whose [x, η] the env shows: with a sensor link, behind `estimated_state`."""
     task = task_of(env)
-    if task.sensor and spaces_of(env)[0] == face.observation_space(task):
+    if task.sensor and spaces_of(env)[0] == task_spaces.observation_space(task):
         raise InputError(f"{name} needs the state: with a sensor link, apply estimated_state first")
     check_observes(env, task.without_sensor, name)
     return task.without_sensor
 
 
 def check_observes(env: Any, task: Task, name: str) -> None:
-    if spaces_of(env)[0] != face.observation_space(task):
+    if spaces_of(env)[0] != task_spaces.observation_space(task):
         raise InputError(
             f"{name} reads the plain observation: apply it before those that change it"
         )

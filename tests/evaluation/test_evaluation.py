@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ncs_gym
 from ncs_gym import storage
-from ncs_gym.evaluation.statistics import paired_ratio
+from ncs_gym.reports.statistics import paired_ratio
 
 
 @pytest.mark.parametrize(

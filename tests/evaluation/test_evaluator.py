@@ -197,7 +197,7 @@ def test_for_plain_env_refuses_what_it_cannot_carry(env):
 
 
 def test_a_long_run_shows_its_progress(monkeypatch, capsys):
-    monkeypatch.setattr("ncs_gym.evaluation.progress._LOG_SECONDS", 0)
+    monkeypatch.setattr("ncs_gym.reports.progress._LOG_SECONDS", 0)
     ncs_gym.evaluate(vci, quartered(make()), 2)
     assert capsys.readouterr().err.split() == ["evaluate:", "50%", "evaluate:", "100%"]
 

@@ -19,10 +19,10 @@ from ncs_gym.leaderboard.results import ResultsFolder
 
 pytest.importorskip("sb3_contrib")
 
-from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.leaderboard.benchmark import Job, run_job
-from ncs_gym.leaderboard.workers import open_workers
-from ncs_gym.learning.plan import Plan
+from ncs_gym.learning.run import RunSpec
+from ncs_gym.parallel import open_workers
+from ncs_gym.user_envs.scenario import Scenario
 
 SHORT = "NetworkedPendulumShort-v0"
 ARS = dataclasses.replace(ncs_gym.RECIPES["ars-residual"], steps=60_000)
@@ -97,7 +97,7 @@ def test_a_job_needs_no_file_of_ours(tmp_path):
     trace = tmp_path / "trace.csv"
     trace.write_text("rtt_ms\n20\n40\n-1\n60\n")
     scenario = Scenario.of(SHORT, {"max_episode_steps": 30, "network": {"trace": trace}})
-    sent = pickle.dumps(Job(Plan.of(scenario, ARS, 0, None), episodes=5, seed=0))
+    sent = pickle.dumps(Job(RunSpec.of(scenario, ARS, 0, None), episodes=5, seed=0))
     trace.unlink()
     _, stored = run_job(pickle.loads(sent))
     assert stored.training.finished

@@ -13,12 +13,12 @@ pytest.importorskip("sb3_contrib")
 
 import torch
 
-from ncs_gym.evaluation.rollouts import episode_keys
-from ncs_gym.evaluation.scenario import Scenario
+from ncs_gym.controllers.estimator import EstimatedState
+from ncs_gym.envs.seeds import episode_keys
 from ncs_gym.learning.apg_learner import ApgLearner
 from ncs_gym.learning.gradients import unroll
 from ncs_gym.learning.taped_estimator import BehindEstimator
-from ncs_gym.wrappers.estimated_state import EstimatedState
+from ncs_gym.user_envs.scenario import Scenario
 
 SHORT = {"sequence_length": 4, "network": [0.2, 0.3, 0.2, 0.1, 0.2], "max_episode_steps": 25}
 OWN_PLANT = {"A": [[1.05, 0.2], [0, 0.9]], "B": [[0, 1], [1, 0.3]], "Q": [[2, 1], [1, 3]]}

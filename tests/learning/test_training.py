@@ -20,11 +20,12 @@ pytest.importorskip("sb3_contrib")
 import torch
 from stable_baselines3.common.torch_layers import FlattenExtractor
 
-from ncs_gym.evaluation.rollouts import MAX_EPISODES, MAX_SEED, first_episode_seed
-from ncs_gym.evaluation.scenario import Scenario
-from ncs_gym.learning import plan
+from ncs_gym.envs import seeds
+from ncs_gym.envs.seeds import MAX_SEED, first_episode_seed
+from ncs_gym.evaluation.rollouts import MAX_EPISODES
 from ncs_gym.learning.gradient_learner import GradientLearner
-from ncs_gym.learning.plan import exclusive
+from ncs_gym.learning.run import SELECTION_EPISODES, exclusive, selection_point
+from ncs_gym.user_envs.scenario import Scenario
 
 SHORT = "NetworkedPendulumShort-v0"
 BRIEF = {"max_episode_steps": 20}
@@ -138,8 +139,8 @@ def test_nothing_is_overwritten(tmp_path):
 
 def test_training_selection_and_evaluation_share_no_seed():
     last_evaluated = first_episode_seed(MAX_SEED) + MAX_EPISODES
-    last_selected = plan.FIRST_SELECTION_SEED + plan.SELECTION_EPISODES
-    assert last_evaluated < plan.FIRST_SELECTION_SEED < last_selected < plan.TRAINING_SEEDS[0]
+    last_selected = seeds.FIRST_SELECTION_SEED + SELECTION_EPISODES
+    assert last_evaluated < seeds.FIRST_SELECTION_SEED < last_selected < seeds.TRAINING_SEEDS[0]
 
 
 def test_a_folder_knows_its_env_or_says_that_it_does_not(tmp_path):
@@ -171,7 +172,7 @@ def test_the_folder_keeps_the_best_policy_and_not_the_last(tmp_path):
     kept = ncs_gym.make_policy(tmp_path)
     costs = [point.cost for point in kept.training.curve]
     assert min(costs) < 0.9 * costs[-1]
-    again = plan.selection_point(kept, Scenario.of(SHORT, BRIEF), 0)
+    again = selection_point(kept, Scenario.of(SHORT, BRIEF), 0)
     assert again.cost == pytest.approx(min(costs))
 
 

@@ -12,8 +12,8 @@ import ncs_gym
 from ncs_gym import plots
 from ncs_gym.envs.drawing import frame as rendering
 from ncs_gym.evaluation.episode import Realisation
-from ncs_gym.evaluation.scenario import Scenario
 from ncs_gym.plots.episodes import episode_figure
+from ncs_gym.user_envs.scenario import Scenario
 
 
 def packet_colours(frame):

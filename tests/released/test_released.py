@@ -82,7 +82,8 @@ def test_a_stored_sweep_opens_whole_and_its_model_gives_it_again(kind):
     for old, read, new in zip(stored["results"], opened["results"], again["results"], strict=True):
         assert read.items() >= old.items()
         for field, value in old.items():
-            assert new[field] == pytest.approx(value, rel=1e-4), field
+            expected = value if isinstance(value, str | None) else pytest.approx(value, rel=1e-4)
+            assert new[field] == expected, field
 
 
 @pytest.mark.filterwarnings("ignore:.* model (is poor|misses)")

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import ncs_gym
 from ncs_gym import theory
-from ncs_gym.system.disturbances import noise_root
+from ncs_gym.loop.disturbances import noise_root
 from ncs_gym.theory import stability
 
 

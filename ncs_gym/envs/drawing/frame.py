@@ -7,9 +7,9 @@ import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.envs.drawing.canvas import Canvas
-from ncs_gym.system.loop import Loop
-from ncs_gym.system.network import LOST
-from ncs_gym.system.task import EPISODE_STEPS
+from ncs_gym.loop.loop import Loop
+from ncs_gym.loop.task import EPISODE_STEPS
+from ncs_gym.networks.models import LOST
 
 WIDTH, HEIGHT = 720, 480
 _PLANT_TOP, _GROUND, _PACKETS_TOP, _PACKETS_BOTTOM = 36, 196, 258, 446

@@ -1,0 +1,117 @@
+"""A trained policy as plain arrays. It acts with NumPy alone, and holds no code."""
+
+import io
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ncs_gym.checks import Array
+from ncs_gym.controllers.estimator import EstimatedState
+from ncs_gym.policies.functions import FunctionPolicy
+from ncs_gym.policies.transforms import (
+    AffineObservation,
+    Normalise,
+    PacketBasis,
+    Residual,
+    TimeFeatures,
+    Transform,
+    TransformedPolicy,
+    fields_of,
+)
+
+_ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
+    "identity": lambda values: values,
+    "tanh": np.tanh,
+    "relu": lambda values: np.maximum(values, 0),
+}
+
+
+@dataclass(frozen=True)
+class Layer:
+    weight: Array
+    bias: Array
+    activation: str
+
+    def __call__(self, values: Array) -> Array:
+        return _ACTIVATIONS[str(self.activation)](values @ self.weight.T + self.bias)
+
+
+@dataclass(frozen=True)
+class OddNetwork:
+    """A linear map plus tanh units, in pairs with opposite biases. But for `offset`, f(−o) =
+    −f(o)."""
+
+    linear: Array
+    weight: Array
+    bias: Array
+    output: Array
+    offset: Array
+
+    def __call__(self, values: Array) -> Array:
+        inner = values @ self.weight.T
+        hidden = np.tanh(inner + self.bias) + np.tanh(inner - self.bias)
+        return values @ self.linear.T + hidden @ self.output.T + self.offset
+
+
+# These names, and their classes' fields, are the stored format.
+_PARTS = {
+    "affine": AffineObservation,
+    "time": TimeFeatures,
+    "basis": PacketBasis,
+    "residual": Residual,
+    "normalise": Normalise,
+    "estimator": EstimatedState,
+    "layer": Layer,
+    "odd": OddNetwork,
+}
+
+
+class Actor(TransformedPolicy):
+    """The wrappers' transforms around a feed-forward network."""
+
+    def __init__(
+        self, transforms: Sequence[Transform], network: Sequence[Layer | OddNetwork]
+    ) -> None:
+        super().__init__(FunctionPolicy(self._forward, batched=True), transforms)
+        self.network = list(network)
+
+    def _forward(self, observations: Array) -> Array:
+        values = observations.astype(np.float64)
+        for layer in self.network:
+            values = layer(values)
+        return values.clip(-1, 1).astype(np.float32)
+
+    @property
+    def linear(self) -> bool:
+        """Whether the action is an affine function of the observation, but for clipping."""
+        return not any(
+            isinstance(part, TimeFeatures | EstimatedState) for part in self.transforms
+        ) and all(
+            isinstance(part, Layer) and str(part.activation) == "identity" for part in self.network
+        )
+
+    def to_bytes(self) -> bytes:
+        """An .npz archive, with an array `<position>.<kind>.<field>` for each part's fields."""
+        kinds = {part: kind for kind, part in _PARTS.items()}
+        arrays = {
+            f"{position}.{kinds[type(part)]}.{field}": value
+            for position, part in enumerate([*self.transforms, *self.network])
+            for field, value in fields_of(part).items()
+        }
+        archive = io.BytesIO()
+        np.savez(archive, **arrays)
+        return archive.getvalue()
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> "Actor":
+        fields: dict[tuple[int, str], dict[str, Array]] = {}
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            for key, value in archive.items():
+                position, kind, field = key.split(".")
+                fields.setdefault((int(position), kind), {})[field] = value
+        parts = [_PARTS[kind](**fields[position, kind]) for position, kind in sorted(fields)]
+        return cls(
+            [part for part in parts if isinstance(part, Transform)],
+            [part for part in parts if isinstance(part, Layer | OddNetwork)],
+        )

@@ -1,0 +1,51 @@
+"""A learning curve, with the levels that it is measured against."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ncs_gym.reports.tables import Table, number
+
+
+@dataclass(frozen=True)
+class CurvePoint:
+    """The plain env's cost on the selection episodes, after so many training steps."""
+
+    steps: int
+    cost: float
+    failure_rate: float
+
+
+@dataclass(frozen=True)
+class LearningCurve:
+    env: str
+    recipe: dict[str, Any]
+    seed: int
+    vci_cost: float
+    """On the selection episodes."""
+    floor: float | None
+    curve: list[CurvePoint]
+
+    @property
+    def name(self) -> str:
+        return str(self.recipe["name"])
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} on {self.env}, seed {self.seed}"
+
+    @property
+    def best(self) -> CurvePoint:
+        return min(self.curve, key=lambda point: point.cost)
+
+    def __str__(self) -> str:
+        rows = [
+            [
+                f"{point.steps:,}{' (kept)' if point is self.best else ''}",
+                number(point.cost),
+                f"{point.failure_rate:.2%}",
+                number(point.cost / self.vci_cost if self.vci_cost else None, 3),
+            ]
+            for point in self.curve
+        ]
+        note = "These episodes chose the policy that is kept. For a score to publish, use evaluate."
+        return str(Table(self.title, ["env steps", "cost", "failures", "to VCI"], rows, [note]))

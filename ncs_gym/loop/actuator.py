@@ -1,0 +1,73 @@
+"""The buffering actuator: a link that also shows the inputs that may still act."""
+
+import numpy as np
+
+from ncs_gym.checks import Array
+from ncs_gym.networks.link import Link, Packets, input_rows
+from ncs_gym.networks.models import Network
+
+
+def pending_layout(packets: Packets) -> tuple[Array, Array]:
+    """For each input in η(k): how many steps ago it was sent, and how far after k it would act.
+
+    The newest packet comes first, and within a packet the earliest step. An actuator that holds
+    adds the last entry of each older packet that can still arrive.
+    """
+    rows, columns = np.triu_indices(packets.length - 1)
+    older = np.arange(packets.length, packets.reach)
+    return np.append(rows + 1, older), np.append(columns - rows, 0 * older)
+
+
+def due_now(packets: Packets) -> Array:
+    """The places in η of the inputs that act at the ages 1, 2, … reach − 1."""
+    return np.flatnonzero(pending_layout(packets)[1] == 0)
+
+
+class Actuator(Link):
+    def __init__(
+        self,
+        network: Network,
+        packets: Packets,
+        default: Array,
+        batch: int,
+        margins: tuple[int, int],
+    ) -> None:
+        super().__init__(network, packets, default, batch)
+        (sent_ago, ahead), slots = pending_layout(packets), np.arange(packets.reach)[:, None]
+        entries = (slots - sent_ago) % packets.reach * packets.length + packets.entry(
+            sent_ago + ahead
+        )
+        self._pending_rows = input_rows(entries, len(default))
+        self._padded_rows = list(np.pad(self._pending_rows, ((0, 0), margins)))
+        self._plan_rows = input_rows(ahead, len(default))
+
+    def pending(self) -> Array:
+        """η before the next packet, with `margins` spare rows above and below it."""
+        return self.ring.take(self._padded_rows[self.clock % self._reach], 0)
+
+    def warm_up(self, episodes: Array, plan: Array) -> None:
+        """After a restart: every earlier packet holds `plan`, and the last one has just arrived."""
+        rows = self._pending_rows[self.clock % self._reach][:, None]
+        self.ring[rows, episodes] = np.clip(plan, -1, 1)[self._plan_rows]
+        self._delays[-1, episodes] = self.age[episodes] = 0
+
+
+class LimitedActuator(Actuator):
+    """Works in action units, as float32, and clips what it is sent to ±1."""
+
+    def __init__(
+        self,
+        network: Network,
+        packets: Packets,
+        default: Array,
+        batch: int,
+        margins: tuple[int, int],
+    ) -> None:
+        super().__init__(network, packets, default.astype(np.float32), batch, margins)
+        self._high = np.ones((self._width, batch), np.float32)
+        self._low = -self._high
+
+    def send(self, packets: Array) -> None:
+        slot = self._slots[self.clock % self._reach]
+        slot[...] = packets  # a batch arrives transposed, which only a plain copy is fast on
+        np.minimum(np.maximum(slot, self._low), self._high, out=slot)

@@ -1,0 +1,207 @@
+"""The closed loop of plant, network and actuator, for a batch of one or more episodes."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ncs_gym.checks import Array, InputError, as_integer
+from ncs_gym.loop.actuator import LimitedActuator
+from ncs_gym.loop.disturbances import NO_SCRIPT, Disturbances, Script, start_states
+from ncs_gym.loop.sensor import SensorLink
+from ncs_gym.loop.tally import Tally
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.link import LONGEST_BLOCK
+from ncs_gym.networks.streams import SENSOR
+from ncs_gym.plants.balance import correlations
+from ncs_gym.shortcuts import HoldsViews, all_finite, any_true, for_each_episode
+
+
+class SumOfSquares:
+    """vᵀ form v for each column, as weights · (axes v)². A diagonal form needs no axes."""
+
+    def __init__(self, form: Array) -> None:
+        self._weights, self._axes = form.diagonal().copy(), None
+        if not np.array_equal(form, np.diag(self._weights)):
+            sizes, unit_form = correlations(form)
+            weights, axes = np.linalg.eigh(unit_form)
+            self._weights, self._axes = weights.clip(0), axes.T * sizes
+
+    def of(self, columns: Array) -> Array:
+        turned = columns if self._axes is None else self._axes.dot(columns)
+        return self._weights.dot(turned * turned)
+
+
+MAX_BATCH = 1_000_000
+MAX_STORED_INPUTS = 250_000_000  # 1 GB of packets
+_BLOCK_DRAWS = 16384  # steps × episodes a block: enough to spread the calls, and within cache
+_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
+
+def episode_key(generator: np.random.Generator) -> int:
+    """The one number that fixes an episode's start, delays and noise."""
+    return generator.bit_generator.random_raw()
+
+
+def as_actions(actions: Any, shape: tuple[int, ...]) -> Array:
+    """Finite float32 actions of exactly this shape; a batch lies on the first axis."""
+    try:
+        array = np.asarray(actions)
+    except (TypeError, ValueError):
+        array = np.array(None)
+    if array.dtype == _FLOAT32 and array.shape == shape and all_finite(array):
+        return array
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"an action must be an array of real numbers, of shape {shape}")
+    if array.shape != shape:
+        raise InputError(
+            f"the action must have shape {shape}, a whole sequence of inputs for each env, "
+            f"but has shape {array.shape}"
+        )
+    finite = np.isfinite(array)
+    if not finite.all():
+        whose = f" of env {np.argwhere(~finite)[0, 0]}" if len(shape) > 1 else ""
+        raise InputError(f"the action{whose} holds NaN or infinity; every entry must be finite")
+    return array.astype(np.float64).clip(-1, 1).astype(np.float32)
+
+
+class Loop(HoldsViews):
+    """Steps a batch of episodes together. Every env and the harness run on this.
+
+    Arrays have the batch on their last axis. Episodes may be restarted one by one.
+    """
+
+    def __init__(self, task: Task, batch: int) -> None:
+        most = min(MAX_BATCH, MAX_STORED_INPUTS // task.stored_numbers)
+        self.task, self.batch = task, as_integer("num_envs", batch, 1, most)
+        n, m = task.states, task.inputs
+        self._n, self._outputs = n, task.outputs
+        self._longest_block = block = min(max(_BLOCK_DRAWS // batch, 1), LONGEST_BLOCK)
+        margins = task.outputs, task.observation_size - task.outputs - task.pending_size
+        self.actuator = LimitedActuator(
+            task.network, task.packets, task.default_action, batch, margins
+        )
+        self._disturbances = Disturbances(self.actuator, task.noise_cov, batch, block)
+        self.sensor = None if task.sensor is None else SensorLink(task.sensor, batch)
+        if task.sensor and self.sensor:
+            variances = np.diag(task.sensor.noise_std**2)
+            self._sensor_disturbances = Disturbances(self.sensor, variances, batch, block, SENSOR)
+        self._stage_cost = SumOfSquares(task.dt * scipy.linalg.block_diag(task.Q, task.R))
+        self._max_input = for_each_episode(task.max_input, batch)
+        self._state_limit = for_each_episode(task.state_limit, batch)
+        self._warm_plan = None
+        if task.warm_start:
+            self._warm_plan = task.first_actions(task.sequence_length - 1)[:, :n]
+
+        self._state_and_input = np.zeros((n + m, batch))
+        self._make_views()
+        self._started_at = np.zeros(batch, np.int64)
+        self._noise = self._sensor_noise = np.empty(0)
+        self._block_length = self._longest_block
+        self.tally: Tally | None = None
+        """Set one before a reset to have that episode counted."""
+
+    def _make_views(self) -> None:
+        self.state, self.applied_input = np.split(self._state_and_input, [self._n])
+
+    @property
+    def age(self) -> Array:
+        """The age at the last step."""
+        return self.actuator.age
+
+    @property
+    def steps(self) -> Array:
+        """How many steps each episode has taken."""
+        return self.actuator.clock - self._started_at
+
+    def has_taken(self, steps: int) -> Array:
+        """Whether each episode has taken at least so many steps."""
+        return self._started_at <= self.actuator.clock - steps
+
+    def reset(self, episodes: Array, keys: Any, script: Script = NO_SCRIPT) -> None:
+        """Restart the episodes with these indices, one key each. The others go on untouched."""
+        # One restart is usually followed by more, and each would waste a long block.
+        self._block_length = self._longest_block if len(episodes) == self.batch else 1
+        keys = np.asarray(keys, np.uint64)
+        states = start_states(self.task, keys) if script.state is None else script.state[:, None]
+        self.state[:, episodes] = states
+        self.applied_input[:, episodes] = 0
+        self._started_at[episodes] = self.actuator.clock
+        self._disturbances.start(episodes, keys, script.delays, script.noise)
+        if self._warm_plan is not None:
+            self.actuator.warm_up(episodes, self._warm_plan @ states)
+        if self.sensor:
+            source, given = self._sensor_disturbances, script.sensor_noise
+            source.start(episodes, keys, script.sensor_delays, given)
+            noise = source.first_noise(keys) if given is None else given[0][:, None]
+            self.sensor.measure_first(episodes, states, noise)
+        if self.tally is not None:
+            self.tally.restart(episodes, keys, any(part is not None for part in script))
+
+    def release(self, episodes: Array) -> None:
+        """Let finished episodes idle past the end of their scripts until they are restarted."""
+        self._disturbances.release(episodes)
+        if self.sensor:
+            self._sensor_disturbances.release(episodes)
+
+    def step(self, packets: Array) -> tuple[Array, Array, Array | None]:
+        """One step: send the packets (S·m, batch), in action units; act; pay; move; measure.
+
+        Returns the costs, the applied inputs (m, batch), and which episodes crashed (None if none).
+        The next step overwrites the inputs, as it does `state`.
+        """
+        actuator, state, applied = self.actuator, self.state, self.applied_input
+        if actuator.used == actuator.drawn:
+            self._draw_block()
+        row = actuator.used
+        actuator.send(packets)
+        np.multiply(actuator.receive().astype(_FLOAT64), self._max_input, applied)
+        cost = self._stage_cost.of(self._state_and_input)
+        plant, failed = self.task.plant, None
+        if plant.can_fail:
+            following, failed = plant.step_or_fail(self._state_and_input)
+        else:
+            following = plant.step(self._state_and_input)
+        np.add(following, self._noise[row], state)
+        if self.sensor:
+            self.sensor.measure(state, self._sensor_noise[row])
+
+        beyond, crashed = abs(state) > self._state_limit, None
+        if failed is not None:
+            beyond |= failed
+        if any_true(beyond):
+            crashed = np.logical_or.reduce(beyond)
+            cost[crashed] += self.task.crash_cost
+        if self.tally is not None:
+            self.tally.add(
+                cost, np.logical_or.reduce(abs(applied) >= self._max_input), crashed, state
+            )
+        return cost, applied, crashed
+
+    def observe(self) -> Array:
+        """A new float32 array (observation size, batch).
+
+        It holds x or y; η; the age, if acknowledged; and the measurement's age, if there is one.
+        """
+        observation = self.actuator.pending()
+        if self.sensor:
+            observation[: self._outputs] = self.sensor.measurement
+            observation[-1] = self.sensor.measurement_age
+        else:
+            observation[: self._n] = self.state
+        if self.task.acknowledge:
+            observation[-2 if self.sensor else -1] = self.actuator.age
+        return observation
+
+    def recent_delays(self) -> Array:
+        """The delays of the last packets to the actuator, newest first: (reach, batch)."""
+        return self.actuator.recent_delays()
+
+    def _draw_block(self) -> None:
+        steps = self.steps
+        length = self._disturbances.scripted_length(steps, self._block_length)
+        if self.sensor:  # step k ends with the measurement k + 1
+            length = self._sensor_disturbances.scripted_length(steps + 1, length, "sensor_")
+            self._sensor_noise = self._sensor_disturbances.draw_block(steps + 1, length)
+        self._noise = self._disturbances.draw_block(steps, length)
+        self._block_length = min(2 * self._block_length, self._longest_block)

@@ -1,0 +1,80 @@
+"""The paper's task and its keywords."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ncs_gym.checks import as_flag, as_number
+from ncs_gym.loop.sensor import make_sensor
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.settings import make_network
+from ncs_gym.plants.cart_pendulum import CartPendulum, NonlinearPendulumPlant
+from ncs_gym.plants.plant import MAX_MAGNITUDE, LinearPlant, Plant, zero_order_hold
+
+_STATE_LIMIT = (2.4, MAX_MAGNITUDE, math.pi / 2, MAX_MAGNITUDE)
+
+
+def pendulum_task(
+    *,
+    network: Any = "A",
+    sequence_length: int = 11,
+    noise_std: float = 0.006,
+    initial_state: Any = (0.0, 0.2, 0.2, 0.0),
+    initial_spread: Any = 0.0,
+    max_force: float = 20.0,
+    default_input: Any = 0.0,
+    warm_start: bool = False,
+    acknowledge: bool = False,
+    nonlinear: bool = False,
+    Q: Any = (5000.0, 0.0, 100.0, 0.0),
+    R: Any = 100.0,
+    crash_cost: float = 10_000.0,
+    dt: float = 0.01,
+    cart_mass: float = 0.5,
+    pole_mass: float = 0.2,
+    friction: float = 0.1,
+    pole_length: float = 0.3,
+    pole_inertia: float = 0.006,
+    gravity: float = 9.8,
+    when_empty: str = "default",
+    sensor_network: Any = None,
+    C: Any = None,
+    sensor_noise_std: Any = 0.0,
+) -> Task:
+    """The task of `NetworkedPendulum-v0`. `PendulumEnv` explains the keywords."""
+    dt = as_number("dt", dt, positive=True, high=1)
+    pendulum = CartPendulum(
+        cart_mass=as_number("cart_mass", cart_mass, positive=True),
+        pole_mass=as_number("pole_mass", pole_mass, positive=True),
+        friction=as_number("friction", friction),
+        pole_length=as_number("pole_length", pole_length, positive=True),
+        pole_inertia=as_number("pole_inertia", pole_inertia),
+        gravity=as_number("gravity", gravity),
+    )
+    plant: Plant
+    if as_flag("nonlinear", nonlinear):
+        plant = NonlinearPendulumPlant(pendulum, dt)
+    else:
+        plant = LinearPlant(*zero_order_hold(*pendulum.linearised(), dt))
+    variance = as_number("noise_std", noise_std, high=1e3) ** 2
+    return Task(
+        plant=plant,
+        network=make_network(network, dt),
+        dt=dt,
+        Q=Q,
+        R=R,
+        noise_cov=np.diag([variance, 0.0, variance, 0.0]),
+        initial_state=initial_state,
+        initial_spread=initial_spread,
+        state_limit=np.array(_STATE_LIMIT),
+        crash_cost=crash_cost,
+        sequence_length=sequence_length,
+        max_input=np.array([as_number("max_force", max_force, positive=True, high=MAX_MAGNITUDE)]),
+        default_input=default_input,
+        warm_start=warm_start,
+        acknowledge=acknowledge,
+        when_empty=when_empty,
+        sensor=make_sensor(plant.A, sensor_network, C, sensor_noise_std, dt),
+        pole_length=pendulum.pole_length,
+    )

@@ -1,1 +1,0 @@
-"""Models of an env, fitted to its rollouts."""

@@ -1,0 +1,1 @@
+"""`networked`: our networks and an actuator, around any Gymnasium env."""

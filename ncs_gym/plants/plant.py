@@ -1,0 +1,148 @@
+"""Linear plants, their sampling and their LQR gain."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import scipy.linalg
+
+from ncs_gym.checks import (
+    Array,
+    InputError,
+)
+from ncs_gym.plants.balance import balanced_units, reach_of_inputs
+
+MAX_STATES = 64
+MAX_MAGNITUDE = 1e30  # of a state or an input: float32 observations must hold it
+
+MAX_INPUTS = 16
+
+NUDGE = 1e-5  # of a state's or an input's typical size, for differences
+
+
+class Plant(ABC):
+    """One noise-free step. A and B are the discrete linear model that controllers design for."""
+
+    A: Array
+    B: Array
+    sizes: Array | float = 1.0
+    """Typical ones, of the states and then the inputs."""
+    can_fail = False
+    """Whether a step may leave the domain of its equations."""
+
+    @abstractmethod
+    def step(self, state_and_input: Array) -> Array:
+        """x(k+1), of shape (n, batch), from x(k) stacked on u(k), of shape (n + m, batch)."""
+
+    def step_or_fail(self, state_and_input: Array) -> tuple[Array, Array]:
+        """`step`, and where it failed. There the state stays as it was."""
+        return self.step(state_and_input), np.zeros(state_and_input.shape[1], bool)
+
+    def step_together(self, copies: Array, *, imagined: bool) -> Array:
+        """`step` on (n + m, copies, batch), for nearby copies that are to be subtracted.
+
+        A failed step gives NaN. An `imagined` one may fail sooner, as it only belongs to a plan.
+        """
+        return self.step(copies.reshape(len(copies), -1)).reshape(-1, *copies.shape[1:])
+
+
+class LinearPlant(Plant):
+    """x(k+1) = A x(k) + B u(k)."""
+
+    def __init__(self, A: Array, B: Array) -> None:
+        self.A, self.B = A, B
+        self.stacked = np.hstack([A, B])
+
+    def step(self, state_and_input: Array) -> Array:
+        return self.stacked.dot(state_and_input)
+
+
+def jacobians(plant: Plant, state_and_input: Array, *, imagined: bool) -> Array:
+    """Of `plant.step`: (n, n + m, batch). A nonlinear plant's come from differences of its step.
+
+    Those are central, but for an `imagined` step, where half the work is accurate enough.
+    """
+    size, batch = state_and_input.shape
+    if isinstance(plant, LinearPlant):
+        return np.repeat(plant.stacked[:, :, None], batch, axis=2)
+    steps = NUDGE * plant.sizes * np.ones(size) / (100 if imagined else 1)
+    below = np.zeros((size, 1)) if imagined else -np.diag(steps)
+    nudges = np.hstack([below, np.diag(steps)])[:, :, None]
+    moved = plant.step_together(state_and_input[:, None] + nudges, imagined=imagined)
+    return (moved[:, -size:] - moved[:, :-size]) / (steps[:, None] * (1 if imagined else 2))
+
+
+def pull_back(plant: Plant, state_and_input: Array, weights: Array) -> Array:
+    """Jᵀ weights, for the Jacobian J of `plant.step`: (n + m, batch). A failed step gives 0."""
+    if isinstance(plant, LinearPlant):
+        return plant.stacked.T @ weights
+    slopes = jacobians(plant, state_and_input, imagined=False)
+    return np.einsum("isb,ib->sb", np.where(np.isfinite(slopes), slopes, 0.0), weights)
+
+
+def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
+    """The discrete (A, B) of ẋ = A x + B u, with u held for dt seconds."""
+    n, m = B.shape
+    sampled = scipy.linalg.expm(np.block([[A, B], [np.zeros((m, n + m))]]) * dt)
+    return sampled[:n, :n], sampled[:n, n:]
+
+
+def spectral_radius(matrix: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def unreached_pole(A: Array, B: Array) -> complex | None:
+    """An eigenvalue on or outside the unit circle whose mode B does not reach (Hautus's test).
+
+    With (Aᵀ, Cᵀ), it is one whose mode C does not see.
+    """
+    reach = reach_of_inputs(A, B)
+    reach[reach == 0] = 1e-30 * reach[reach > 0].min(initial=1.0)
+    for pole in np.linalg.eigvals(A):
+        # A mode counts as reached if it is so in the given units, or in those of the inputs' reach.
+        if abs(pole) >= 1 - 1e-12 and not any(
+            _reaches(A * units / units[:, None], B / units[:, None], pole)
+            for units in (np.ones(len(A)), reach)
+        ):
+            return np.real_if_close(pole).item()
+    return None
+
+
+def _reaches(A: Array, B: Array, pole: complex) -> bool:
+    inputs = B / np.maximum(np.linalg.norm(B, axis=0), np.finfo(float).tiny)
+    pencil = np.hstack([A - pole * np.eye(len(A)), inputs])
+    return bool(np.linalg.matrix_rank(pencil, tol=1e-11 + 1e-15 * np.abs(A).max()) == len(A))
+
+
+def check_stabilisable(A: Array, B: Array) -> None:
+    if (pole := unreached_pole(A, B)) is not None:
+        raise InputError(
+            f"(A, B) is not stabilisable: no input reaches the mode with eigenvalue "
+            f"{pole:.4g}. Check B, or leave that mode out of the model"
+        )
+
+
+def lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
+    """K and P such that u = −K x minimises Σ xᵀQx + uᵀRu, and xᵀPx is that minimum."""
+    x, u = balanced_units(A, B, Q, R)
+    A, B, Q, R = A * x / x[:, None], B * u / x[:, None], Q * np.outer(x, x), R * np.outer(u, u)
+    try:
+        P = scipy.linalg.solve_discrete_are(A, B, Q, R)
+        K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        if not np.abs(Q + A.T @ P @ (A - B @ K) - P).max() <= 1e-6 * np.abs(P).max() + 1e-15:
+            raise ValueError("the solution misses its equation")
+    except (np.linalg.LinAlgError, ValueError) as error:
+        raise InputError(
+            "the LQR problem has no stabilising solution: (A, B) must be stabilisable, "
+            "and Q must weigh every mode on the unit circle"
+        ) from error
+    # Around a loop of many delays, rounding noise in place of a 0 would make a sizeable pole.
+    K[np.abs(K) < 1e-15 * np.abs(A).max()] = 0.0
+    return K * u[:, None] / x, P / np.outer(x, x)
+
+
+def feedback_plan(A: Array, B: Array, K: Array, steps: int) -> Array:
+    """The noise-free inputs of u = −K x for the coming steps, as a gain on x: (steps·m, n)."""
+    gains, closed_loop = np.empty((steps, *K.shape)), A - B @ K
+    for step in range(steps):
+        gains[step] = gains[step - 1] @ closed_loop if step else -K
+    return gains.reshape(-1, len(A))

@@ -1,0 +1,1 @@
+"""What a policy is, and what works for any: functions, batches, memory and transforms."""

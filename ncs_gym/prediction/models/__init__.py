@@ -1,0 +1,1 @@
+"""Models of an env, fitted to its trajectories."""

@@ -1,0 +1,1 @@
+"""What all reports share: tables, statistics, progress, and saving and loading."""

@@ -1,0 +1,96 @@
+"""Puts the reference controllers' estimator in front of a learner."""
+
+from typing import Any
+
+import numpy as np
+
+from ncs_gym.controllers.estimator import EstimatedState
+from ncs_gym.envs.spaces import observation_space
+from ncs_gym.policies.transforms import AffineObservation, TimeFeatures
+from ncs_gym.theory import expected_inputs as theory
+from ncs_gym.user_envs.containers import episode_length, task_of
+from ncs_gym.wrappers.transformed_env import (
+    check_observes,
+    check_whole_packets,
+    plain_task,
+    transformed,
+)
+
+
+def estimated_state(env: Any) -> Any:
+    """Observe a Kalman filter's estimate of the state, in place of late or noisy measurements.
+
+    The observation is then that of the same task without a sensor link.
+
+    Args:
+        env: One of ncs-gym's envs, single or vector. It must have a sensor link.
+
+    Returns:
+        The wrapped env.
+
+    Raises:
+        InputError: If the env is not one of ncs-gym's, an argument is out of range, or a wrapper
+            beneath has changed what this one needs.
+
+    Examples:
+        >>> env = gym.make("NetworkedPendulumRemote-v0")
+        >>> ncs_gym.wrappers.estimated_state(env).observation_space.shape
+        (59,)
+    """
+    task = task_of(env)
+    transform = EstimatedState.of(task)
+    check_observes(env, task, "estimated_state")
+    check_whole_packets(env, task, "estimated_state")
+    space = observation_space(task.without_sensor)
+    return transformed(env, transform, "estimated_state", {}, observations=space)
+
+
+def expected_inputs(env: Any) -> Any:
+    """Shorten the observation: show the input expected at each coming step, not every input sent.
+
+    Args:
+        env: One of ncs-gym's envs, single or vector.
+
+    Returns:
+        The wrapped env.
+
+    Raises:
+        InputError: If the env is not one of ncs-gym's, an argument is out of range, or a wrapper
+            beneath has changed what this one needs.
+
+    Examples:
+        >>> env = gym.make("NetworkedPendulum-v0")
+        >>> ncs_gym.wrappers.expected_inputs(env).observation_space.shape
+        (14,)
+    """
+    task = plain_task(env, "expected_inputs")
+    gain = theory.expected_inputs(task)[:-1]
+    matrix, offset = gain[:, : task.augmented_size], gain[:, -1]
+    if task.packets.holds and task.pending_size:
+        # The last input is not observed, so the oldest one that is stands for it.
+        matrix[:, -task.inputs :] += gain[:, task.augmented_size : -1]
+    if task.acknowledge:
+        matrix = np.pad(matrix, ((0, 1), (0, 1)))
+        matrix[-1, -1], offset = 1.0, np.append(offset, 0.0)
+    return transformed(env, AffineObservation(matrix, offset), "expected_inputs", {})
+
+
+def time_aware(env: Any) -> Any:
+    """Show the time: observe [o, t³·o, t], for the observation o and the episode's elapsed share t.
+
+    Args:
+        env: A single or vector env with a time limit.
+
+    Returns:
+        The wrapped env.
+
+    Raises:
+        InputError: If the env has no time limit.
+
+    Examples:
+        >>> env = gym.make("NetworkedPendulum-v0")
+        >>> ncs_gym.wrappers.time_aware(env).observation_space.shape
+        (119,)
+    """
+    horizon = np.array(episode_length(env, "time_aware"))
+    return transformed(env, TimeFeatures(horizon), "time_aware", {})
