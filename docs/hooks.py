@@ -20,11 +20,11 @@ def on_files(files: Files, config: Any) -> Files:
         place = _on_site(path.relative_to(ROOT).as_posix())
         files.append(File.generated(config, place, abs_src_path=str(path)))
     written = {"examples.md": _examples(), "reference/commands.md": _commands()}
-    for name, (title, objects) in runpy.run_path(str(ROOT / "docs/public_names.py"))[
-        "PAGES"
-    ].items():
-        entries = (f"::: {own.__module__}.{own.__name__}" for own in objects)
-        written[f"reference/{name}.md"] = "\n\n".join([f"# {title}", *entries])
+    public = runpy.run_path(str(ROOT / "docs/public_names.py"))
+    for name, (title, objects) in public["PAGES"].items():
+        paths = [f"{member.__module__}.{member.__name__}" for member in objects]
+        written[f"reference/{name}.md"] = _reference_page(title, paths)
+    written["reference/types.md"] = _reference_page("Types", public["TYPE_ALIASES"])
     for place, content in written.items():
         files.append(File.generated(config, place, content=content))
     return files
@@ -52,6 +52,10 @@ def _on_site(path: str) -> str:
     if path.startswith("examples/"):
         return f"examples.md#{Path(path).stem}py"
     return "index.md" if path == "README.md" else path.removeprefix("docs/")
+
+
+def _reference_page(title: str, paths: list[str]) -> str:
+    return "\n\n".join([f"# {title}", *(f"::: {path}" for path in paths)])
 
 
 def _examples() -> str:

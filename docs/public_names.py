@@ -23,14 +23,28 @@ from ncs_gym.traces import Trace
 
 
 def _exported(module: ModuleType) -> list[Any]:
-    return [own for name in module.__all__ if callable(own := getattr(module, name))]
+    """Its public functions and classes."""
+    members = [getattr(module, name) for name in module.__all__]
+    return [member for member in members if inspect.isfunction(member) or inspect.isclass(member)]
 
 
+TYPE_ALIASES = [
+    "ncs_gym.user_envs.resolve.EnvLike",
+    "ncs_gym.agents.names.PolicyLike",
+    "ncs_gym.agents.names.PoliciesLike",
+    "ncs_gym.networks.settings.NetworkLike",
+    "ncs_gym.prediction.predicting.Model",
+    "ncs_gym.checks.Settings",
+    "ncs_gym.checks.FilePath",
+    "ncs_gym.reports.progress.Progress",
+    "ncs_gym.user_envs.containers.AnyEnv",
+    "ncs_gym.wrappers.transformed_env.GymEnv",
+]
 _RESULTS = [
     ncs_gym.Report, Result, ncs_gym.Sweep, SweepResult, Analysis, ExactResult, NetworkReport, Trace,
     LengthSweep, Trial, Reproduction, LinearModel, NeuralModel, TrainedPolicy, Summary,
 ]  # fmt: skip
-_TOP = [own for own in _exported(ncs_gym) if own not in _RESULTS]
+_TOP = [member for member in _exported(ncs_gym) if member not in _RESULTS]
 PAGES = {  # the file's name: its title and its objects
     "calls": ("ncs_gym", sorted(_TOP, key=inspect.isclass)),
     "envs": ("Environments", [PendulumEnv, LinearEnv, NonlinearEnv, NetworkedVectorEnv]),

@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from ncs_gym import theory, wrappers
+from ncs_gym.agents.names import PoliciesLike, PolicyLike
 from ncs_gym.agents.route import make_policy
 from ncs_gym.analysis.network_report import analyze_network
 from ncs_gym.api import (
@@ -21,22 +22,29 @@ from ncs_gym.envs.registry import register_envs
 from ncs_gym.evaluation.paper import paper_example_run, reproduce
 from ncs_gym.evaluation.report import Report
 from ncs_gym.learning.recipes import RECIPES, Recipe
+from ncs_gym.moved import keep_old_names
 from ncs_gym.networks.models import Network
+from ncs_gym.networks.settings import NetworkLike
 from ncs_gym.policies.functions import FunctionPolicy
 from ncs_gym.policies.protocol import Policy
-from ncs_gym.prediction.models.fit import load_model
+from ncs_gym.prediction.models.load import load_model
 from ncs_gym.sweeps.result import Sweep
 from ncs_gym.sweeps.run import sweep
 from ncs_gym.traces import read_trace
+from ncs_gym.user_envs.resolve import EnvLike
 
 __version__ = version("ncs-gym")
 __all__ = [
     "RECIPES",
+    "EnvLike",
     "FunctionPolicy",
     "InputError",
     "LinearPolicy",
     "Network",
+    "NetworkLike",
+    "PoliciesLike",
     "Policy",
+    "PolicyLike",
     "Recipe",
     "Report",
     "Sweep",
@@ -60,3 +68,4 @@ __all__ = [
 ]
 
 register_envs()
+keep_old_names()

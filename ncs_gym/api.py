@@ -1,14 +1,8 @@
-"""The package's main calls. Each takes an env, its id, or a function that makes it.
+"""The package's main calls: each checks its arguments, and hands over to the folder that works."""
 
-`settings` are keywords of that env, and `progress` is called with (done, total).
-"""
-
-import contextlib
 import dataclasses
 import functools
 import importlib.util
-import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,25 +13,34 @@ from gymnasium import spaces
 from gymnasium.vector import VectorEnv
 
 from ncs_gym import storage
-from ncs_gym.agents.names import by_name, is_controller, share_options
-from ncs_gym.agents.route import make_policy, policy_in
+from ncs_gym.agents.interface import without_network
+from ncs_gym.agents.names import (
+    PoliciesLike,
+    PolicyLike,
+    is_controller,
+    name_policies,
+    share_options,
+)
+from ncs_gym.agents.route import policy_for, user_policy
 from ncs_gym.agents.trained import TrainedPolicy
-from ncs_gym.agents.training_env import without_network
 from ncs_gym.analysis.exact import Analysis, Design, analyze_designs
-from ncs_gym.checks import InputError, as_integer, as_number, check_names, require
+from ncs_gym.checks import (
+    Array,
+    FilePath,
+    InputError,
+    Settings,
+    as_integer,
+    as_number,
+    check_names,
+    require,
+)
 from ncs_gym.controllers import Controller, LinearPolicy, make_controller
 from ncs_gym.controllers.mpc import NO_LAW
 from ncs_gym.envs.registry import DEFAULT_ENV, SUITE, check_env_id
 from ncs_gym.envs.seeds import MAX_SEED, episode_keys, first_episode_seed
-from ncs_gym.evaluation.episode import Realisation
+from ncs_gym.evaluation.episode import Realisation, as_env_seed
 from ncs_gym.evaluation.harness import score
-from ncs_gym.evaluation.placing import (
-    models_env,
-    opened,
-    place_in_networked,
-    place_policies,
-    scenario_for,
-)
+from ncs_gym.evaluation.placing import SIDE_BY_SIDE, open_venue, place_policies, scenario_for
 from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.returns import score_returns
 from ncs_gym.evaluation.rollouts import MAX_EPISODES
@@ -47,31 +50,33 @@ from ncs_gym.leaderboard.results import ResultsFolder
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.learning.run import RunSpec
 from ncs_gym.loop.loop import MAX_BATCH
-from ncs_gym.loop.task import Task
-from ncs_gym.prediction.models.fit import _KINDS, _POOR_LINEAR, load_model, poor_fit
+from ncs_gym.networks.settings import NetworkLike
 from ncs_gym.prediction.models.linear import LinearModel, fit_linear
+from ncs_gym.prediction.models.load import MODEL_KINDS
 from ncs_gym.prediction.models.neural import NeuralModel
 from ncs_gym.prediction.models.neural_fit import NEURAL_STEPS, fit_neural
-from ncs_gym.reports.progress import Progress, no_progress, shown_progress, shown_unless_given
-from ncs_gym.user_envs.containers import descriptions, is_maker, remote_of
-from ncs_gym.user_envs.layers import must_be_stepped, names_in
+from ncs_gym.reports.progress import Progress, no_progress, shown_unless_given
+from ncs_gym.user_envs.containers import descriptions
+from ncs_gym.user_envs.resolve import EnvLike, ResolvedEnv, any_id, id_with_network
 from ncs_gym.user_envs.scenario import Scenario
+from ncs_gym.user_envs.wrapper_list import wrapper_names
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from ncs_gym.learning.vec_env import NativeVecEnv
 
-Settings = Mapping[str, Any] | None
 _TRAINING_MODULES = ("stable_baselines3", "sb3_contrib", "filelock")
 
 
 def evaluate(
-    policies: Any,
-    env: Any = None,
+    policies: PoliciesLike,
+    env: EnvLike | None = None,
     episodes: int = 1000,
     seed: int = 0,
     *,
-    settings: Settings = None,
-    options: Settings = None,
+    settings: Settings | None = None,
+    options: Settings | None = None,
     per_episode: bool = False,
     batch_size: int | None = None,
     progress: Progress | None = None,
@@ -110,53 +115,47 @@ def evaluate(
         >>> round(report["ol"].ratio_to_vci, 2)
         1.03
     """
-    named, options = by_name(policies), dict(options or {})
+    agents = name_policies(policies)
+    options = dict(options or {})
     episodes = as_integer("episodes", episodes, 1, MAX_EPISODES)
     if batch_size is not None:
         batch_size = as_integer("batch_size", batch_size, 1, MAX_EPISODES)
-    if env is None and not settings:
-        env = models_env(named.values())
-    with contextlib.ExitStack() as held:
-        envs = []
-        if env is not None and not isinstance(env, Scenario):
-            envs = held.enter_context(opened(env, settings, episodes, batch_size))
-        run: Callable[..., Report]
-        if envs and remote_of(envs[0]) and (isinstance(env, str) or not settings):
-            inside, notes = place_in_networked(named, envs, _with_model(options))
-            run = functools.partial(score_returns, inside, envs[0])
-        else:
-            scenario = _scenario(named, env, envs, settings)
-            placed, notes = place_policies(named, scenario, _with_model(options), envs)
-            run = functools.partial(score, placed, scenario, batch_size=batch_size)
-        if progress is None:
-            slow = envs and must_be_stepped(envs[0])
-            progress = held.enter_context(shown_progress("evaluate")) if slow else no_progress
-        report = run(episodes, seed, options=options, per_episode=per_episode, progress=progress)
-    return dataclasses.replace(report, notes=report.notes + notes)
-
-
-def _with_model(options: Settings) -> dict[str, Any]:
-    """A model may be given as its file."""
-    options = dict(options or {})
-    if isinstance(options.get("model"), str | os.PathLike):
-        options["model"] = load_model(options["model"])
-    return options
-
-
-def _scenario(named: Mapping[str, Any], env: Any, envs: list[Any], settings: Settings) -> Scenario:
-    if not envs:
-        return env or scenario_for(named.values(), None, settings)
-    if isinstance(env, str):
-        return dataclasses.replace(Scenario.under(envs[0]), settings=dict(settings or {}))
-    return Scenario.of(envs[0], settings) if settings else Scenario.under(envs[0])
+    side_by_side = min(episodes, batch_size or SIDE_BY_SIDE)
+    with open_venue(env, settings, agents.values(), side_by_side=side_by_side) as venue:
+        placement = place_policies(agents, venue, options)
+        if progress is None and not venue.envs:  # the plain task is quick, and needs no bar
+            progress = no_progress
+        with shown_unless_given(progress, "evaluate") as progress:
+            if venue.scenario is None:
+                report = score_returns(
+                    placement.in_env,
+                    venue.envs[0],
+                    episodes,
+                    seed,
+                    options=options,
+                    per_episode=per_episode,
+                    progress=progress,
+                )
+            else:
+                report = score(
+                    placement.policies,
+                    venue.scenario,
+                    episodes,
+                    seed,
+                    options=options,
+                    per_episode=per_episode,
+                    batch_size=batch_size,
+                    progress=progress,
+                )
+    return dataclasses.replace(report, notes=report.notes + placement.notes)
 
 
 def analyze(
-    policies: Any,
-    env: Any = None,
+    policies: PolicyLike | Array | Sequence[PolicyLike | Array] | Mapping[str, PolicyLike | Array],
+    env: EnvLike | None = None,
     *,
-    settings: Settings = None,
-    options: Settings = None,
+    settings: Settings | None = None,
+    options: Settings | None = None,
     packet_lengths: bool = True,
     progress: Progress = no_progress,
 ) -> Analysis:
@@ -187,23 +186,26 @@ def analyze(
         >>> ncs_gym.analyze("vci", packet_lengths=False)["vci"].verdict
         'stable'
     """
-    named = by_name(policies)
-    scenario = scenario_for(named.values(), env, settings)
-    own = share_options(named, options or {})
-    designs = {name: _design(name, policy, scenario, own[name]) for name, policy in named.items()}
+    agents = name_policies(policies)
+    scenario = scenario_for(agents.values(), env, settings)
+    options_by_name = share_options(agents, options or {})
+    designs = {
+        name: _design(name, agent, scenario, options_by_name[name])
+        for name, agent in agents.items()
+    }
     return analyze_designs(
         designs, scenario, options=options, packet_lengths=packet_lengths, progress=progress
     )
 
 
-def _design(name: str, policy: Any, scenario: Scenario, options: dict[str, Any]) -> Design:
-    if is_controller(policy):
-        if policy == "mpc":
+def _design(name: str, agent: object, scenario: Scenario, options: Settings) -> Design:
+    if is_controller(agent):
+        if agent == "mpc":
             raise InputError(NO_LAW)
-        return functools.partial(_controller, policy, scenario.horizon, options)
-    if isinstance(policy, np.ndarray | list):
-        return LinearPolicy(scenario.task, policy)
-    policy = make_policy(policy, scenario.make_env())
+        return lambda task: make_controller(agent, task, scenario.horizon, **options)
+    if isinstance(agent, np.ndarray | list):
+        return LinearPolicy(scenario.task, agent)
+    policy, _ = policy_for(agent, scenario.make_env(), options={})
     if isinstance(policy, TrainedPolicy):
         return policy.as_linear(scenario.task)
     if not isinstance(policy, Controller):
@@ -213,18 +215,14 @@ def _design(name: str, policy: Any, scenario: Scenario, options: dict[str, Any])
     return policy
 
 
-def _controller(name: str, horizon: int, options: dict[str, Any], task: Task) -> Controller:
-    return make_controller(name, task, horizon, **options)
-
-
 def show(
-    policies: Any,
-    out: str | os.PathLike[str],
-    env: Any = None,
+    policies: PoliciesLike,
+    out: FilePath,
+    env: EnvLike | None = None,
     seed: int | None = None,
     *,
-    settings: Settings = None,
-    options: Settings = None,
+    settings: Settings | None = None,
+    options: Settings | None = None,
 ) -> None:
     """Draw one episode under each policy, with the same delays and noise. Needs the `plot` extra.
 
@@ -249,30 +247,31 @@ def show(
         True
     """
     path = storage.check_writable(out, [*storage.PICTURES, ".gif"])
-    named = by_name(policies)
+    is_animation = path.suffix.lower() == ".gif"
+    agents = name_policies(policies)
     require("show", "matplotlib")
     from ncs_gym.plots import episodes, films, save, timeline
 
-    with opened(env, settings, 1, 1, render_mode="rgb_array") as (given,):
-        if given is not None and remote_of(given):
-            if settings and not isinstance(env, str):
-                Scenario.of(given, settings)  # which says where settings go
-            placed, _ = place_in_networked(named, [given], _with_model(options))
-            seed = as_integer("seed", seed or 0, 0, 2**64 - 1)
-            if path.suffix.lower() == ".gif":
-                return films.save_films(placed, given, seed, path)
-            return save(timeline.timeline_figure(placed, given, seed), path)
-    scenario = scenario_for(named.values(), env, settings)
-    made, _ = place_policies(named, scenario, _with_model(options), [])
-    realisation = Realisation.of(scenario, seed)
-    if path.suffix.lower() == ".gif":
-        episodes.save_animation(made, realisation, path)
-    else:
-        save(episodes.episode_figure(made, realisation), path)
+    ids = functools.partial(id_with_network, render_mode="rgb_array")
+    with open_venue(env, settings, agents.values(), allow_wrappers=False, ids=ids) as venue:
+        placement = place_policies(agents, venue, options or {})
+        if venue.scenario is not None:
+            realisation = Realisation.of(venue.scenario, seed)
+            if is_animation:
+                episodes.save_animation(placement.on_task, realisation, path)
+            else:
+                save(episodes.episode_figure(placement.on_task, realisation), path)
+        elif is_animation:
+            films.save_films(placement.in_env, venue.envs[0], as_env_seed(seed), path)
+        else:
+            save(timeline.timeline_figure(placement.in_env, venue.envs[0], as_env_seed(seed)), path)
 
 
 def make_sb3_env(
-    env: Any = DEFAULT_ENV, n_envs: int | None = None, seed: int | None = None, **settings: Any
+    env: str | VectorEnv[Any, Any, Any] = DEFAULT_ENV,
+    n_envs: int | None = None,
+    seed: int | None = None,
+    **settings: Any,
 ) -> "NativeVecEnv":
     """Make a Stable-Baselines3 `VecEnv` that steps all its envs as one batch.
 
@@ -297,10 +296,11 @@ def make_sb3_env(
     from ncs_gym.learning.vec_env import NativeVecEnv
 
     if isinstance(env, str):
-        env_id, count = check_env_id(env), 1 if n_envs is None else n_envs
+        env_id = check_env_id(env)
+        count = 1 if n_envs is None else n_envs
         if str(gym.spec(env_id).vector_entry_point).startswith("ncs_gym."):
             env = gym.make_vec(env_id, count, autoreset_mode="SameStep", **settings)
-        else:
+        else:  # a user's id, which names only a single env
             env = Scenario.of(env_id, settings).make_vector_env(count, "SameStep")
     elif not isinstance(env, VectorEnv) or n_envs is not None or settings:
         raise InputError("give an env id with n_envs and keywords, or a vector env alone")
@@ -312,14 +312,14 @@ def make_sb3_env(
 
 def train(
     recipe: str | Recipe,
-    out: str | os.PathLike[str],
-    env: Any = DEFAULT_ENV,
+    out: FilePath,
+    env: EnvLike = DEFAULT_ENV,
     seed: int = 0,
     *,
-    settings: Settings = None,
+    settings: Settings | None = None,
     steps: int | None = None,
     resume: bool = False,
-    tensorboard: str | os.PathLike[str] | None = None,
+    tensorboard: FilePath | None = None,
     progress: Progress = no_progress,
 ) -> TrainedPolicy:
     """Train a policy with a recipe. Needs the `sb3` extra.
@@ -346,21 +346,21 @@ def train(
         >>> policy.training.finished
         True
     """
-    plan = RunSpec.of(Scenario.of(env, settings), recipe, seed, steps)
+    run = RunSpec.of(Scenario.of(env, settings), recipe, seed, steps)
     require("training", *_TRAINING_MODULES)
     from ncs_gym.learning.training import run_training
 
-    return run_training(plan, Path(out), resume, progress, tensorboard)
+    return run_training(run, Path(out), resume, progress, tensorboard)
 
 
 def differentiable_costs(
-    module: Any,
-    env: Any = DEFAULT_ENV,
+    module: Callable[["Tensor"], "Tensor"],
+    env: EnvLike = DEFAULT_ENV,
     episodes: int = 256,
     seed: int = 0,
     *,
-    settings: Settings = None,
-) -> Any:
+    settings: Settings | None = None,
+) -> "Tensor":
     """Compute each episode's cost under a torch module, ready for `backward()`.
 
     A clipped action and the extra cost of a crash have no gradient.
@@ -395,12 +395,12 @@ def differentiable_costs(
 
 
 def benchmark(
-    out: str | os.PathLike[str],
+    out: FilePath,
     envs: Sequence[str] = tuple(SUITE),
     recipes: Sequence[str | Recipe] = tuple(RECIPES),
     seeds: int = 5,
     *,
-    settings: Settings = None,
+    settings: Settings | None = None,
     steps: int | None = None,
     episodes: int = 10_000,
     seed: int = 0,
@@ -439,14 +439,14 @@ def benchmark(
     """
     seeds = as_integer("seeds", seeds, 1, MAX_SEEDS)
     scenarios = [Scenario.of(check_env_id(env), settings) for env in _listed(envs)]
-    plans = [
+    runs = [
         RunSpec.of(scenario, recipe, training_seed, steps)
         for recipe in _listed(recipes)
         for scenario in scenarios
         for training_seed in range(seeds)
     ]
     require("a benchmark", *_TRAINING_MODULES, "loky")
-    return run_benchmark(plans, Path(out), episodes, seed, cluster, jobs, progress, _draw_board)
+    return run_benchmark(runs, Path(out), episodes, seed, cluster, jobs, progress, _draw_board)
 
 
 def _draw_board(folder: ResultsFolder) -> None:
@@ -460,7 +460,7 @@ def _draw_board(folder: ResultsFolder) -> None:
     save(board_figure(Board.of(folder)), folder.figure)
 
 
-def _listed(values: Any) -> Sequence[Any]:
+def _listed(values: str | Recipe | Sequence[Any]) -> Sequence[Any]:
     return [values] if isinstance(values, str | Recipe) else values
 
 
@@ -472,20 +472,21 @@ _LINEAR_STEPS = _Unset(5000)
 
 
 def fit_model(
-    env: Any,
-    policy: Any = None,
+    env: EnvLike,
+    policy: PolicyLike | None = None,
     *,
     steps: int = _LINEAR_STEPS,
     seed: int = 0,
     exploration: float = 0.1,
     kind: str = "linear",
-    network: Any = "A",
+    network: NetworkLike = "A",
     progress: Progress | None = None,
 ) -> LinearModel | NeuralModel:
     """Learn to predict an env's next observation, and warn if the model is poor.
 
     Args:
-        env: A single Gymnasium env. If it is behind `networked`, the env beneath is used.
+        env: A single Gymnasium env, its id, or a function that makes it. If it is behind
+            `networked`, the env beneath is used.
         policy: Acts while the data are gathered, so that the model is good where that policy goes.
             Without one, the actions are random.
         steps: How many env steps to learn from. The default is 5,000 for a linear model, and
@@ -509,29 +510,26 @@ def fit_model(
         >>> model(np.zeros((3, 4)), np.ones(3)).shape
         (3, 4)
     """
-    check_names("kind", [kind], _KINDS)
-    given = env() if is_maker(env) else env
-    env, place = without_network(given)
+    check_names("kind", [kind], MODEL_KINDS)
     seed = as_integer("seed", seed, 0, MAX_SEED)
     exploration = as_number("exploration", exploration, positive=True, high=1)
-    if not isinstance(env.action_space, spaces.Box | spaces.Discrete):
+    whole_env = ResolvedEnv(env, ids=any_id).env
+    if not isinstance(whole_env, gym.Env):
+        raise InputError("fit_model takes a single env, as from gym.make")
+    inner_env, interface = without_network(whole_env)
+    if not isinstance(inner_env.action_space, spaces.Box | spaces.Discrete):
         raise InputError("fit_model needs Box or Discrete actions")
-    agent = None if policy is None else policy_in(place, policy, env)[0]
+    agent = None
+    if policy is not None:
+        agent, _ = user_policy(policy, interface, env_for_factory=inner_env)
     if kind == "linear":
-        linear = fit_linear(env, agent, steps, seed, exploration)
-        if linear.error > _POOR_LINEAR:
-            warnings.warn(
-                f"the linear model misses {linear.error:.0%} of a step's change in observation "
-                f'{linear.errors.argmax()}. Unless that is noise, try kind="neural" with a policy',
-                stacklevel=2,
-            )
-        return linear
+        return fit_linear(inner_env, agent, steps=steps, seed=seed, exploration=exploration)
+
     require("a neural model", "torch")
-    steps = NEURAL_STEPS if isinstance(steps, _Unset) else steps
-    keywords = descriptions(given)[0].keywords if "Networked" in names_in(given) else {}
-    link = {"network": network, "dt": place.dt, "default_input": keywords.get("default_input")}
-    with shown_unless_given(progress, "fit_model") as shown:
-        neural = fit_neural(env, agent, steps, seed, link, shown)
-    if doubt := poor_fit(neural):
-        warnings.warn(doubt, stacklevel=2)
-    return neural
+    if isinstance(steps, _Unset):
+        steps = NEURAL_STEPS
+    link = {"network": network, "dt": interface.dt}
+    if "Networked" in wrapper_names(whole_env):
+        link["default_input"] = descriptions(whole_env)[0].keywords.get("default_input")
+    with shown_unless_given(progress, "fit_model") as progress:
+        return fit_neural(inner_env, agent, link, steps=steps, seed=seed, progress=progress)

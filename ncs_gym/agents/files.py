@@ -1,63 +1,88 @@
 """Opens the files of Stable-Baselines3 and of torch. Unlike a trained folder, they can run code."""
 
 import inspect
+import os
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ncs_gym.checks import InputError, require
-
-ENDINGS = (".zip", ".pt", ".pth")
+from ncs_gym.checks import FilePath, InputError, require
 
 
-def load_agent_file(path: Path) -> Any:
-    is_zip = path.suffix.lower() == ".zip"
-    require(f"opening {path.name}", "stable_baselines3" if is_zip else "torch")
-    try:
-        return _load_sb3(path) if is_zip else _load_module(path)
-    except InputError:
-        raise
-    except Exception as error:  # unpickling can raise anything
-        made_by = "model.save()" if is_zip else "torch.save(module) or torch.jit.save"
-        raise InputError(
-            f"cannot open {path} ({error!r}): it must come from {made_by}, and the classes that "
-            "it names must be importable. Or load it yourself, in a module:factory"
-        ) from error
-
-
-def _load_sb3(path: Path) -> Any:
+def _load_sb3_policy(path: Path) -> object:
     """The policy alone, which serves every algorithm: a zip does not name its own."""
     from stable_baselines3.common.save_util import load_from_zip_file
 
-    unused = dict.fromkeys(["lr_schedule", "learning_rate", "clip_range", "clip_range_vf"])
-    loaded: Any = load_from_zip_file(path, custom_objects=unused, device="cpu")
-    data, parameters, _ = loaded
-    offered = {"lr_schedule": lambda _: 0.0, "use_sde": data.get("use_sde", False)}
-    taken = inspect.signature(data["policy_class"]).parameters
-    keywords = {key: value for key, value in offered.items() if key in taken}
-    policy = data["policy_class"](
-        data["observation_space"], data["action_space"], **keywords | data["policy_kwargs"]
-    )
+    # These are pickled functions, which another version of Python may fail to load.
+    schedules = dict.fromkeys(["lr_schedule", "learning_rate", "clip_range", "clip_range_vf"])
+    contents: tuple[Any, ...] = load_from_zip_file(path, custom_objects=schedules, device="cpu")
+    attributes, parameters, _ = contents
+    policy_class = attributes["policy_class"]
+    offered = {"lr_schedule": lambda _: 0.0, "use_sde": attributes.get("use_sde", False)}
+    accepted = inspect.signature(policy_class).parameters
+    keywords = {name: value for name, value in offered.items() if name in accepted}
+    keywords |= attributes["policy_kwargs"]
+    policy = policy_class(attributes["observation_space"], attributes["action_space"], **keywords)
     policy.load_state_dict(parameters["policy"])
     # These tell whether it was trained under VecNormalize.
     for name in ("_last_obs", "_last_original_obs", "buffer_size"):
-        setattr(policy, name, data.get(name))
+        setattr(policy, name, attributes.get(name))
     return policy
 
 
-def _load_module(path: Path) -> Any:
+def _load_torch_module(path: Path) -> object:
     import torch
 
-    scripted = False
-    if zipfile.is_zipfile(path):  # older files are bare pickles
-        with zipfile.ZipFile(path) as archive:
-            scripted = any(name.endswith("/constants.pkl") for name in archive.namelist())
-    module = (
-        torch.jit.load(path, "cpu") if scripted else torch.load(path, "cpu", weights_only=False)
-    )
+    if _is_torchscript(path):
+        module = torch.jit.load(path, "cpu")
+    else:
+        module = torch.load(path, "cpu", weights_only=False)
     if not isinstance(module, torch.nn.Module):
         raise InputError(
             f"{path} holds a {type(module).__name__}, not a whole module: build the module and "
             "load these weights in a module:factory"
         )
     return module
+
+
+def _is_torchscript(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):  # older files are bare pickles
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return any(name.endswith("/constants.pkl") for name in archive.namelist())
+
+
+class FileKind(NamedTuple):
+    load: Callable[[Path], object]
+    """Gives a function, a torch module or an object with `predict`."""
+    needs: str
+    """The module that it imports. `checks.require` must know its extra."""
+    made_by: str
+    """For the message about a file that does not open."""
+
+
+_TORCH = FileKind(_load_torch_module, "torch", "torch.save(module) or torch.jit.save")
+FILE_KINDS = {
+    ".zip": FileKind(_load_sb3_policy, "stable_baselines3", "model.save()"),
+    ".pt": _TORCH,
+    ".pth": _TORCH,
+}
+
+
+def is_agent_file(path: FilePath) -> bool:
+    return Path(path).suffix.lower() in FILE_KINDS and os.path.isfile(path)
+
+
+def load_agent_file(path: Path) -> object:
+    kind = FILE_KINDS[path.suffix.lower()]
+    require(f"opening {path.name}", kind.needs)
+    try:
+        return kind.load(path)
+    except InputError:
+        raise
+    except Exception as error:  # unpickling can raise anything
+        raise InputError(
+            f"cannot open {path} ({error!r}): it must come from {kind.made_by}, and the classes "
+            "that it names must be importable. Or load it yourself, in a module:factory"
+        ) from error

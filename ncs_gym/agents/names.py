@@ -1,28 +1,62 @@
-"""Policies that go by a name: a controller, a trained folder, a model's file or a factory."""
+"""What users hand over as policies, and those that go by a name.
+
+A name is that of a controller, a trained folder, an agent's file or a factory.
+"""
 
 import inspect
 import os
 import re
 import traceback
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, TypeGuard
 
-from ncs_gym.agents.files import ENDINGS, load_agent_file
+from ncs_gym.agents.files import is_agent_file, load_agent_file
 from ncs_gym.agents.torch_modules import is_torch_module
 from ncs_gym.agents.trained import TrainedPolicy
-from ncs_gym.checks import InputError, check_names, import_from_here, unknown
+from ncs_gym.checks import FilePath, InputError, Settings, check_names, import_from_here, unknown
 from ncs_gym.controllers import CONTROLLERS
 from ncs_gym.controllers.by_name import controller_options
-from ncs_gym.plants.lti import is_lti
+from ncs_gym.plants.lti import LinearSystem, is_lti
+from ncs_gym.policies.protocol import Policy
+
+PolicyLike: TypeAlias = FilePath | Policy | Callable[[Any], Any] | LinearSystem
+"""What stands for one policy.
+
+- A reference controller's name, such as "vci".
+- A function from one observation to one action, or a torch module.
+- An object with `predict` (see `Policy`), such as a Stable-Baselines3 model.
+- The path of a trained folder, a Stable-Baselines3 .zip or a torch module's .pt.
+- A python-control or SciPy system.
+- "module:factory", where the factory is called with the env and returns one of the above.
+"""
+
+PoliciesLike: TypeAlias = PolicyLike | Sequence[PolicyLike] | Mapping[str, PolicyLike]
+"""One policy, a list of them, or a dict that names them for the report."""
 
 _FACTORY = re.compile(r"[^\W\d][\w.]*:[^\W\d]\w*")
 
 
-def open_named(name: str | os.PathLike[str], env: Any) -> Any:
+def is_controller(policy: object) -> TypeGuard[str]:
+    return isinstance(policy, str) and policy in CONTROLLERS
+
+
+def is_folder(policy: object) -> TypeGuard[FilePath]:
+    """Any other path that exists counts too, so that it is refused as no trained folder."""
+    if not isinstance(policy, str | os.PathLike) or is_controller(policy):
+        return False
+    return os.path.exists(policy) and not is_agent_file(policy)
+
+
+def is_factory(policy: object) -> bool:
+    return isinstance(policy, str) and _FACTORY.fullmatch(policy) is not None
+
+
+def open_named(name: FilePath, env: object) -> object:
+    """The agent that a path or a factory stands for. A factory is called with `env`."""
     if is_folder(name):
         return TrainedPolicy.load(name)
-    if os.path.isfile(name):
+    if is_agent_file(name):
         return load_agent_file(Path(name))
     if is_factory(name):
         return _from_factory(str(name), env)
@@ -30,72 +64,65 @@ def open_named(name: str | os.PathLike[str], env: Any) -> Any:
     raise InputError(f"{mistake}; or give a trained folder, a model's file, or module:factory")
 
 
-def is_controller(policy: Any) -> bool:
-    return isinstance(policy, str) and policy in CONTROLLERS
-
-
-def is_folder(policy: Any) -> bool:
-    named = isinstance(policy, str | os.PathLike) and not is_controller(policy)
-    is_model = named and Path(policy).suffix.lower() in ENDINGS and os.path.isfile(policy)
-    return named and not is_model and policy != "" and os.path.exists(policy)
-
-
-def is_factory(policy: Any) -> bool:
-    return isinstance(policy, str) and _FACTORY.fullmatch(policy) is not None
-
-
-def _from_factory(name: str, env: Any) -> Any:
+def _from_factory(name: str, env: object) -> object:
     try:
-        factory = _import(name)
-        if is_torch_module(factory) or is_lti(factory):
+        factory = _import_factory(name)
+        if is_torch_module(factory) or is_lti(factory):  # it is the agent itself
             return factory
         return factory(env) if inspect.signature(factory).parameters else factory()
     except InputError:
         raise
     except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
+        frame = traceback.extract_tb(error.__traceback__)[-1]
         raise InputError(
-            f"{name} failed with {error!r} at {place.filename}:{place.lineno}. "
+            f"{name} failed with {error!r} at {frame.filename}:{frame.lineno}. "
             "A factory takes the env and returns a policy"
         ) from error
 
 
-def _import(name: str) -> Any:
+def _import_factory(name: str) -> Any:
     module_name, attribute = name.split(":")
     module = import_from_here(module_name, name)
-    factories = [key for key, own in inspect.getmembers(module) if callable(own) or is_lti(own)]
-    if attribute not in factories:
-        raise unknown(f"factory in {module_name}", attribute, factories)
-    return getattr(module, attribute)
+    candidates = dict(inspect.getmembers(module, lambda member: callable(member) or is_lti(member)))
+    if attribute not in candidates:
+        raise unknown(f"factory in {module_name}", attribute, candidates)
+    return candidates[attribute]
 
 
-def by_name(policies: Any) -> dict[str, Any]:
-    """Policies given as a dict, a list or just one."""
+def name_policies(policies: object) -> dict[str, Any]:
+    """`PoliciesLike` as a dict, by the names that a report shows."""
     if isinstance(policies, Mapping):
         named = {str(name): policy for name, policy in policies.items()}
+    elif isinstance(policies, list | tuple):
+        named = _by_default_name(policies)
     else:
-        named = {}
-        for policy in policies if isinstance(policies, list | tuple) else [policies]:
-            if isinstance(policy, str | os.PathLike):
-                name = os.fspath(policy)
-            else:
-                name = getattr(policy, "__name__", type(policy).__name__)
-            if named.setdefault(name, policy) is not policy and named[name] != policy:
-                raise InputError(f"two policies are called {name!r}: pass a dict that names them")
+        named = _by_default_name([policies])
     if not named:
         raise InputError("give at least one policy, such as 'vci'")
     return named
 
 
-def share_options(
-    policies: Mapping[str, Any], options: Mapping[str, Any]
-) -> dict[str, dict[str, Any]]:
+def _by_default_name(policies: Sequence[object]) -> dict[str, object]:
+    named: dict[str, object] = {}
+    for policy in policies:
+        if isinstance(policy, str | os.PathLike):
+            name = os.fspath(policy)
+        else:
+            name = getattr(policy, "__name__", type(policy).__name__)
+        first_of_that_name = named.setdefault(name, policy)
+        if first_of_that_name is not policy and first_of_that_name != policy:
+            raise InputError(f"two policies are called {name!r}: pass a dict that names them")
+    return named
+
+
+def share_options(policies: Mapping[str, object], options: Settings) -> dict[str, Settings]:
     """Each controller gets the options that it takes. An option that none takes is a mistake."""
-    taken = {
+    accepted = {
         name: controller_options(policy) if is_controller(policy) else []
         for name, policy in policies.items()
     }
-    check_names("option for these policies", options, sorted(set().union(*taken.values())))
+    check_names("option for these policies", options, sorted(set().union(*accepted.values())))
     return {
-        name: {key: options[key] for key in keys if key in options} for name, keys in taken.items()
+        name: {option: options[option] for option in accepted[name] if option in options}
+        for name in policies
     }

@@ -1,40 +1,51 @@
-"""The one route from whatever a user hands over to a `Policy`."""
+"""The one route from whatever a user hands over to a `Policy`.
+
+Each step also returns *notes*: what a reader of the policy's score must know. A note is a
+sentence without its subject, which is the policy's name.
+"""
 
 import functools
 import inspect
 import os
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import flatdim
 
-from ncs_gym.agents.names import is_controller, open_named
-from ncs_gym.agents.suitability import _check_made_for, _start_notes
+from ncs_gym.agents.interface import EnvInterface
+from ncs_gym.agents.names import PolicyLike, is_controller, open_named
+from ncs_gym.agents.suitability import check_suits
 from ncs_gym.agents.torch_modules import forward, is_torch_module
-from ncs_gym.agents.training_env import Place, doubted, with_own_wrappers
-from ncs_gym.checks import InputError
+from ncs_gym.agents.training_env import with_training_wrappers
+from ncs_gym.checks import InputError, Settings
 from ncs_gym.controllers import make_controller
 from ncs_gym.controllers.by_name import assumed
 from ncs_gym.controllers.compensator import Compensator, SystemFeedback, on_measurements
 from ncs_gym.controllers.estimator import EstimatedState
-from ncs_gym.envs.registry import make_env
-from ncs_gym.envs.spaces import dimensions, spaces_of
+from ncs_gym.envs.registry import DEFAULT_ENV
+from ncs_gym.envs.spaces import axes_of
 from ncs_gym.loop.task import Task
 from ncs_gym.networked.remote_actions import RemoteActions
-from ncs_gym.plants.lti import StateSpace, is_lti
+from ncs_gym.plants.lti import LinearSystem, StateSpace, is_lti
 from ncs_gym.policies.functions import FunctionPolicy
 from ncs_gym.policies.memory import Sequential, is_sequential
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.policies.transforms import TransformedPolicy
 from ncs_gym.prediction.by_name import for_networked_env, for_task
 from ncs_gym.prediction.pc import PredictingPc
-from ncs_gym.user_envs.containers import descriptions, has, horizon_of, is_maker, remote_of, task_of
-from ncs_gym.user_envs.layers import wrappers_in
+from ncs_gym.user_envs.containers import (
+    AnyEnv,
+    descriptions,
+    has_network,
+    horizon_of,
+    remote_of,
+    task_of,
+)
+from ncs_gym.user_envs.resolve import EnvLike, ResolvedEnv
 
 
-def make_policy(policy: Any, env: Any = None, **options: Any) -> Policy:
+def make_policy(policy: PolicyLike, env: EnvLike | Task | None = None, **options: Any) -> Policy:
     """Turn a controller's name, or an agent in any form, into an object with `predict`.
 
     Args:
@@ -61,113 +72,146 @@ def make_policy(policy: Any, env: Any = None, **options: Any) -> Policy:
         >>> action.shape
         (11,)
     """
-    if isinstance(env, str) or is_maker(env):
-        env = make_env(env) if isinstance(env, str) else env()
-    return route(policy, env, options)[0]
+    if env is None or isinstance(env, Task):
+        return policy_for(policy, env, options)[0]
+    return policy_for(policy, ResolvedEnv(env).env, options)[0]
 
 
-def route(agent: Any, env: Any, options: Mapping[str, Any]) -> tuple[Policy, list[str]]:
-    """The policy for this env, and what a reader of its score must know."""
+def policy_for(
+    agent: object, env: AnyEnv | Task | None, options: Settings
+) -> tuple[Policy, list[str]]:
+    """`make_policy`, with the notes."""
     if is_controller(agent):
-        return _controller(agent, env, options)
+        return _reference_controller(agent, env, options)
     if options:
         raise InputError(f"only the reference controllers take options, such as {min(options)}")
     if isinstance(agent, str | os.PathLike):
         agent = open_named(agent, env)
     if is_lti(agent) and env is not None:
         if _remote_of(env):
-            return _controller("repeat", env, {"feedback": agent})
+            return _reference_controller("repeat", env, {"feedback": agent})
         return Compensator(task_of(env), agent), []
     if env is None or isinstance(env, Task):
-        return policy_in(None, agent, env)
-    policy, notes = policy_in(Place(*spaces_of(env), wrappers_in(env)[0]), agent, env)
-    if has(env, "ncs_description") and _remote_of(env) is None:
-        _check_made_for(policy, task_of(env), env)
-        notes += _start_notes(policy, task_of(env))
+        return user_policy(agent, None, env)
+    policy, notes = user_policy(agent, EnvInterface.of(env), env)
+    if has_network(env) and remote_of(env) is None:
+        notes += check_suits(policy, env)
     return policy, notes
 
 
-def policy_in(place: Place | None, agent: Any, env: Any) -> tuple[Policy, list[str]]:
-    """For an agent of the user's own. A factory is called with `env`."""
-    if isinstance(agent, str | os.PathLike):
-        agent = open_named(agent, env)
-    if is_lti(agent):
-        return _system_feedback(agent, place), []
-    if isinstance(agent, type) or not (isinstance(agent, Policy) or callable(agent)):
-        raise InputError(f"a policy must have a predict method or be a function, got {agent!r}")
-    policy, notes = agent, list[str]()
-    if not isinstance(agent, Policy):
-        batched = is_torch_module(agent)
-        policy = FunctionPolicy(
-            functools.partial(forward, agent) if batched else agent, batched=batched
-        )
-    elif place is not None:
-        policy, notes = with_own_wrappers(agent, place)
-    if place is not None and type(policy) is FunctionPolicy:
-        policy = policy.in_spaces(dimensions(place.observations), place.actions.dtype == np.float64)
-    owner: Any = agent.function if type(agent) is FunctionPolicy and not agent.batched else agent
-    if _can_reset(owner) and not is_sequential(agent):
-        policy = Sequential(policy, owner.reset)
-    return policy, notes
-
-
-def _system_feedback(system: Any, place: Place | None) -> Policy:
-    if place is None or len(place.observations.shape or ()) != 1 or not place.actions.shape:
-        raise InputError("a linear controller needs an env with flat Box observations and actions")
-    sizes = flatdim(place.observations), flatdim(place.actions)
-    seen, unit = np.eye(sizes[0]), np.ones((sizes[1], 1))
-    if place.task is not None:  # which shows x, and takes actions in units of its limit
-        seen, unit = place.task.output_matrix, place.task.max_input[:, None]
-    A, B, C, D = on_measurements(system, place.dt, len(seen), len(unit))
-    return SystemFeedback(StateSpace(A, B @ seen, C / unit, D @ seen / unit))
-
-
-def _remote_of(env: Any) -> RemoteActions | None:
+def _remote_of(env: AnyEnv | Task) -> RemoteActions | None:
     return None if isinstance(env, Task) else remote_of(env)
 
 
-def _can_reset(agent: Any) -> bool:
+def user_policy(
+    agent: object, interface: EnvInterface | None, env_for_factory: object
+) -> tuple[Policy, list[str]]:
+    """For an agent of the user's own. Without an `interface` it is taken on trust."""
+    if isinstance(agent, str | os.PathLike):
+        agent = open_named(agent, env_for_factory)
+    if is_lti(agent):
+        return _system_feedback(agent, interface), []
+    policy = _as_policy(agent)
+    notes: list[str] = []
+    if interface is not None:
+        policy, notes = with_training_wrappers(policy, interface)
+        if type(policy) is FunctionPolicy:
+            double = interface.action_space.dtype == np.float64
+            policy = policy.in_spaces(axes_of(interface.observation_space), double)
+    return _with_reset(policy, agent), notes
+
+
+def _as_policy(agent: object) -> Policy:
+    if not isinstance(agent, type):  # a class is callable, and may have a `predict`
+        if isinstance(agent, Policy):
+            return agent
+        if is_torch_module(agent):
+            return FunctionPolicy(functools.partial(forward, agent), batched=True)
+        if callable(agent):
+            return FunctionPolicy(agent)
+    raise InputError(f"a policy must have a predict method or be a function, got {agent!r}")
+
+
+def _with_reset(policy: Policy, agent: object) -> Policy:
+    """If the agent has a `reset()`, it is called as each episode starts."""
+    if is_sequential(agent):
+        return policy
+    if type(agent) is FunctionPolicy and not agent.batched:
+        agent = agent.function
+    reset = getattr(agent, "reset", None)
+    if not callable(reset):
+        return policy
     try:
-        inspect.signature(agent.reset).bind()
-    except (AttributeError, TypeError):
-        return False
+        inspect.signature(reset).bind()
+    except TypeError:  # it takes arguments, so it is something else
+        return policy
     except ValueError:  # a built-in method has no signature
         pass
-    return True
+    return Sequential(policy, reset)
 
 
-def _controller(name: str, env: Any, options: Mapping[str, Any]) -> tuple[Policy, list[str]]:
-    if (remote := _remote_of(env)) is not None:
-        wrappers = wrappers_in(env)[0]
-        beneath = wrappers[[layer.name for layer in wrappers].index("Networked") + 1 :]
-        feedback, notes = _feedback(
-            options, Place(remote.spaces[0], remote.spaces[1], beneath, remote.dt)
-        )
-        own, fitted = descriptions(env)[0].name, getattr(options.get("model"), "env", None)
-        if isinstance(fitted, str) and fitted != own:
-            notes += doubted([f"was fitted to {fitted}, and predicts here for {own}."])
-            notes[-1] = f"has a model that {notes[-1]}"
-        policy = for_networked_env(name, remote, feedback, options)
-        if (
-            isinstance(policy, PredictingPc)
-            and (needed := policy.tau_max + remote.send_every) > remote.packets.length
-        ):
-            notes.append(
-                f"fixes actions that its packets are too short to carry, so it predicts wrongly. "
-                f"It needs sequence_length={needed} or more."
-            )
-            warnings.warn(f"pc {notes[-1]}", stacklevel=4)
-        return policy, notes
+def _system_feedback(system: LinearSystem, interface: EnvInterface | None) -> Policy:
+    if interface is None or not _has_flat_spaces(interface):
+        raise InputError("a linear controller needs an env with flat Box observations and actions")
+    if interface.task is None:
+        outputs = np.eye(flatdim(interface.observation_space))
+        unit = np.ones((flatdim(interface.action_space), 1))
+    else:  # our plants show their state, and take actions in units of their limit
+        outputs = interface.task.output_matrix
+        unit = interface.task.max_input[:, None]
+    A, B, C, D = on_measurements(system, interface.dt, len(outputs), len(unit))
+    return SystemFeedback(StateSpace(A, B @ outputs, C / unit, D @ outputs / unit))
+
+
+def _has_flat_spaces(interface: EnvInterface) -> bool:
+    return len(interface.observation_space.shape or ()) == 1 and bool(interface.action_space.shape)
+
+
+def _reference_controller(
+    name: str, env: AnyEnv | Task | None, options: Settings
+) -> tuple[Policy, list[str]]:
+    if env is None:
+        raise InputError(f"{name} is designed for an env: pass one, such as {DEFAULT_ENV}")
+    if not isinstance(env, Task):
+        remote = remote_of(env)
+        if remote is not None:
+            return _controller_behind_networked(name, env, remote, options)
     if options.get("feedback") is None and options.get("model") is None:
         return make_controller(name, task_of(env), horizon_of(env), **options), []
+
     task = assumed(task_of(env), options.get("assume"))
-    feedback, notes = _feedback(options, Place.on_states(task))
-    policy = for_task(name, task, feedback, options)
-    return TransformedPolicy(policy, [EstimatedState.of(task)]) if task.sensor else policy, notes
+    feedback, notes = _feedback(options, EnvInterface.of_plant(task))
+    controller = for_task(name, task, feedback, options)
+    if task.sensor:
+        return TransformedPolicy(controller, [EstimatedState.of(task)]), notes
+    return controller, notes
 
 
-def _feedback(options: Mapping[str, Any], place: Place) -> tuple[Policy | None, list[str]]:
+def _controller_behind_networked(
+    name: str, env: AnyEnv, remote: RemoteActions, options: Settings
+) -> tuple[Policy, list[str]]:
+    feedback, notes = _feedback(options, EnvInterface.of_inner_env(env, remote))
+
+    env_name = descriptions(env)[0].name
+    fitted_to = getattr(options.get("model"), "env", None)
+    if isinstance(fitted_to, str) and fitted_to != env_name:
+        mismatch = f"was fitted to {fitted_to}, and predicts here for {env_name}."
+        warnings.warn(f"the model {mismatch}", stacklevel=5)
+        notes.append(f"has a model that {mismatch}")
+
+    controller = for_networked_env(name, remote, feedback, options)
+    if isinstance(controller, PredictingPc) and controller.needed_length > remote.packets.length:
+        too_short = (
+            "fixes actions that its packets are too short to carry, so it predicts wrongly. "
+            f"It needs sequence_length={controller.needed_length} or more."
+        )
+        warnings.warn(f"pc {too_short}", stacklevel=5)
+        notes.append(too_short)
+    return controller, notes
+
+
+def _feedback(options: Settings, interface: EnvInterface) -> tuple[Policy | None, list[str]]:
     if options.get("feedback") is None:
         return None, []
-    feedback, notes = policy_in(place, options["feedback"], None)
+    feedback, notes = user_policy(options["feedback"], interface, env_for_factory=None)
     return feedback, [f"has a feedback that {note}" for note in notes]

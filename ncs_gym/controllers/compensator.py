@@ -1,19 +1,20 @@
 """A user's own linear controller, such as a PID: u = C·(0 − y), from a zero state."""
 
-from typing import Any
-
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers.base import Controller, Memory
 from ncs_gym.loop.runaway import first_moments, loop_sizes
 from ncs_gym.loop.task import Task
-from ncs_gym.plants.lti import StateSpace, sampled_controller
+from ncs_gym.plants.lti import LinearSystem, StateSpace, sampled_controller
+from ncs_gym.policies.batches import FLAT, is_single
 from ncs_gym.policies.protocol import check_observation
 from ncs_gym.theory.laws import OutputLaw
 
 
-def on_measurements(system: Any, dt: float | None, outputs: int, inputs: int) -> StateSpace:
+def on_measurements(
+    system: LinearSystem, dt: float | None, outputs: int, inputs: int
+) -> StateSpace:
     """The sampled controller from y to u, with the loop's minus sign in it."""
     A, B, C, D = sampled_controller(system, dt)
     if D.shape != (inputs, outputs):
@@ -34,55 +35,66 @@ class SystemFeedback:
     def predict(
         self,
         observation: Array,
-        state: Any = None,
-        episode_start: Any = None,
+        state: Array | None = None,
+        episode_start: Array | None = None,
         deterministic: bool = True,
-    ) -> tuple[Array, Any]:
+    ) -> tuple[Array, Array]:
         A, B, C, D = self._system
         y = check_observation(observation, B.shape[1])
-        z = np.zeros((*y.shape[:-1], len(A))) if state is None else state
+        if state is None:
+            state = np.zeros((*y.shape[:-1], len(A)))
         if episode_start is not None:
-            z = np.where(np.reshape(episode_start, (-1, 1)[: y.ndim]), 0.0, z)
-        return z @ C.T + y @ D.T, z @ A.T + y @ B.T
+            starts = np.reshape(episode_start, -1 if is_single(y, FLAT) else (-1, 1))
+            state = np.where(starts, 0.0, state)
+        return state @ C.T + y @ D.T, state @ A.T + y @ B.T
 
 
 class Compensator(Controller):
     """Runs at every step on the newest measurement, and sends its output in every entry."""
 
-    def __init__(self, task: Task, system: Any) -> None:
+    def __init__(self, task: Task, system: LinearSystem) -> None:
         super().__init__(task)
-        self._given = system
-        A, B, C, D = self.system = on_measurements(system, task.seconds, task.outputs, task.inputs)
-        gain = np.tile(np.hstack([D, C]) / task.max_input[:, None], (task.sequence_length, 1))
-        on_one = ((0, 0), (0, 1))
-        start = np.zeros((len(A), task.states + 1))
-        self._law = OutputLaw(np.pad(gain, on_one), np.pad(np.hstack([B, A]), on_one), start)
+        self._as_given = system
+        self.system = on_measurements(system, task.seconds, task.outputs, task.inputs)
+        A, B, C, D = self.system
+        one_entry = np.hstack([D, C]) / task.max_input[:, None]
+        no_constant_term = ((0, 0), (0, 1))  # a law acts on [y, the controller's state, 1]
+        self._law = OutputLaw(
+            gain=np.pad(np.tile(one_entry, (task.sequence_length, 1)), no_constant_term),
+            update=np.pad(np.hstack([B, A]), no_constant_term),
+            start=np.zeros((len(A), task.states + 1)),
+        )
 
     @property
     def law(self) -> OutputLaw:
         return self._law
 
     def on(self, task: Task) -> "Compensator":
-        return Compensator(task, self._given)
+        return Compensator(task, self._as_given)
 
     @property
     def ideal_step(self) -> Array:
         """The loop on [x, the controller's state], without a network."""
-        (A, B, C, D), plant, seen = self.system, self.task.plant, self.task.output_matrix
-        return np.block([[plant.A + plant.B @ D @ seen, plant.B @ C], [B @ seen, A]])
+        A, B, C, D = self.system
+        plant = self.task.plant
+        outputs = self.task.output_matrix
+        return np.block([[plant.A + plant.B @ D @ outputs, plant.B @ C], [B @ outputs, A]])
 
     def ideal_sizes(self) -> Array:
         """The sizes of the plant's states in that loop, which must be stable."""
-        task, (A, B, _, D) = self.task, self.system
-        start, noise = (np.pad(own, (0, len(A))) for own in (first_moments(task), task.noise_cov))
+        task = self.task
+        A, B, _, D = self.system
+        start = np.pad(first_moments(task), (0, len(A)))
+        noise = np.pad(task.noise_cov, (0, len(A)))
         if task.sensor:
-            measured = np.vstack([task.plant.B @ D, B]) * task.sensor.noise_std
-            noise += measured @ measured.T
+            sensor_noise_effect = np.vstack([task.plant.B @ D, B]) * task.sensor.noise_std
+            noise += sensor_noise_effect @ sensor_noise_effect.T
         return loop_sizes(self.ideal_step, start, noise)[: task.states]
 
     def _first_memory(self, observations: Array) -> Memory:
         return (np.zeros((len(self.system.A), observations.shape[1])),)
 
     def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
-        seen = np.vstack([observations[: self.task.outputs], *memory])
-        return self._law.gain[:, :-1] @ seen, (self._law.update[:, :-1] @ seen,)
+        outputs_and_state = np.vstack([observations[: self.task.outputs], *memory])
+        packets = self._law.gain[:, :-1] @ outputs_and_state
+        return packets, (self._law.update[:, :-1] @ outputs_and_state,)

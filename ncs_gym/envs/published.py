@@ -7,7 +7,7 @@ from typing import Any
 
 import cloudpickle
 import gymnasium as gym
-from gymnasium.envs.registration import WrapperSpec
+from gymnasium.envs.registration import EnvSpec, WrapperSpec
 
 from ncs_gym.loop.tally import Record
 from ncs_gym.loop.task import Task
@@ -61,14 +61,16 @@ class Published(ABC):
 class NamedWrapper(gym.Wrapper[Any, Any, Any, Any]):
     """Its spec names the public function that made it, so the spec survives JSON."""
 
-    def __init__(self, env: Any, name: str, keywords: dict[str, Any]) -> None:
+    def __init__(self, env: gym.Env[Any, Any], name: str, keywords: dict[str, Any]) -> None:
         super().__init__(env)
-        self.name, self.keywords = name, keywords
+        self.name = name
+        self.keywords = keywords
         self._call = WrapperSpec(name, f"ncs_gym.wrappers:{name}", as_json_data(keywords))
 
     @property
-    def spec(self) -> Any:  # type: ignore[override]
-        if (inner := self.env.spec) is None:
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        inner = self.env.spec
+        if inner is None:
             return None
         wrappers = (*inner.additional_wrappers, self._call)
         return dataclasses.replace(inner, additional_wrappers=wrappers)

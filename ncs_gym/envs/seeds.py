@@ -1,7 +1,9 @@
 """Which env seeds the episodes of an evaluation, a selection and a training run have."""
 
 import functools
+from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.utils import seeding
 
@@ -18,9 +20,26 @@ TRAINING_SEEDS = (2**62, 2**63 - 2**40)
 
 @functools.lru_cache(maxsize=8)
 def episode_keys(first_seed: int, count: int) -> Array:
+    """The keys of the episodes that the env seeds `first_seed`, `first_seed` + 1, … begin."""
     seeds = range(first_seed, first_seed + count)
     return np.array([episode_key(seeding.np_random(seed)[0]) for seed in seeds], np.uint64)
 
 
 def first_episode_seed(seed: int) -> int:
+    """The env seed of an evaluation's first episode."""
     return as_integer("seed", seed, 0, MAX_SEED) * SEED_STRIDE
+
+
+def reset_with_any_seed(
+    env: gym.Env[Any, Any], seed: int | None, options: dict[str, Any] | None = None
+) -> tuple[Any, dict[str, Any]]:
+    """Some envs, such as dm_control's, take only 32 bits. They get a hash of a longer seed."""
+    try:
+        return env.reset(seed=seed, options=options)
+    except (ValueError, OverflowError, TypeError):
+        if seed is None or seed < 2**32:
+            raise
+    # Gymnasium's env checker would fail at the first step, as it saw no reset succeed.
+    env.set_wrapper_attr("checked_reset", False, force=False)
+    short_seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
+    return env.reset(seed=short_seed, options=options)

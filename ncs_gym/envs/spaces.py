@@ -1,50 +1,52 @@
-"""What the package needs to know of any env's spaces."""
+"""The spaces of our own envs, and what the package needs to know of any env's."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium import spaces
-from gymnasium.spaces import Box
-from gymnasium.vector import VectorEnv
 
 from ncs_gym.checks import Array
 from ncs_gym.loop.task import Task
+from ncs_gym.policies.batches import Axes
+
+Space: TypeAlias = spaces.Space[Any]
+
+LARGEST_FLOAT32 = np.finfo(np.float32).max
+"""Stands for no bound, as Gymnasium warns of infinite ones."""
 
 
-def spaces_of(env: Any) -> tuple[Any, Any]:
-    """Those of one observation and one action."""
-    if isinstance(env, VectorEnv):
-        return env.single_observation_space, env.single_action_space
-    return env.observation_space, env.action_space
+def action_space(task: Task) -> spaces.Box:
+    return spaces.Box(-1.0, 1.0, (task.packet_size,), np.float32)
 
 
-def action_bounds(space: spaces.Space[Any]) -> tuple[Array, Array] | None:
+def observation_space(task: Task) -> spaces.Box:
+    high = np.ones(task.observation_size, np.float32)
+    high[: task.outputs] = LARGEST_FLOAT32  # a crashed state lies beyond the task's limits
+    low = -high
+    if task.acknowledge:
+        age_index = task.outputs + task.pending_size
+        low[age_index] = 0
+        high[age_index] = task.packets.reach
+    if task.sensor:  # the measurement's age comes last
+        low[-1] = 0
+        high[-1] = LARGEST_FLOAT32
+    return spaces.Box(low, high, dtype=np.float32)
+
+
+def action_bounds(space: Space) -> tuple[Array, Array] | None:
     """The least and the greatest action, if an action is one array."""
+    if isinstance(space, spaces.Box):
+        return space.low, space.high
     if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
         counts = space.n if isinstance(space, spaces.Discrete) else space.nvec
         return np.array(space.start, np.int64), np.array(space.start + counts - 1, np.int64)
-    return (space.low, space.high) if isinstance(space, spaces.Box) else None
+    return None
 
 
-def dimensions(space: spaces.Space[Any]) -> int:
-    """The axes of one observation, or of its first array: one more makes a batch."""
-    if isinstance(space, spaces.Dict | spaces.Tuple):
-        return dimensions(space[next(iter(space))] if isinstance(space, spaces.Dict) else space[0])
+def axes_of(space: Space) -> Axes:
+    """What `is_single` needs to tell one observation from a batch."""
+    if isinstance(space, spaces.Dict):
+        return {key: axes_of(part) for key, part in space.items()}
+    if isinstance(space, spaces.Tuple):
+        return tuple(axes_of(part) for part in space)
     return len(space.shape or ())
-
-
-def action_space(task: Task) -> Box:
-    return Box(-1.0, 1.0, (task.packet_size,), np.float32)
-
-
-def observation_space(task: Task) -> Box:
-    high = np.ones(task.observation_size, np.float32)
-    # A crashed state lies beyond the task's limits, and Gymnasium warns of infinite bounds.
-    high[: task.outputs] = np.finfo(np.float32).max
-    low = -high
-    if task.acknowledge:
-        place = task.outputs + task.pending_size
-        low[place], high[place] = 0, task.packets.reach
-    if task.sensor:
-        low[-1], high[-1] = 0, np.finfo(np.float32).max
-    return Box(low, high, dtype=np.float32)

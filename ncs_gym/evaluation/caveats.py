@@ -1,12 +1,12 @@
-"""Says where the exact theory stops describing the env."""
+"""The notes under a report: where the theory stops describing the env, and what else to know."""
 
 import math
 import os
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from ncs_gym.checks import Settings
 from ncs_gym.evaluation.rollouts import Outcome
 from ncs_gym.loop.linear_task import NO_STATE_LIMIT
 from ncs_gym.loop.task import Task
@@ -15,6 +15,7 @@ from ncs_gym.networks.models import IndependentNetwork, Network
 from ncs_gym.networks.settings import make_network
 from ncs_gym.plants.balance import correlations
 from ncs_gym.plants.plant import LinearPlant
+from ncs_gym.reports.tables import counted
 from ncs_gym.theory import NotStabilisableError, TooLargeError, cost_floor
 from ncs_gym.theory.kalman import errors_are_exact
 from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
@@ -22,7 +23,8 @@ from ncs_gym.theory.stationary import unweighed_pole
 from ncs_gym.theory.true_age import is_markov, outage_persistence
 from ncs_gym.traces import MAX_DELAY, Trace
 
-_NOTABLE_CRASHES, _NOTABLE_SATURATION = 0.001, 0.01  # shares of the episodes
+_NOTABLE_CRASHES = 0.001  # a share of the episodes, as is the next
+_NOTABLE_SATURATION = 0.01
 _ENOUGH_EPISODES = 10
 POOR_GUIDE = "The exact theory ignores crashes and the input limit, so it is a poor guide here."
 
@@ -40,9 +42,11 @@ def broken_assumption(task: Task) -> str | None:
 
 def floor_if_it_holds(task: Task, horizon: int) -> tuple[float | None, list[str]]:
     """The floor, or None; and what a reader must know about it."""
-    if note := hopeless_sensor(task):
-        return None, [note]
-    if reason := broken_assumption(task):
+    hopeless = hopeless_sensor(task)
+    if hopeless:
+        return None, [hopeless]
+    reason = broken_assumption(task)
+    if reason:
         return None, [f"There is no floor, as {reason}."]
     try:
         floor = cost_floor(task, horizon)
@@ -73,9 +77,9 @@ def floor_if_it_holds(task: Task, horizon: int) -> tuple[float | None, list[str]
 def links_of(task: Task) -> dict[str, tuple[Packets, Network]]:
     """By where each leads."""
     links = {"actuator": (task.packets, task.network)}
-    return links | (
-        {"controller": (task.sensor.packets, task.sensor.network)} if task.sensor else {}
-    )
+    if task.sensor:
+        links["controller"] = task.sensor.packets, task.sensor.network
+    return links
 
 
 def drops_late_packets(task: Task) -> bool:
@@ -83,13 +87,17 @@ def drops_late_packets(task: Task) -> bool:
 
 
 def late_notes(links: Mapping[str, tuple[Packets, Network]]) -> list[str]:
-    return [
-        f"{100 * share:.3g}% of the packets to the {end} are too late for this link, which takes "
-        f"delays of up to {MAX_REACH - 1} steps, and count as lost. A real link would still "
-        "deliver them, and may behave otherwise. A longer dt makes the delays fewer steps."
-        for end, (packets, network) in links.items()
-        if (share := packets.too_late(network))
-    ]
+    notes = []
+    for end, (packets, network) in links.items():
+        share = packets.too_late(network)
+        if share:
+            notes.append(
+                f"{100 * share:.3g}% of the packets to the {end} are too late for this link, which "
+                f"takes delays of up to {MAX_REACH - 1} steps, and count as lost. A real link "
+                "would still deliver them, and may behave otherwise. A longer dt makes the delays "
+                "fewer steps."
+            )
+    return notes
 
 
 def hopeless_sensor(task: Task) -> str | None:
@@ -111,19 +119,25 @@ def age_is_visible(task: Task) -> bool:
     """Whether every input leaves a trace in some direction that gets no noise."""
     if task.network.delay_law.max() == 1:  # a fixed delay
         return True
-    # In units of each state's noise or, where there is none, of the inputs' effect on it.
-    noisy, effects = task.noise_cov.diagonal() > 0, np.abs(task.plant.B).max(axis=1, keepdims=True)
-    sizes, unit_form = correlations(task.noise_cov)
-    inputs = task.plant.B / np.where(noisy[:, None], sizes[:, None], np.where(effects, effects, 1))
-    inputs[noisy] /= np.abs(inputs[noisy]).max(initial=1e-300)
-    variances, axes = np.linalg.eigh(unit_form)
-    quiet = axes[:, variances <= 1e-12]
-    seen = np.linalg.matrix_rank(quiet.T @ inputs, tol=1e-6) if quiet.size else 0
-    return task.acknowledge or bool(seen == task.inputs)
+    if task.acknowledge:
+        return True
+    # B, in units of each state's noise or, where there is none, of the inputs' effect on it.
+    is_noisy = task.noise_cov.diagonal() > 0
+    noise_sizes, noise_correlations = correlations(task.noise_cov)
+    effects = np.abs(task.plant.B).max(axis=1)
+    units = np.where(is_noisy, noise_sizes, np.where(effects, effects, 1))
+    B = task.plant.B / units[:, None]
+    B[is_noisy] /= np.abs(B[is_noisy]).max(initial=1e-300)
+    variances, axes = np.linalg.eigh(noise_correlations)
+    quiet_axes = axes[:, variances <= 1e-12]
+    if not quiet_axes.size:
+        return False
+    return bool(np.linalg.matrix_rank(quiet_axes.T @ B, tol=1e-6) == task.inputs)
 
 
 def weight_notes(task: Task) -> list[str]:
-    if (pole := unweighed_pole(task)) is None:
+    pole = unweighed_pole(task)
+    if pole is None:
         return []
     return [
         f"Q does not see the unstable mode with eigenvalue {pole:.4g}. It costs nothing, so the "
@@ -134,7 +148,8 @@ def weight_notes(task: Task) -> list[str]:
 def limit_notes(outcomes: Mapping[str, Outcome], task: Task, consequence: str) -> list[str]:
     notes = []
     for name, outcome in outcomes.items():
-        episodes, events = len(outcome.costs), []
+        episodes = len(outcome.costs)
+        events = []
         if outcome.failures > _NOTABLE_CRASHES * episodes:
             events.append(f"crashes in {outcome.failures:,}")
         if outcome.saturations > _NOTABLE_SATURATION * episodes:
@@ -161,7 +176,8 @@ def unsound_mean_notes(outcomes: Mapping[str, Outcome]) -> list[str]:
     for name, outcome in outcomes.items():
         costs = outcome.costs
         few = math.ceil(len(costs) / 100)
-        dearest, total = np.partition(costs, -few)[-few:].sum(), costs.sum()
+        dearest = np.partition(costs, -few)[-few:].sum()
+        total = costs.sum()
         if len(costs) >= _ENOUGH_EPISODES and dearest > total / 2:
             notes.append(
                 f"The costliest {few:,} of {name}'s {len(costs):,} episodes carry "
@@ -176,34 +192,40 @@ def giving_up_notes(vci: Outcome) -> list[str]:
         return []
     return [
         f"Crashing would be cheaper than going on in {vci.overpaid:,} of VCI's "
-        f"{len(vci.costs):,} "
-        f"episodes, whose steps cost more than the crash_cost of {vci.crash_cost:g}. A policy may "
-        "gain by giving up: compare the failure rates, or raise crash_cost."
+        f"{len(vci.costs):,} episodes, whose steps cost more than the crash_cost of "
+        f"{vci.crash_cost:g}. A policy may gain by giving up: compare the failure rates, or "
+        "raise crash_cost."
     ]
 
 
-def measured_notes(measured: Mapping[str, Mapping[str, Any]], dt: float | None) -> list[str]:
+def measured_notes(measured: Mapping[str, Settings], dt: float | None) -> list[str]:
     """How each trace became delays in steps. `measured` is as `Task.measured` gives it."""
-    notes = []
-    for name, setting in measured.items():
-        assert dt is not None
-        trace, law = setting["trace"], make_network(setting, dt).delay_law
-        arrived, delays = law.cumsum(), "no packet arrives"
-        if arrived[-1]:
-            median, usual = np.searchsorted(arrived / arrived[-1], [0.5, 0.95])
-            steps = "1 step" if median == 1 else f"{median} steps"
-            delays = f"the median delay is {steps}, 95% of arrivals take at most {usual}"
-        way = "one-way" if setting.get("one_way", trace.one_way) else "round trips, halved"
-        note = (
-            f"{name} is {os.path.basename(trace.path)} ({way}; sha256 {trace.sha256[:12]}). At dt "
-            f"= {1000 * dt:g} ms {delays}, and the loss is {max(1 - arrived[-1], 0):.2%}."
+    if dt is None:  # then there is no measured network
+        return []
+    return [_measured_note(name, setting, dt) for name, setting in measured.items()]
+
+
+def _measured_note(name: str, setting: Settings, dt: float) -> str:
+    trace = setting["trace"]
+    arrived_by = make_network(setting, dt).delay_law.cumsum()
+    arriving = arrived_by[-1]
+    delays = "no packet arrives"
+    if arriving:
+        median, usual = np.searchsorted(arrived_by / arriving, [0.5, 0.95])
+        delays = (
+            f"the median delay is {counted(median, 'step')}, 95% of arrivals take at most {usual}"
         )
-        if (late := 1 - arrived[-1] - trace.loss) > 1e-12:
-            note += f" That includes {late:.2%} which take over {MAX_DELAY:,} steps."
-        if setting.get("replay", True) is True:
-            note += _spacing_note(trace, 1000 * dt)
-        notes.append(note)
-    return notes
+    direction = "one-way" if setting.get("one_way", trace.one_way) else "round trips, halved"
+    note = (
+        f"{name} is {os.path.basename(trace.path)} ({direction}; sha256 {trace.sha256[:12]}). At "
+        f"dt = {1000 * dt:g} ms {delays}, and the loss is {max(1 - arriving, 0):.2%}."
+    )
+    too_late = 1 - arriving - trace.loss
+    if too_late > 1e-12:
+        note += f" That includes {too_late:.2%} which take over {MAX_DELAY:,} steps."
+    if setting.get("replay", True) is True:
+        note += _spacing_note(trace, 1000 * dt)
+    return note
 
 
 def _spacing_note(trace: Trace, step_ms: float) -> str:

@@ -1,7 +1,8 @@
 """One way to reset and step single envs, a Gymnasium vector env or a Stable-Baselines3 one."""
 
 import sys
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -10,94 +11,151 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, Vecto
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.loop.tally import Record
-from ncs_gym.policies.batches import as_numpy, each_array, is_tensor, take
-from ncs_gym.user_envs.containers import ask, has
+from ncs_gym.policies.batches import Nested, as_numpy, each_array, is_tensor, take
+from ncs_gym.user_envs.containers import AnyEnv, Sb3VecEnv, ask, has
 
 
-class SingleEnvs:
+class Driver(ABC):
+    """A batch of `size` slots, each of which plays one episode at a time."""
+
+    size: int
+    restarts_singly: bool
+    """Whether a slot can begin an episode while others go on."""
+
+    @property
+    @abstractmethod
+    def observations(self) -> Nested: ...
+
+    @abstractmethod
+    def reset(self, seeds: Mapping[int, int]) -> None:
+        """Begin an episode in each of these slots, with its seed."""
+
+    @abstractmethod
+    def step(self, actions: Nested, busy_slots: Sequence[int]) -> Array:
+        """Returns where episodes ended."""
+
+    @abstractmethod
+    def record(self, slot: int) -> Record: ...
+
+
+def driver_for(envs: Sequence[AnyEnv]) -> Driver:
+    first = envs[0]
+    if isinstance(first, gym.Env):
+        return _SingleEnvs([env for env in envs if isinstance(env, gym.Env)])
+    if isinstance(first, VectorEnv):
+        return _GymnasiumVector(first)
+    return _Sb3Vector(first)
+
+
+class _SingleEnvs(Driver):
     """Steps each env as a loop written by hand would: no reset and no step beyond the episodes."""
 
     restarts_singly = True
 
     def __init__(self, envs: list[gym.Env[Any, Any]]) -> None:
-        self.envs, self.size = envs, len(envs)
-        self._seen: dict[int, Any] = {}
+        self.size = len(envs)
+        self._envs = envs
+        self._observations: list[Nested] = [None] * self.size
 
     @property
-    def observations(self) -> Any:
-        return each_array(_stacked, *(self._seen[slot] for slot in sorted(self._seen)))
+    def observations(self) -> Nested:
+        return each_array(_stacked, *self._observations)
 
     def reset(self, seeds: Mapping[int, int]) -> None:
         for slot, seed in seeds.items():
-            env = self.envs[slot]
+            env = self._envs[slot]
             if _refuses_early_resets(env) and not env.get_wrapper_attr("needs_reset"):
                 raise _early_reset_error("finish its episode first")
-            self._seen[slot] = env.reset(seed=seed)[0]
+            self._observations[slot], _ = env.reset(seed=seed)
 
-    def step(self, actions: Any, playing: Mapping[int, int]) -> Array:
-        """Returns which episodes ended."""
+    def step(self, actions: Nested, busy_slots: Sequence[int]) -> Array:
         ended = np.zeros(self.size, bool)
-        for slot in playing:
-            self._seen[slot], _, terminated, truncated, _ = self.envs[slot].step(
-                take(actions, slot)
-            )
+        for slot in busy_slots:
+            observation, _, terminated, truncated, _ = self._envs[slot].step(take(actions, slot))
+            self._observations[slot] = observation
             ended[slot] = terminated or truncated
         return ended
 
     def record(self, slot: int) -> Record:
-        return ask(self.envs[slot], "ncs_records")[0][0]
+        (record,) = self._envs[slot].get_wrapper_attr("ncs_records")()
+        return record
 
 
-class VectorEnvs:
+class _Container(Driver):
     """Envs without an episode to play idle on, uncounted."""
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: VectorEnv[Any, Any, Any] | Sb3VecEnv) -> None:
         if _refuses_early_resets(env):
             raise _early_reset_error("pass a single env, as a vector env resets by itself")
-        self.envs, self.size, self._env = [env], env.num_envs, env
-        # A vector wrapper need not take a reset of some envs alone.
-        self.restarts_singly = isinstance(env, SyncVectorEnv | AsyncVectorEnv)
-        self.observations: Any = None
-        self._ended = np.zeros(self.size, bool)
-        self._records: list[Record] = []
+        self.size = env.num_envs
+        self._container = env
+        self._observations: Nested = None
+        self._records: list[Record] = []  # fetched at most once a step
 
-    def reset(self, seeds: Mapping[int, int]) -> None:
-        mask = np.isin(np.arange(self.size), list(seeds))
-        if not isinstance(self._env, VectorEnv):
-            self._env.seed(seeds[0])
-            self.observations = self._env.reset()
-        elif self.restarts_singly and self.observations is not None:
-            each: Any = [seeds.get(slot) for slot in range(self.size)]
-            self.observations = self._env.reset(seed=each, options={"reset_mask": mask})[0]
-        else:  # env i gets that seed + i
-            self.observations, mask = self._env.reset(seed=seeds[0])[0], np.ones(self.size, bool)
-        self._ended &= ~mask
-
-    def step(self, actions: Any, playing: Mapping[int, int]) -> Array:
-        self._records = []
-        if not isinstance(self._env, VectorEnv):
-            self.observations, _, ended, _ = self._env.step(actions)
-            return ended
-        if self._env.metadata.get("autoreset_mode") is AutoresetMode.DISABLED and self._ended.any():
-            self._env.reset(options={"reset_mask": self._ended.copy()})
-        self.observations, _, terminated, truncated, _ = self._env.step(actions)
-        self._ended = as_numpy(terminated) | as_numpy(truncated)
-        return self._ended.copy()
+    @property
+    def observations(self) -> Nested:
+        return self._observations
 
     def record(self, slot: int) -> Record:
         if not self._records:
-            self._records = [record for own in ask(self._env, "ncs_records") for record in own]
+            answers = ask(self._container, "ncs_records")
+            self._records = [record for records in answers for record in records]
         return self._records[slot]
 
 
-def _stacked(*parts: Any) -> Any:
+class _Sb3Vector(_Container):
+    _container: Sb3VecEnv
+    restarts_singly = False
+
+    def reset(self, seeds: Mapping[int, int]) -> None:
+        self._container.seed(seeds[0])  # env i gets that seed + i
+        self._observations = self._container.reset()
+
+    def step(self, actions: Nested, busy_slots: Sequence[int]) -> Array:
+        self._records = []
+        self._observations, _, ended, _ = self._container.step(actions)
+        return ended
+
+
+class _GymnasiumVector(_Container):
+    _container: VectorEnv[Any, Any, Any]
+
+    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+        super().__init__(env)
+        # A vector wrapper need not take a reset of some envs alone.
+        self.restarts_singly = isinstance(env, SyncVectorEnv | AsyncVectorEnv)
+        self._resets_by_itself = env.metadata.get("autoreset_mode") is not AutoresetMode.DISABLED
+        self._ended = np.zeros(self.size, bool)
+
+    def reset(self, seeds: Mapping[int, int]) -> None:
+        env = self._container
+        if isinstance(env, SyncVectorEnv | AsyncVectorEnv) and self._observations is not None:
+            mask = np.isin(np.arange(self.size), list(seeds))
+            seed_list = [seeds.get(slot) for slot in range(self.size)]
+            self._observations, _ = env.reset(seed=seed_list, options={"reset_mask": mask})
+            self._ended[mask] = False
+        else:
+            self._observations, _ = env.reset(seed=seeds[0])  # env i gets that seed + i
+            self._ended[:] = False
+
+    def step(self, actions: Nested, busy_slots: Sequence[int]) -> Array:
+        self._records = []
+        if not self._resets_by_itself and self._ended.any():
+            self._container.reset(options={"reset_mask": self._ended.copy()})
+        self._observations, _, terminated, truncated, _ = self._container.step(actions)
+        self._ended = as_numpy(terminated) | as_numpy(truncated)
+        return self._ended.copy()
+
+
+def _stacked(*parts: Nested) -> Nested:
     return sys.modules["torch"].stack(parts) if is_tensor(parts[0]) else np.array(parts)
 
 
-def _refuses_early_resets(env: Any) -> bool:
+def _refuses_early_resets(env: AnyEnv) -> bool:
+    """As Stable-Baselines3's `Monitor` may."""
     name = "allow_early_resets"
     return has(env, name) and not all(ask(env, "get_wrapper_attr", name))
 
 
-def _early_reset_error(way: str) -> InputError:
-    return InputError(f"this env's Monitor has allow_early_resets=False: allow them, or {way}")
+def _early_reset_error(advice: str) -> InputError:
+    return InputError(f"this env's Monitor has allow_early_resets=False: allow them, or {advice}")

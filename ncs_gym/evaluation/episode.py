@@ -47,70 +47,95 @@ class Realisation:
     @classmethod
     def of(cls, scenario: Scenario, seed: int | None) -> "Realisation":
         """Without a seed: the paper's example run where it fits, or else seed 0."""
-        env, task = env_title(scenario.env_id, scenario.settings), scenario.task
-        paper, run = pendulum_task(), paper_example_run()
-        if (
-            seed is None
-            and task.pole_length is not None
-            and scenario.horizon <= len(run["delays"])
-            and np.array_equal(task.noise_cov, paper.noise_cov)
-            and isinstance(task.network, IndependentNetwork)
-            and np.array_equal(task.network.delay_law, paper.network.delay_law)
-        ):
-            return cls(scenario, 0, run, f"{env}: the paper's example run")
-        seed = as_integer("seed", seed or 0, 0, 2**64 - 1)
+        env = env_title(scenario.env_id, scenario.settings)
+        if seed is None and _suits_example_run(scenario):
+            return cls(scenario, 0, paper_example_run(), f"{env}: the paper's example run")
+        seed = as_env_seed(seed)
         return cls(scenario, seed, None, f"{env}: seed {seed}")
 
 
+def as_env_seed(seed: int | None) -> int:
+    return as_integer("seed", seed or 0, 0, 2**64 - 1)
+
+
+def _suits_example_run(scenario: Scenario) -> bool:
+    task = scenario.task
+    paper = pendulum_task()
+    return (
+        task.pole_length is not None
+        and scenario.horizon <= len(paper_example_run()["delays"])
+        and np.array_equal(task.noise_cov, paper.noise_cov)
+        and isinstance(task.network, IndependentNetwork)
+        and np.array_equal(task.network.delay_law, paper.network.delay_law)
+    )
+
+
 class Moment(NamedTuple):
+    """The start of an episode, or the end of a step."""
+
     loop: Loop
-    outcome: Any
-    """What the last step returned; None at the start."""
+    cost: float
+    """Of the step, and 0 at the start."""
+    crashed: bool
     estimate: Array | None
 
 
 def play(policy: Policy, realisation: Realisation) -> Iterator[Moment]:
-    """The start, and each step's end."""
     scenario = realisation.scenario
     task = task_for(policy, scenario.task)
     script = read_script(task, realisation.options)
-    if task is not scenario.task:
+    if task is not scenario.task:  # the yardstick has no network
         script = script._replace(delays=None)
-    loop, state, outcome = Loop(task, 1), None, None
+    loop = Loop(task, 1)
     loop.reset(np.arange(1), episode_keys(realisation.env_seed, 1), script)
     estimator = Estimator.of(task) if task.sensor else None
-    memory, estimate = estimator and estimator.first_memory(1), None
+    memory = estimator.first_memory(1) if estimator else ()
+    policy_state = None
+    cost = 0.0
+    crashed = False
     for step in range(scenario.horizon + 1):
         observation = loop.observe().T
+        estimate = None
         if estimator:
-            plain, memory = estimator.estimate(observation, memory)
-            estimate = plain[0, : task.states]
-        yield Moment(loop, outcome, estimate)
-        if step == scenario.horizon or (outcome and outcome[2] is not None):
+            plain_observation, memory = estimator.estimate(observation, memory)
+            estimate = plain_observation[0, : task.states]
+        yield Moment(loop, cost, crashed, estimate)
+        if crashed or step == scenario.horizon:
             return
-        action, state = policy.predict(observation.copy(), state, np.array([step == 0]), True)
+        start = np.array([step == 0])
+        action, policy_state = policy.predict(observation.copy(), policy_state, start, True)
         packets = as_actions(action, (1, task.packet_size))
-        memory = estimator and estimator.sent(packets, observation, memory)
-        outcome = loop.step(packets.T)
+        if estimator:
+            memory = estimator.sent(packets, observation, memory)
+        costs, _, crashes = loop.step(packets.T)
+        cost = costs.item()
+        crashed = crashes is not None
 
 
 def record_episode(policy: Policy, realisation: Realisation) -> Episode:
-    states, estimates, steps, total, crashed = [], [], [], 0.0, None
-    for loop, outcome, estimate in play(policy, realisation):
+    states = []
+    estimates = []
+    inputs = []
+    delays = []
+    ages = []
+    total_cost = 0.0
+    for step, moment in enumerate(play(policy, realisation)):
+        loop = moment.loop
         states.append(loop.state[:, 0].copy())
-        estimates.append(estimate)
-        if outcome is not None:
-            cost, applied, crashed = outcome
-            total += cost.item()
-            steps.append((applied[:, 0].copy(), loop.recent_delays()[0, 0], loop.age[0]))
-    inputs, delays, ages = map(np.array, zip(*steps, strict=True))
+        if moment.estimate is not None:
+            estimates.append(moment.estimate)
+        if step > 0:
+            total_cost += moment.cost
+            inputs.append(loop.applied_input[:, 0].copy())
+            delays.append(loop.recent_delays()[0, 0])
+            ages.append(loop.age[0])
     return Episode(
-        np.array(states),
-        inputs,
-        delays,
-        ages,
-        total,
-        crashed is not None,
+        states=np.array(states),
+        inputs=np.array(inputs),
+        delays=np.array(delays),
+        ages=np.array(ages),
+        cost=total_cost,
+        crashed=moment.crashed,
         networked=loop.task is realisation.scenario.task,
-        estimates=None if estimates[0] is None else np.array(estimates),
+        estimates=np.array(estimates) if estimates else None,
     )

@@ -2,12 +2,11 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from ncs_gym.agents.suitability import horizon_warning
-from ncs_gym.checks import InputError
+from ncs_gym.checks import InputError, Settings
 from ncs_gym.controllers import CONTROLLERS, Controller, make_controller
 from ncs_gym.controllers.base import task_for
 from ncs_gym.envs.seeds import first_episode_seed
@@ -22,17 +21,18 @@ from ncs_gym.evaluation.caveats import (
     unsound_mean_notes,
     weight_notes,
 )
-from ncs_gym.evaluation.evaluator import InEnv, column, memory_notes, play_all, watched
+from ncs_gym.evaluation.evaluator import InEnv, column, memory_notes, play_all, probed
 from ncs_gym.evaluation.report import Report, Result
-from ncs_gym.evaluation.rollouts import Outcome, run_paired
+from ncs_gym.evaluation.rollouts import Outcome, blamed_on, run_paired
+from ncs_gym.loop.tally import Record
 from ncs_gym.loop.task import Task
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.reports.progress import Progress, no_progress
 from ncs_gym.reports.statistics import paired_ratio, standard_error
-from ncs_gym.user_envs.layers import names_in
 from ncs_gym.user_envs.scenario import Scenario
+from ncs_gym.user_envs.wrapper_list import wrapper_names
 
-_REFERENCE = "vci (reference)"
+_NO_PLAN_FOR_LIMIT = "Of the reference controllers only mpc plans for the input limit."
 
 
 def score(
@@ -41,53 +41,48 @@ def score(
     episodes: int,
     seed: int,
     *,
-    options: Mapping[str, Any] | None = None,
+    options: Settings | None = None,
     per_episode: bool = False,
     batch_size: int | None = None,
     progress: Progress = no_progress,
 ) -> Report:
     """The ratios are always to plain VCI, with the LQR gain and the true model."""
-    task, horizon = scenario.task, scenario.horizon
-    twins = (name for name, policy in policies.items() if _is_reference(policy, task))
-    reference = next(twins, None)
-    running = dict(policies)
-    if reference is None:
-        reference = _REFERENCE
-        while reference in policies:
-            reference += "'"
-        running[reference] = make_controller("vci", task, horizon)
+    task = scenario.task
+    reference, playing = _with_reference(policies, scenario)
     first_seed = first_episode_seed(seed)
-    outcomes, doubts = _run(running, scenario, episodes, first_seed, batch_size, progress)
-    floor, notes = floor_if_it_holds(task, horizon)
+    outcomes, notes = _play(playing, scenario, episodes, first_seed, batch_size, progress)
+    reference_costs = outcomes[reference].costs
+    floor, floor_notes = floor_if_it_holds(task, scenario.horizon)
+    notes += floor_notes
+
     results = []
     for name, policy in policies.items():
-        outcome, transparent = outcomes[name], task_for(policy, task) is not task
-        mean = float(outcome.costs.mean())
+        outcome = outcomes[name]
+        mean_cost = float(outcome.costs.mean())
+        ratio, ratio_interval = paired_ratio(outcome.costs, reference_costs)
         results.append(
             Result(
-                name,
-                mean,
-                standard_error(outcome.costs),
-                outcome.failures / episodes,
-                outcome.saturations / episodes,
-                *paired_ratio(outcome.costs, outcomes[reference].costs),
-                mean / floor if floor and not transparent else None,
-                outcome.costs if per_episode else None,
+                policy=name,
+                mean_cost=mean_cost,
+                std_error=standard_error(outcome.costs),
+                failure_rate=outcome.failures / episodes,
+                saturation_rate=outcome.saturations / episodes,
+                ratio_to_vci=ratio,
+                ratio_interval=ratio_interval,
+                ratio_to_floor=mean_cost / floor
+                if floor and not _is_yardstick(policy, task)
+                else None,
+                costs=outcome.costs if per_episode else None,
                 mean_length=outcome.steps / episodes,
             )
         )
-        if transparent:
-            notes.append(f"{name} runs without the network: it is a yardstick, not a rival.")
-        if warning := horizon_warning(policy, horizon):
-            notes.append(f"{name} {warning}")
-        if isinstance(policy, InEnv) and (inside := ", ".join(names_in(policy.envs[0]))):
-            notes.append(f"{name} runs inside {inside}; VCI plays the same episodes unwrapped.")
-    unforeseen = "Of the reference controllers only mpc plans for the input limit."
-    own = {name: outcomes[name] for name in policies}
-    notes += limit_notes(own, task, unforeseen if floor is None else POOR_GUIDE) + weight_notes(
-        task
-    )
-    notes += unsound_mean_notes(own) + late_notes(links_of(task))
+        notes += [f"{name} {note}" for note in _policy_notes(policy, scenario)]
+
+    reported = {name: outcomes[name] for name in policies}
+    notes += limit_notes(reported, task, _NO_PLAN_FOR_LIMIT if floor is None else POOR_GUIDE)
+    notes += weight_notes(task)
+    notes += unsound_mean_notes(reported)
+    notes += late_notes(links_of(task))
     notes += measured_notes(task.measured, task.dt)
     notes += giving_up_notes(outcomes[reference])
     return Report(
@@ -96,14 +91,44 @@ def score(
         episodes=int(episodes),
         seed=int(seed),
         floor=floor,
-        notes=doubts + notes,
+        notes=notes,
         results=results,
-        reference_costs=outcomes[reference].costs if per_episode else None,
+        reference_costs=reference_costs if per_episode else None,
         trace_sha256=scenario.digests,
     )
 
 
-def _run(
+def _with_reference(
+    policies: Mapping[str, Policy | InEnv], scenario: Scenario
+) -> tuple[str, Mapping[str, Policy | InEnv]]:
+    """The name of plain VCI, and the policies with it among them."""
+    for name, policy in policies.items():
+        if isinstance(policy, Controller) and policy.is_plain_vci and policy.task is scenario.task:
+            return name, policies
+    name = "vci (reference)"
+    while name in policies:
+        name += "'"
+    return name, {**policies, name: make_controller("vci", scenario.task, scenario.horizon)}
+
+
+def _is_yardstick(policy: Policy | InEnv, task: Task) -> bool:
+    return task_for(policy, task) is not task
+
+
+def _policy_notes(policy: Policy | InEnv, scenario: Scenario) -> list[str]:
+    notes = []
+    if _is_yardstick(policy, scenario.task):
+        notes.append("runs without the network: it is a yardstick, not a rival.")
+    warning = horizon_warning(policy, scenario.horizon)
+    if warning:
+        notes.append(warning)
+    wrappers = wrapper_names(policy.envs[0]) if isinstance(policy, InEnv) else []
+    if wrappers:
+        notes.append(f"runs inside {', '.join(wrappers)}; VCI plays the same episodes unwrapped.")
+    return notes
+
+
+def _play(
     policies: Mapping[str, Policy | InEnv],
     scenario: Scenario,
     episodes: int,
@@ -111,27 +136,49 @@ def _run(
     batch_size: int | None,
     progress: Progress,
 ) -> tuple[dict[str, Outcome], list[str]]:
-    inside = {name: policy for name, policy in policies.items() if isinstance(policy, InEnv)}
-    plain = {name: watched(own) for name, own in policies.items() if not isinstance(own, InEnv)}
-    # Beside a wrapped env, the plain one takes no time to speak of.
-    shown, horizon = no_progress if inside else progress, scenario.horizon
-    outcomes = run_paired(plain, scenario.task, horizon, episodes, first_seed, batch_size, shown)
-    played, notes = play_all(inside, horizon, episodes, first_seed, progress)
+    """Each policy's outcome, and notes on those that may keep hidden memory."""
+    in_env = {name: one for name, one in policies.items() if isinstance(one, InEnv)}
+    on_task = {name: probed(one) for name, one in policies.items() if not isinstance(one, InEnv)}
+    outcomes = run_paired(
+        on_task,
+        scenario.task,
+        scenario.horizon,
+        episodes,
+        first_seed,
+        batch_size=batch_size,
+        # Beside a wrapped env, the plain one takes no time to speak of.
+        progress=no_progress if in_env else progress,
+    )
+    played, notes = play_all(in_env, scenario.horizon, episodes, first_seed, progress)
     for name, records in played.items():
-        if cut := next((record for record in records if not record.over), None):
+        with blamed_on(name):
+            outcomes[name] = _outcome_of(records, scenario.horizon)
+    return outcomes, notes + memory_notes(on_task)
+
+
+def _outcome_of(records: list[Record], horizon: int) -> Outcome:
+    for record in records:
+        if not record.over:
             raise InputError(
-                f"policy {name!r}: a wrapper ended an episode after {cut.steps} of its {horizon} "
-                "steps, so its cost cannot be compared: leave that wrapper out for the evaluation"
+                f"a wrapper ended an episode after {record.steps} of its {horizon} steps, so its "
+                "cost cannot be compared: leave that wrapper out for the evaluation"
             )
-        outcomes[name] = Outcome(np.empty(episodes))
-        fields = ("cost", "terminated", "saturated", "running_away", "steps")
-        outcomes[name].enter(0, *(column(records, field) for field in fields))
-    return outcomes, notes + memory_notes(plain)
+    outcome = Outcome(np.empty(len(records)))
+    outcome.enter(
+        start=0,
+        costs=column(records, "cost"),
+        crashed=column(records, "terminated"),
+        saturated=column(records, "saturated"),
+        running_away=column(records, "running_away"),
+        steps=column(records, "steps"),
+    )
+    return outcome
 
 
 def score_references(scenario: Scenario, episodes: int, seed: int) -> Report:
     """Every linear reference controller that can be designed for the task."""
-    controllers, notes = {}, []
+    controllers = {}
+    notes = []
     for name in CONTROLLERS:
         if name == "mpc":
             continue
@@ -146,9 +193,5 @@ def score_references(scenario: Scenario, episodes: int, seed: int) -> Report:
 def with_mpc(references: Report, scenario: Scenario) -> Report:
     """`score_references`' report with `mpc`, which takes longer than all the others together."""
     mpc = {"mpc": make_controller("mpc", scenario.task, scenario.horizon)}
-    own = score(mpc, scenario, references.episodes, references.seed)
-    return dataclasses.replace(references, results=references.results + own.results)
-
-
-def _is_reference(policy: Any, task: Task) -> bool:
-    return isinstance(policy, Controller) and policy.is_plain_vci and policy.task is task
+    report = score(mpc, scenario, references.episodes, references.seed)
+    return dataclasses.replace(references, results=references.results + report.results)

@@ -1,146 +1,181 @@
-"""Decides where each policy of a comparison acts: in the user's env, or on the plain one."""
+"""Decides where each policy of a comparison acts: in the user's env, or on the plain task.
+
+The plain task is much faster, as it runs all episodes as one batch. An agent acts in the user's
+env only if that has wrappers which matter. Behind `networked` there is no plain task.
+"""
 
 import contextlib
+import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-import gymnasium as gym
 
 from ncs_gym.agents.names import is_controller, is_factory, is_folder, share_options
-from ncs_gym.agents.route import route
+from ncs_gym.agents.route import policy_for
 from ncs_gym.agents.trained import TrainedPolicy
-from ncs_gym.agents.training_env import home_of
-from ncs_gym.checks import InputError
+from ncs_gym.agents.training_env import training_env_of
+from ncs_gym.checks import InputError, Settings
 from ncs_gym.controllers.base import task_for
 from ncs_gym.envs.registry import DEFAULT_ENV, make_env
 from ncs_gym.evaluation.evaluator import InEnv
 from ncs_gym.evaluation.rollouts import blamed_on
+from ncs_gym.policies.protocol import Policy
 from ncs_gym.policies.transforms import TransformedPolicy
 from ncs_gym.prediction.base import AroundFeedback
-from ncs_gym.user_envs.containers import has, is_closed, is_maker
-from ncs_gym.user_envs.layers import must_be_stepped, names_in, transform_of, wrappers_in
-from ncs_gym.user_envs.resolve import make_any
+from ncs_gym.prediction.models.load import load_model
+from ncs_gym.user_envs.containers import AnyEnv, is_closed
+from ncs_gym.user_envs.resolve import EnvLike, IdRule, ResolvedEnv, id_with_network
 from ncs_gym.user_envs.scenario import Scenario
+from ncs_gym.user_envs.wrapper_list import must_be_stepped, wrapper_names, wrappers_in
 
-_ENVS_FROM_A_FUNCTION = 32
-_RESET = (
+SIDE_BY_SIDE = 32
+"""How many envs an id or a function is made into, unless the user says otherwise."""
+
+_RESET_NOTE = (
     "is scored in the env that it trains in, which is reset. That is fine once training is over. "
     "To score it during training, pass a second env."
 )
 
 
-def scenario_for(policies: Iterable[Any], env: Any, settings: Mapping[str, Any] | None) -> Scenario:
-    """With no env given, that of the trained policies or, if there are none, the default one."""
-    if env is not None:
-        return Scenario.of(env, settings)
-    homes = []
-    for policy in policies:
-        trained = TrainedPolicy.load(Path(policy)) if is_folder(policy) else policy
-        if isinstance(trained, TrainedPolicy):
-            homes.append(trained)
-    if any(not home.training.same_env(homes[0].training) for home in homes):
-        raise InputError("the policies were trained on different envs: choose one with --env")
-    env, own = homes[0].home(settings) if homes else (DEFAULT_ENV, settings)
-    return Scenario.of(env, own)
+@dataclass(frozen=True)
+class Venue:
+    """Where a comparison takes place."""
 
-
-def models_env(policies: Iterable[Any]) -> Any:
-    """The wrapped env that the models were trained in, if any.
-
-    Where its wrappers can move into the models, a plain twin stands in, and training goes on
-    undisturbed.
-    """
-    agents = [policy for policy in policies if not is_controller(policy)]
-    homes = [home_of(agent) for agent in agents]
-    wrapped = {id(own): own for own in homes if own and not is_closed(own) and names_in(own)}
-    if len(wrapped) > 1:
-        raise InputError("the models were trained in different envs: evaluate each alone")
-    if (home := next(iter(wrapped.values()), None)) is None:
-        return None
-    movable = all(transform_of(layer) for own in wrappers_in(home) for layer in own)
-    if movable and all(own is home for own in homes):
-        return Scenario.under(home)
-    warnings.warn(f"the model {_RESET}", stacklevel=3)
-    return home
-
-
-def _reset_notes(agent: Any, env: Any) -> list[str]:
-    return [_RESET] if home_of(agent) is env else []
+    scenario: Scenario | None
+    """The plain task. None behind `networked`."""
+    envs: list[AnyEnv]
+    """The user's env, perhaps several of its kind. Empty if the plain task stands for it."""
 
 
 @contextlib.contextmanager
-def opened(
-    env: Any,
-    settings: Mapping[str, Any] | None,
-    episodes: int,
-    width: int | None,
-    **for_the_plant: Any,
-) -> Iterator[list[Any]]:
-    """The envs to play in. An id or a function gives several, which are closed afterwards."""
-    if not (isinstance(env, str) or is_maker(env)):
-        yield [env]
+def open_venue(
+    env: EnvLike | None,
+    settings: Settings | None,
+    policies: Collection[object],
+    *,
+    side_by_side: int = 1,
+    allow_wrappers: bool = True,
+    ids: IdRule = id_with_network,
+) -> Iterator[Venue]:
+    """Without an `env`, that of the policies. `allow_wrappers` is about ncs-gym's own envs."""
+    if env is None and allow_wrappers and not settings:
+        env = _wrapped_training_env(policies)
+        if env is not None and _wrappers_can_move(env, policies):
+            yield Venue(Scenario.beneath(env), [])  # so its training goes on undisturbed
+            return
+        if env is not None:
+            warnings.warn(f"the model {_RESET_NOTE}", stacklevel=4)
+    if env is None:
+        yield Venue(scenario_for(policies, None, settings), [])
         return
-
-    def make() -> Any:
-        return make_any(env, settings, **for_the_plant) if isinstance(env, str) else env()
-
-    envs = [make()]
-    if not hasattr(envs[0], "step"):
-        raise InputError(f"the function must return an env, but gave {envs[0]!r}")
-    try:
-        if isinstance(envs[0], gym.Env) and has(envs[0], "ncs_description") and names_in(envs[0]):
-            while len(envs) < min(episodes, width or _ENVS_FROM_A_FUNCTION):
-                if (another := make()).unwrapped is envs[0].unwrapped:
-                    break  # it wraps the same env anew
-                envs.append(another)
-        yield envs
-    finally:
-        for made in envs:
-            made.close()
+    with ResolvedEnv(env, settings, ids) as resolved:
+        if resolved.is_behind_networked():
+            yield Venue(None, resolved.side_by_side(side_by_side))
+            return
+        scenario = Scenario.of_resolved(resolved, allow_wrappers=allow_wrappers)
+        if not allow_wrappers or not must_be_stepped(resolved.env):
+            yield Venue(scenario, [])
+        elif resolved.unapplied_settings:
+            raise InputError(
+                "settings make a new env, and this one is being filmed: give them to gym.make"
+            )
+        else:
+            yield Venue(scenario, resolved.side_by_side(side_by_side))
 
 
-def place_policies(
-    named: Mapping[str, Any], scenario: Scenario, options: Mapping[str, Any], envs: list[Any]
-) -> tuple[dict[str, Any], list[str]]:
-    """Each policy, ready to run on the plain env or `InEnv`; and what a reader must know."""
-    own, plain = share_options(named, options), scenario.make_env()
-    stack = envs[0] if envs and must_be_stepped(envs[0]) else None
-    placed: dict[str, Any] = {}
-    notes = []
-    for name, given in named.items():
-        env = plain if stack is None or is_controller(given) else stack
-        if is_factory(given) and stack is None:  # it may ask for more than the task
-            env = make_env(scenario.env_id, scenario.settings)
+def scenario_for(
+    policies: Collection[object], env: EnvLike | None, settings: Settings | None
+) -> Scenario:
+    """With no env given, that of the trained policies or, if there are none, the default one."""
+    if env is not None:
+        return Scenario.of(env, settings)
+    opened = [TrainedPolicy.load(Path(one)) if is_folder(one) else one for one in policies]
+    trained = [policy for policy in opened if isinstance(policy, TrainedPolicy)]
+    if not trained:
+        return Scenario.of(DEFAULT_ENV, settings)
+    if not all(policy.training.same_env(trained[0].training) for policy in trained):
+        raise InputError("the policies were trained on different envs: choose one with --env")
+    return Scenario.of(*trained[0].home(settings))
+
+
+def _wrapped_training_env(policies: Collection[object]) -> AnyEnv | None:
+    """The env that the Stable-Baselines3 models were trained in, if it has wrappers."""
+    by_identity = {}
+    for policy in policies:
+        env = training_env_of(policy)
+        if env is not None and not is_closed(env) and wrapper_names(env):
+            by_identity[id(env)] = env
+    if len(by_identity) > 1:
+        raise InputError("the models were trained in different envs: evaluate each alone")
+    return next(iter(by_identity.values()), None)
+
+
+def _wrappers_can_move(training_env: AnyEnv, policies: Collection[object]) -> bool:
+    """Whether every agent can take that env's wrappers with it to the plain task."""
+    agents = [policy for policy in policies if not is_controller(policy)]
+    all_trained_there = all(training_env_of(agent) is training_env for agent in agents)
+    stacks = wrappers_in(training_env)
+    return all_trained_there and all(wrapper.transform for stack in stacks for wrapper in stack)
+
+
+@dataclass(frozen=True)
+class Placement:
+    policies: dict[str, Policy | InEnv]
+    """In the user's order. Those that are not `InEnv` run on the plain task."""
+    notes: list[str]
+
+    @property
+    def in_env(self) -> dict[str, InEnv]:
+        return {name: one for name, one in self.policies.items() if isinstance(one, InEnv)}
+
+    @property
+    def on_task(self) -> dict[str, Policy]:
+        return {name: one for name, one in self.policies.items() if not isinstance(one, InEnv)}
+
+
+def place_policies(agents: Mapping[str, object], venue: Venue, options: Settings) -> Placement:
+    """Each agent as a policy, ready to run where it belongs."""
+    if isinstance(options.get("model"), str | os.PathLike):
+        options = {**options, "model": load_model(options["model"])}
+    options_by_name = share_options(agents, options)
+    placement = Placement({}, [])
+    for name, agent in agents.items():
         with blamed_on(name):
-            policy, own_notes = route(given, env, own[name])
-        has_own_task = task_for(policy, scenario.task) is not scenario.task
-        if env is stack and (has_own_task or isinstance(policy, TrainedPolicy | TransformedPolicy)):
-            env = plain
-            notes.append(f"{name} is made for the plain env, and runs there.")
-        placed[name] = InEnv(policy, envs) if env is stack else policy
-        own_notes += _reset_notes(given, env)
-        notes += [f"{name} {note}" for note in own_notes]
-    return placed, notes
+            policy, notes = _place(agent, venue, options_by_name[name])
+        placement.policies[name] = policy
+        placement.notes.extend(f"{name} {note}" for note in notes)
+    return placement
 
 
-def place_in_networked(
-    named: Mapping[str, Any], envs: list[Any], options: Mapping[str, Any]
-) -> tuple[dict[str, InEnv], list[str]]:
-    """`place_policies` for an env behind `networked`. It has no plain twin, so all run inside."""
-    own, placed, notes = share_options(named, options), {}, []
-    names = names_in(envs[0])
-    around = ", ".join(names[: names.index("Networked")])
-    for name, given in named.items():
-        with blamed_on(name):
-            policy, own_notes = route(given, envs[0], own[name])
-            if around and isinstance(policy, AroundFeedback):
-                raise InputError(
-                    f"it needs the raw observations of networked, but this env has {around} around "
-                    "that. Evaluate it without them, on the same seed"
-                )
-        placed[name] = InEnv(policy, envs)
-        own_notes += _reset_notes(given, envs[0])
-        notes += [f"{name} {note}" for note in own_notes]
-    return placed, notes
+def _place(agent: object, venue: Venue, options: Settings) -> tuple[Policy | InEnv, list[str]]:
+    scenario = venue.scenario
+    if scenario is not None and (is_controller(agent) or not venue.envs):
+        if is_factory(agent):  # it may ask the env for more than its task
+            return policy_for(agent, make_env(scenario.env_id, scenario.settings), options)
+        return policy_for(agent, scenario.make_env(), options)
+
+    env = venue.envs[0]
+    policy, notes = policy_for(agent, env, options)
+    if scenario is None:
+        _check_sees_networked(policy, env)
+    elif _is_for_plain_env(policy, scenario):
+        return policy, ["is made for the plain env, and runs there.", *notes]
+    if training_env_of(agent) is env:
+        notes.append(_RESET_NOTE)
+    return InEnv(policy, venue.envs), notes
+
+
+def _is_for_plain_env(policy: Policy, scenario: Scenario) -> bool:
+    is_yardstick = task_for(policy, scenario.task) is not scenario.task
+    return is_yardstick or isinstance(policy, TrainedPolicy | TransformedPolicy)
+
+
+def _check_sees_networked(policy: Policy, env: AnyEnv) -> None:
+    names = wrapper_names(env)
+    outside = names[: names.index("Networked")]
+    if outside and isinstance(policy, AroundFeedback):
+        raise InputError(
+            f"it needs the raw observations of networked, but this env has {', '.join(outside)} "
+            "around that. Evaluate it without them, on the same seed"
+        )

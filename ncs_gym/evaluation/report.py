@@ -1,16 +1,15 @@
 """The scores of an evaluation, as a table and as a file."""
 
 import dataclasses
-import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ncs_gym import storage
-from ncs_gym.checks import Array, InputError
+from ncs_gym.checks import Array
+from ncs_gym.reports.files import SavedReport, split_interval
 from ncs_gym.reports.policy_tables import notes_with_floor, result_of
 from ncs_gym.reports.tables import Table, env_title, number, share, with_error, with_interval
 
@@ -58,58 +57,87 @@ class Result:
     termination_rate: float | None = storage.added(lambda: None)
     difference: float | None = storage.added(lambda: None)
     difference_interval: tuple[float, float] | None = storage.added(lambda: None)
-
     mean_length: float | None = storage.added(lambda: None)
     success_rate: float | None = storage.added(lambda: None)
     packets_per_step: float | None = storage.added(lambda: None)
     empty_share: float | None = storage.added(lambda: None)
     mean_jump: float | None = storage.added(lambda: None)
 
+    _FIELDS_NOT_STORED: ClassVar[tuple[str, ...]] = (
+        "termination_rate",
+        "difference",
+        "difference_interval",
+        "success_rate",
+        "packets_per_step",
+        "empty_share",
+        "mean_jump",
+    )
+
     @property
     def mean_return(self) -> float:
-        return 0.0 - self.mean_cost
+        return _as_return(self.mean_cost)
 
     def to_dict(self) -> dict[str, Any]:
-        absent = {"costs"} if self.costs is None else set()
-        if self.difference is None:
-            absent |= {"termination_rate", "difference", "difference_interval"}
-            absent |= {"success_rate", "packets_per_step", "empty_share", "mean_jump"}
-        fields = {key: value for key, value in vars(self).items() if key not in absent}
+        absent = set(self._FIELDS_NOT_STORED)
+        if self.costs is None:
+            absent.add("costs")
+        fields = {name: value for name, value in vars(self).items() if name not in absent}
         return fields | {"mean_return": self.mean_return}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Result":
         fields = storage.typed_fields(cls, {"costs": None, **data})
-        for key in ("ratio_interval", "difference_interval"):
-            fields[key] = fields[key] and tuple(fields[key])
-        costs = None if fields["costs"] is None else np.array(fields["costs"], np.float64)
-        return cls(**{**fields, "costs": costs})
+        for name in ("ratio_interval", "difference_interval"):
+            if fields[name] is not None:
+                fields[name] = tuple(fields[name])
+        if fields["costs"] is not None:
+            fields["costs"] = np.array(fields["costs"], np.float64)
+        return cls(**fields)
+
+    def columns(self, reference: str | None) -> dict[str, str]:
+        """Its row of the table, by heading. `reference` is the report's."""
+        return {
+            "cost ± s.e.": with_error(self.mean_cost, self.std_error),
+            "failures": f"{self.failure_rate:.2%}",
+            "to VCI [95%]": with_interval(self.ratio_to_vci, self.ratio_interval),
+            "to floor": number(self.ratio_to_floor, 3),
+        }
 
     def cells(self) -> list[str]:
-        if self.difference is not None:
-            ends = self.difference_interval and [
-                0.0 - end for end in self.difference_interval[::-1]
-            ]
-            return [
-                with_error(self.mean_return, self.std_error),
-                number(self.mean_length, 1),
-                f"{self.termination_rate:.2%}",
-                with_interval(0.0 - self.difference, ends),
-                number(self.packets_per_step),
-                share(self.empty_share),
-                number(self.mean_jump, 3),
-                *([] if self.success_rate is None else [f"{self.success_rate:.1%}"]),
-            ]
-        return [
-            with_error(self.mean_cost, self.std_error),
-            f"{self.failure_rate:.2%}",
-            with_interval(self.ratio_to_vci, self.ratio_interval),
-            number(self.ratio_to_floor, 3),
-        ]
+        return list(self.columns(reference=None).values())
+
+
+class ReturnResult(Result):
+    """A `Result` behind `networked`, which is told in returns and their differences."""
+
+    _FIELDS_NOT_STORED = ()
+
+    def columns(self, reference: str | None) -> dict[str, str]:
+        assert self.difference is not None
+        gain_interval = None
+        if self.difference_interval is not None:
+            low, high = self.difference_interval
+            gain_interval = _as_return(high), _as_return(low)
+        columns = {
+            "return ± s.e.": with_error(self.mean_return, self.std_error),
+            "length": number(self.mean_length, 1),
+            "terminated": f"{self.termination_rate:.2%}",
+            f"minus {reference}'s [95%]": with_interval(_as_return(self.difference), gain_interval),
+            "packets a step": number(self.packets_per_step),
+            "empty": share(self.empty_share),
+            "jump": number(self.mean_jump, 3),
+        }
+        if self.success_rate is not None:
+            columns["success"] = f"{self.success_rate:.1%}"
+        return columns
+
+
+def _as_return(cost: float) -> float:
+    return 0.0 - cost  # a plain minus would turn 0 into -0
 
 
 @dataclass(frozen=True)
-class Report:
+class Report(SavedReport):
     """What `evaluate` returns. Print it for a table. `report["vci"]` is one policy's `Result`.
 
     Attributes:
@@ -147,6 +175,9 @@ class Report:
     trace_sha256: dict[str, str] = storage.added(dict)
     reference: str | None = storage.added(lambda: None)
 
+    _FORMAT = "evaluation"
+    _REMEDY = "evaluate again"
+
     def __getitem__(self, policy: str) -> Result:
         return result_of(policy, self.results)
 
@@ -155,18 +186,15 @@ class Report:
         return dataclasses.replace(self, results=results, reference_costs=None)
 
     def table(self) -> Table:
-        against = ["cost ± s.e.", "failures", "to VCI [95%]", "to floor"]
-        if self.reference is not None:
-            against = ["return ± s.e.", "length", "terminated", f"minus {self.reference}'s [95%]"]
-            against += ["packets a step", "empty", "jump"]
-        if any(result.success_rate is not None for result in self.results):
-            against.append("success")
+        rows = [
+            {"policy": result.policy} | result.columns(self.reference) for result in self.results
+        ]
+        env = env_title(self.env, self.settings)
         return Table(
-            f"{env_title(self.env, self.settings)}: "
-            f"{self.episodes:,} paired episodes, seed {self.seed}",
-            ["policy", *against],
-            [[result.policy, *result.cells()] for result in self.results],
-            notes_with_floor(self.floor, self.notes),
+            title=f"{env}: {self.episodes:,} paired episodes, seed {self.seed}",
+            header=list(rows[0]) if rows else ["policy"],
+            rows=[list(row.values()) for row in rows],
+            notes=notes_with_floor(self.floor, self.notes),
         )
 
     def __str__(self) -> str:
@@ -177,41 +205,26 @@ class Report:
         # Version 2 is for reports without failure rates. Older releases still open all others.
         return storage.record("evaluation", **fields, format_version=2 if self.reference else 1)
 
-    def to_csv(self) -> str:
-        """A row for each policy or, with per-episode costs, for each policy and episode."""
-        return storage.to_csv(self._rows())
-
-    def _rows(self) -> Iterator[dict[str, Any]]:
-        run = dataclasses.replace(self, results=[], reference_costs=None).to_dict()
-        del run["results"], run["reference_costs"]
-        for result in self.results:
-            row = result.to_dict()
-            costs = row.pop("costs", None)
-            row["ratio_low"], row["ratio_high"] = row.pop("ratio_interval") or (None, None)
-            if self.reference is not None:
-                ends = row.pop("difference_interval") or (None, None)
-                row["difference_low"], row["difference_high"] = ends
-            if costs is None:
-                yield row | run
-            else:
-                for episode, cost in enumerate(costs.tolist()):
-                    yield {"policy": result.policy, "episode": episode, "cost": cost} | run
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write JSON or CSV, by the file's ending."""
-        path = storage.check_writable(path, [".json", ".csv"])
-        as_csv = path.suffix.lower() == ".csv"
-        storage.write_atomically(path, self.to_csv() if as_csv else storage.to_json(self.to_dict()))
-
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Report":
-        """Open a report that was saved as JSON."""
-        data = storage.read_record(Path(path), "evaluation")
-        try:
-            fields = storage.typed_fields(cls, data)
-            fields["results"] = [Result.from_dict(result) for result in data["results"]]
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{path} is damaged ({error}): evaluate again") from None
+    def _from_dict(cls, data: dict[str, Any]) -> "Report":
+        fields = storage.typed_fields(cls, data)
+        kind = Result if fields["reference"] is None else ReturnResult
+        fields["results"] = [kind.from_dict(result) for result in data["results"]]
         if fields["reference_costs"] is not None:
             fields["reference_costs"] = np.array(fields["reference_costs"])
         return cls(**fields)
+
+    def _csv_rows(self) -> Iterator[dict[str, Any]]:
+        """One for each policy or, with per-episode costs, for each policy and episode."""
+        run = dataclasses.replace(self, results=[], reference_costs=None).to_dict()
+        del run["results"], run["reference_costs"]
+        for result in self.results:
+            if result.costs is not None:
+                for episode, cost in enumerate(result.costs.tolist()):
+                    yield {"policy": result.policy, "episode": episode, "cost": cost} | run
+                continue
+            row = result.to_dict()
+            split_interval(row, "ratio_interval", "ratio_low", "ratio_high")
+            if "difference_interval" in row:
+                split_interval(row, "difference_interval", "difference_low", "difference_high")
+            yield row | run

@@ -1,4 +1,4 @@
-"""Runs policies on the same episodes."""
+"""Runs policies on the same episodes of a plain task, a batch at a time."""
 
 import contextlib
 import math
@@ -22,11 +22,14 @@ from ncs_gym.shortcuts import any_true
 
 MAX_EPISODES = 10_000_000
 
-_BATCH_NUMBERS = 2_000_000
+_BATCH_NUMBERS = 2_000_000  # episodes × the size of an observation
+_LARGEST_BATCH = 2048
 
 
 @dataclass
 class Outcome:
+    """One policy's episodes: their costs, and how many of them met each fate."""
+
     costs: Array
     failures: int = 0
     saturations: int = 0
@@ -41,6 +44,7 @@ class Outcome:
     def enter(
         self,
         start: int,
+        *,
         costs: Array,
         crashed: Array,
         saturated: Array,
@@ -53,13 +57,13 @@ class Outcome:
         self.saturations += int(saturated.sum())
         self.steps += int(steps.sum())
         self.runaways += int(running_away.sum())
-        self.overpaid += int(
-            (costs - np.where(crashed, self.crash_cost, 0) > self.crash_cost).sum()
-        )
+        stage_costs = costs - np.where(crashed, self.crash_cost, 0)
+        self.overpaid += int((stage_costs > self.crash_cost).sum())
 
 
 @contextlib.contextmanager
 def blamed_on(name: str) -> Iterator[None]:
+    """Puts the policy's name in front of any refusal."""
     try:
         yield
     except InputError as error:
@@ -78,7 +82,7 @@ def run_paired(
     """Each policy's outcome on the episodes with the env seeds `first_seed`, `first_seed` + 1, …"""
     episodes = as_integer("episodes", episodes, 1, MAX_EPISODES)
     if batch_size is None:
-        batch_size = min(2048, max(1, _BATCH_NUMBERS // task.observation_size))
+        batch_size = min(_LARGEST_BATCH, max(1, _BATCH_NUMBERS // task.observation_size))
     batch_size = as_integer("batch_size", batch_size, 1, MAX_EPISODES)
     outcomes = {name: Outcome(np.empty(episodes), crash_cost=task.crash_cost) for name in policies}
     done = 0
@@ -86,17 +90,18 @@ def run_paired(
         keys = episode_keys(first_seed + start, min(batch_size, episodes - start))
         for name, policy in policies.items():
             width = 1 if is_sequential(policy) else len(keys)
-            for first in range(0, len(keys), width):
+            for offset in range(0, len(keys), width):
                 with blamed_on(name):
-                    rollout = Rollout(policy, task_for(policy, task), horizon, keys[first:][:width])
+                    policy_task = task_for(policy, task)
+                    rollout = Rollout(policy, policy_task, horizon, keys[offset : offset + width])
                     tally = rollout.advance(horizon)
                 outcomes[name].enter(
-                    start + first,
-                    tally.costs,
-                    tally.ended,
-                    tally.saturated,
-                    tally.running_away(),
-                    tally.steps,
+                    start + offset,
+                    costs=tally.costs,
+                    crashed=tally.ended,
+                    saturated=tally.saturated,
+                    running_away=tally.running_away(),
+                    steps=tally.steps,
                 )
                 done += width
                 progress(done, episodes * len(policies))
@@ -107,11 +112,14 @@ class Rollout:
     """A batch of episodes under one policy, counted in `tally`."""
 
     def __init__(self, policy: Policy, task: Task, horizon: int, keys: Array) -> None:
-        self._policy, self._state = policy, None
-        self._loop = Loop(task, len(keys))
-        self._loop.tally = self.tally = Tally(task, len(keys), horizon)
-        self._loop.reset(np.arange(len(keys)), keys)
-        self._starts = np.ones(len(keys), bool)
+        batch = len(keys)
+        self.tally = Tally(task, batch, horizon)
+        self._policy = policy
+        self._state = None
+        self._starts = np.ones(batch, bool)
+        self._loop = Loop(task, batch)
+        self._loop.tally = self.tally
+        self._loop.reset(np.arange(batch), keys)
 
     @property
     def states(self) -> Array:
@@ -123,7 +131,8 @@ class Rollout:
             if not any_true(self.tally.counting):
                 break
             actions, self._state = self._act()
-            crashed = loop.step(as_actions(actions, (loop.batch, loop.task.packet_size)).T)[2]
+            packets = as_actions(actions, (loop.batch, loop.task.packet_size))
+            _, _, crashed = loop.step(packets.T)
             self._starts = np.zeros(loop.batch, bool)
             if crashed is not None:
                 # A crashed episode idles on, uncounted. Putting it at rest keeps it finite.
@@ -131,7 +140,7 @@ class Rollout:
         return self.tally
 
     def _act(self) -> tuple[Array, Any]:
-        if isinstance(self._policy, RecursiveVci):
+        if isinstance(self._policy, RecursiveVci):  # it needs no η, which is slow to gather
             return self._policy.from_states(self._loop.state, self._state)
         observations = self._loop.observe().T
         return self._policy.predict(observations, self._state, self._starts, deterministic=True)

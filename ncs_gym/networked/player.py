@@ -1,8 +1,7 @@
-"""The actuator of `networked`: it plays the chunks that arrive, an action a step."""
+"""The actuator of `networked`: it plays the packets that arrive, an action a step."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,92 +9,129 @@ from ncs_gym.checks import Array, InputError, as_flag, as_integer, as_number
 from ncs_gym.networks.episode_link import Mailbox
 from ncs_gym.networks.models import LOST
 
-ENSEMBLE, _ENSEMBLE_DECAY = "ensemble", 0.01
+ENSEMBLE = "ensemble"
+_ENSEMBLE_DECAY = 0.01  # each newer packet weighs exp(−this) times the one before
 
 
 @dataclass(frozen=True)
-class Playing:
-    """How chunks take over from each other, and when the next is asked for."""
+class Playback:
+    """How packets take over from each other, and when the next is asked for.
 
-    blend: Any = 1.0
+    The fields are keywords of `networked`, which explains them.
+    """
+
+    blend: float | str = 1.0
     stamped: bool = True
     request_at: int | None = None
 
-    @classmethod
-    def of(cls, keywords: Mapping[str, Any], length: int, whole_numbers: bool) -> "Playing":
-        blend, request_at = keywords["blend"], keywords["request_at"]
-        if isinstance(blend, str) and blend != ENSEMBLE:
-            raise InputError(f'blend must be the new chunk\'s weight or "ensemble", got {blend!r}')
+    def checked(self, *, packet_length: int, send_every: int, discrete: bool) -> "Playback":
+        blend = self.blend
         if not isinstance(blend, str):
             blend = as_number("blend", blend, high=1)
-        if blend != 1 and whole_numbers:
+        elif blend != ENSEMBLE:
+            raise InputError(f'blend must be the new chunk\'s weight or "ensemble", got {blend!r}')
+        if blend != 1 and discrete:
             raise InputError("blend averages actions, and Discrete ones have no mean: leave it out")
+        request_at = self.request_at
         if request_at is not None:
-            request_at = as_integer("request_at (actions that remain)", request_at, 0, length)
-            if keywords["send_every"] != 1:
+            name = "request_at (actions that remain)"
+            request_at = as_integer(name, request_at, 0, packet_length)
+            if send_every != 1:
                 raise InputError("request_at and send_every both say when to send: give one")
-        return cls(blend, as_flag("stamped", keywords["stamped"]), request_at)
+        return Playback(blend, as_flag("stamped", self.stamped), request_at)
+
+
+class _Scheduled(NamedTuple):
+    """A packet that has arrived."""
+
+    first_step: int
+    """The step that its entry 0 is for."""
+    actions: Array
+
+    def from_step(self, step: int) -> Array:
+        return self.actions[step - self.first_step :]
+
+    def left_at(self, step: int) -> int:
+        """How many actions it has for this step and the later ones. Negative once it is past."""
+        return self.first_step + len(self.actions) - step
 
 
 class Player:
     """For one episode. Each step is an optional `send`, and then an `act`."""
 
-    def __init__(self, playing: Playing, default: Array, holds: bool) -> None:
-        self._playing, self._default, self._holds = playing, default, holds
+    def __init__(self, playback: Playback, default: Array, holds: bool) -> None:
+        self._playback = playback
+        self._default = default
+        self._holds = holds
         self._mailbox = Mailbox()
-        self._plans: list[tuple[int, Array]] = []  # each with the step of its first entry
+        self._schedule: list[_Scheduled] = []  # oldest first; only an ensemble keeps several
         self._under_way_until = 0
         self.step = 0
         self.sent_at = -1
-        """When the newest chunk that has arrived was sent."""
+        """When the newest packet that has arrived was sent."""
 
-    def send(self, chunk: Array, delay: int) -> None:
-        self._mailbox.send(self.step, delay, chunk)
-        self._under_way_until = self.step + (len(chunk) if delay == LOST else delay + 1)
+    def send(self, packet: Array, delay: int) -> None:
+        self._mailbox.send(self.step, delay, packet)
+        # A lost packet is waited for until all its actions would be past.
+        self._under_way_until = self.step + (len(packet) if delay == LOST else delay + 1)
 
     def act(self) -> Array:
-        for sent_at, chunk in self._mailbox.receive(self.step):
-            self._take(sent_at if self._playing.stamped else self.step, chunk)
+        for sent_at, packet in self._mailbox.receive(self.step):
+            first_step = sent_at if self._playback.stamped else self.step
+            self._take_over(_Scheduled(first_step, packet))
             self.sent_at = sent_at
-        action = self._action()
+        action = self._present_action()
         self.step += 1
         return action
 
-    def _take(self, first: int, chunk: Array) -> None:
-        blend = self._playing.blend
-        if blend == ENSEMBLE:
-            self._plans = [*self._covering(), (first, chunk)]
-            return
-        if blend < 1 and (covering := self._covering()):
-            ((old_first, old_chunk),), chunk = covering, chunk.copy()
-            old = old_chunk[self.step - old_first :]
-            new = chunk[self.step - first :][: len(old)]
-            new[:] = (1 - blend) * old + blend * new
-        self._plans = [(first, chunk)]
+    def _take_over(self, arrival: _Scheduled) -> None:
+        blend = self._playback.blend
+        if blend == 1:
+            self._schedule = [arrival]
+        elif blend == ENSEMBLE:
+            self._schedule = [*self._covering_now(), arrival]
+        else:
+            self._schedule = [self._blended(arrival, float(blend))]
 
-    def _covering(self) -> list[tuple[int, Array]]:
-        return [(first, chunk) for first, chunk in self._plans if self.step < first + len(chunk)]
+    def _blended(self, arrival: _Scheduled, weight: float) -> _Scheduled:
+        """The arrival, mixed with the actions already planned wherever the two overlap."""
+        covering = self._covering_now()
+        if not covering:
+            return arrival
+        blended = _Scheduled(arrival.first_step, arrival.actions.copy())
+        planned = covering[0].from_step(self.step)
+        overlap = blended.from_step(self.step)[: len(planned)]
+        overlap[:] = (1 - weight) * planned + weight * overlap
+        return blended
 
-    def _action(self) -> Array:
-        if len(self._plans) > 1 and (covering := self._covering()):
-            planned = [chunk[self.step - first] for first, chunk in covering]
-            weights = np.exp(-_ENSEMBLE_DECAY * np.arange(len(planned)))
-            return np.average(planned, 0, weights).astype(self._default.dtype)
-        if not self._plans:
+    def _covering_now(self) -> list[_Scheduled]:
+        return [packet for packet in self._schedule if packet.left_at(self.step) > 0]
+
+    def _present_action(self) -> Array:
+        if not self._schedule:
             return self._default
-        first, chunk = self._plans[-1]
-        if self.step < first + len(chunk):
-            return chunk[self.step - first]
-        return chunk[-1] if self._holds else self._default
+        covering = self._covering_now() if len(self._schedule) > 1 else []
+        if covering:
+            planned = [packet.from_step(self.step)[0] for packet in covering]
+            weights = np.exp(-_ENSEMBLE_DECAY * np.arange(len(planned)))
+            return np.average(planned, axis=0, weights=weights).astype(self._default.dtype)
+        first_step, actions = self._schedule[-1]
+        entry = self.step - first_step
+        if entry < len(actions):
+            return actions[entry]
+        return actions[-1] if self._holds else self._default
 
     @property
     def remaining(self) -> int:
         """The planned actions after the last step. It is negative if that step had none."""
-        return self._plans[-1][0] + len(self._plans[-1][1]) - self.step if self._plans else -1
+        return self._schedule[-1].left_at(self.step) if self._schedule else -1
 
-    def requests(self, at: int) -> bool:
-        return self.step >= self._under_way_until and self.remaining <= at
+    def requests(self, request_at: int) -> bool:
+        """Whether it asks for the next packet now."""
+        return self.step >= self._under_way_until and self.remaining <= request_at
 
     def age(self, reach: int) -> int:
-        """At the last step, of the newest chunk that had arrived; at most `reach`."""
-        return reach if self.sent_at < 0 else min(self.step - 1 - self.sent_at, reach)
+        """At the last step, of the newest packet that had arrived; at most `reach`."""
+        if self.sent_at < 0:
+            return reach
+        return min(self.step - 1 - self.sent_at, reach)

@@ -6,44 +6,54 @@ from typing import Any, NamedTuple
 from ncs_gym.checks import Array
 from ncs_gym.loop.tally import Record
 from ncs_gym.loop.task import MAX_EPISODE_STEPS
-from ncs_gym.networked.player import Player
 
 
 class ActuatorStep(NamedTuple):
-    """One step of the env."""
+    """What the actuator did in one step of the inner env."""
 
     delay: int | None
     """Of the packet that was sent at this step, if any."""
     sent_at: int
-    """When the newest packet that has arrived was sent."""
+    """When the newest packet that has arrived was sent, or −1."""
     is_planned: bool
+    """Whether a packet had an entry for this step."""
     action: Array
 
 
 class EpisodeRecorder:
-    def __init__(self, record: Record, timeline: list[ActuatorStep] | None) -> None:
-        self._record, self._timeline = record, timeline
-        self._before = ActuatorStep(None, -1, False, None)  # type: ignore[arg-type]
+    """Adds each step to a `Record` and, if one is given, to a timeline."""
 
-    def note(self, player: Player, delay: int | None, action: Array, outcome: Any) -> None:
-        record, (_, reward, terminated, truncated, info) = self._record, outcome
+    def __init__(self, record: Record, timeline: list[ActuatorStep] | None) -> None:
+        self._record = record
+        self._timeline = timeline
+        self._previous: ActuatorStep | None = None
+
+    def add(
+        self,
+        step: ActuatorStep,
+        reward: float,
+        terminated: bool,
+        truncated: bool,
+        info: dict[str, Any],
+    ) -> None:
+        record = self._record
         if record.over:  # a wrapper may step on
             return
-        before, now = (
-            self._before,
-            ActuatorStep(delay, player.sent_at, player.remaining >= 0, action),
-        )
-        record.cost -= float(reward)
+        record.cost -= reward
         record.steps += 1
-        record.packets += delay is not None
-        record.empty_steps += not now.is_planned
-        if 0 <= before.sent_at < now.sent_at:
+        record.packets += step.delay is not None
+        record.empty_steps += not step.is_planned
+        previous = self._previous
+        if previous is not None and 0 <= previous.sent_at < step.sent_at:
             record.takeovers += 1
-            record.jumps += math.dist(action.ravel().tolist(), before.action.ravel().tolist())
+            record.jumps += math.dist(
+                step.action.ravel().tolist(), previous.action.ravel().tolist()
+            )
         if "is_success" in info:
             record.success = bool(info["is_success"])
         if terminated or truncated or record.steps == MAX_EPISODE_STEPS:
-            record.terminated, record.over = bool(terminated), True
+            record.terminated = bool(terminated)
+            record.over = True
         if self._timeline is not None:
-            self._timeline.append(now)
-        self._before = now
+            self._timeline.append(step)
+        self._previous = step

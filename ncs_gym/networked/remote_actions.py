@@ -2,88 +2,90 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ncs_gym.checks import Array, InputError, as_array
+from ncs_gym.checks import Array, InputError, Settings, as_array
+from ncs_gym.envs.spaces import Space, action_space, observation_space
 from ncs_gym.loop.task import Task
-from ncs_gym.networked.player import Playing
+from ncs_gym.networked.observation import Layout, extra_bounds, layout_for
+from ncs_gym.networked.player import Playback
 from ncs_gym.networks.link import Packets
 from ncs_gym.networks.models import Network
-
-OWN, PENDING, AGE, OBSERVATION_AGE = "observation", "pending_actions", "age", "observation_age"
-"""The keys of an observation that is no flat array."""
+from ncs_gym.policies.batches import Nested
 
 
-@dataclass(frozen=True)
-class Layout:
-    """Where the env's own observation lies in the one that a controller is given."""
-
-    dimensions: int
-    """Of the env's observation, or of its first array: one more makes a batch."""
-    sizes: tuple[int, int] | None = None
-    """If numbers are appended: of the env's own observation, and of the whole."""
-    keys: tuple[str, ...] | str | None = None
-    """If keys are added: those of the env's own `Dict`, or the one that holds its observation."""
-    shows_its_age: bool = False
-
-    def split(self, observation: Any) -> tuple[Any, Any]:
-        """The env's own observation, and its age in steps."""
-        if self.sizes is not None:
-            return observation[..., : self.sizes[0]], observation[..., -1] * self.shows_its_age
-        if self.keys is None:
-            return observation, 0
-        age = observation[OBSERVATION_AGE][..., 0] if self.shows_its_age else 0
-        if isinstance(self.keys, str):
-            return observation[self.keys], age
-        return {key: observation[key] for key in self.keys}, age
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class RemoteActions:
+    """The links of `networked`, checked and ready for use. `of` gives those of our own envs."""
+
     network: Network
     packets: Packets
-    send_every: int
-    default: Array
-    """One of the env's own actions, with its shape and type. So are the two bounds."""
+    send_every: int = 1
+    playback: Playback = field(default_factory=Playback)
+    sensor_network: Network | None = None
+    dt: float | None = None
+    measured: Mapping[str, Settings] = field(default_factory=dict)
+    """The keywords that name a measured network, as in `Task.measured`."""
+
+    inner_observation_space: Space
+    inner_action_space: Space
+    layout: Layout
     low: Array
     high: Array
-    layout: Layout
-    spaces: tuple[Any, ...] = ()
-    """Behind `networked`: the env's own observation space and action space."""
-    dt: float | None = None
-    sensor_network: Network | None = None
-    measured: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    """The keywords that name a measured network, as in `Task.measured`."""
-    playing: Playing = field(default_factory=Playing)
-    default_rule: Callable[[Any], Any] | None = None
+    default: Array
+    """One of the inner env's actions, with its shape and type. So are the two bounds."""
+    default_rule: Callable[[Nested], ArrayLike] | None = None
     """From an episode's first observation to what acts in place of `default`."""
 
-    def default_for(self, first_observation: Any) -> Array:
+    @property
+    def discrete(self) -> bool:
+        """Whether the actions are whole numbers."""
+        return self.default.dtype.kind != "f"
+
+    def default_for(self, first_observation: Nested) -> Array:
         if self.default_rule is None:
             return self.default
         try:
-            given = self.default_rule(first_observation)
+            action = self.default_rule(first_observation)
         except Exception as error:  # it is the user's code
             raise InputError(f"default_input fails on the first observation: {error!r}") from error
-        return default_action(given, self.low, self.high)
+        return default_action(action, self.low, self.high)
 
     @classmethod
     def of(cls, task: Task) -> "RemoteActions":
-        """In action units, with the state as the env's own observation."""
-        default, limit = task.default_action.astype(np.float32), np.ones(task.inputs, np.float32)
-        layout = Layout(1, (task.states, task.without_sensor.observation_size))
-        return cls(task.network, task.packets, 1, default, -limit, limit, layout)
+        """In action units, with the plant alone as the inner env."""
+        states = observation_space(task.without_network)
+        inputs = action_space(task.without_network)
+        extras = extra_bounds(
+            inputs.low,
+            inputs.high,
+            pending=task.pending_size // task.inputs,
+            oldest_age=task.packets.reach if task.acknowledge else None,
+            late_observations=False,  # an estimator stands in front, if there is a sensor link
+        )
+        return cls(
+            network=task.network,
+            packets=task.packets,
+            inner_observation_space=states,
+            inner_action_space=inputs,
+            layout=layout_for(states, extras),
+            low=inputs.low,
+            high=inputs.high,
+            default=task.default_action.astype(np.float32),
+        )
 
 
-def default_action(given: Any, low: Array, high: Array) -> Array:
-    """One of the env's actions: the `given` one, or else the nearest to 0."""
-    wanted = (
-        np.zeros(low.shape).clip(low, high) if given is None else as_array("default_input", given)
-    )
-    if wanted.shape in ((), low.shape):
-        default = np.broadcast_to(wanted, low.shape).astype(low.dtype)
-        if ((low <= default) & (default <= high)).all() and np.allclose(default, wanted):
-            return default[()]
+def default_action(default_input: ArrayLike | None, low: Array, high: Array) -> Array:
+    """One of the env's actions: `default_input`, or else the nearest to 0."""
+    if default_input is None:
+        exact = np.zeros(low.shape).clip(low, high)
+    else:
+        exact = as_array("default_input", default_input)
+    if exact.shape in ((), low.shape):
+        action = np.broadcast_to(exact, low.shape).astype(low.dtype)
+        within_bounds = ((low <= action) & (action <= high)).all()
+        if within_bounds and np.allclose(action, exact):
+            return action[()]  # a Discrete action becomes a scalar
     raise InputError(f"default_input must be one of the env's actions, from {low} to {high}")

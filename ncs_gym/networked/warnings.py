@@ -1,52 +1,64 @@
-"""Defaults of `networked` that may not be what the user means."""
+"""Warnings about defaults of `networked` that may not be what the user means."""
 
 from collections.abc import Mapping
 from typing import Any
 
+import gymnasium as gym
+
 from ncs_gym.envs.base import LoopEnv
 from ncs_gym.networked.remote_actions import RemoteActions
+from ncs_gym.networked.settings import NetworkedSettings
 from ncs_gym.networks.models import ReplayNetwork
 from ncs_gym.networks.settings import is_in_time
 
 
-def doubts_about(env: Any, keywords: Mapping[str, Any], remote: RemoteActions) -> list[str]:
-    found = (check(env, keywords, remote) for check in (_dt, _default_action, _skipped_rows))
-    return list(filter(None, found))
+def warnings_about(
+    env: gym.Env[Any, Any], settings: NetworkedSettings, remote: RemoteActions
+) -> list[str]:
+    candidates = [
+        _dt_against_frame_rate(env, settings, remote),
+        _default_on_the_edge(settings, remote),
+        _skipped_rows(settings, remote),
+    ]
+    return [warning for warning in candidates if warning]
 
 
-def _dt(env: Any, keywords: Mapping[str, Any], remote: RemoteActions) -> str | None:
+def _dt_against_frame_rate(
+    env: gym.Env[Any, Any], settings: NetworkedSettings, remote: RemoteActions
+) -> str | None:
     """An env's `dt` may be that of its physics. Its frame rate mostly tells the control step."""
-    fps, dt = env.metadata.get("render_fps"), remote.dt
-    matters = keywords["dt"] is None and is_in_time(
-        [keywords["network"], keywords["sensor_network"]]
-    )
-    if not (matters and fps and dt) or isinstance(env.unwrapped, LoopEnv) or 0.5 <= dt * fps <= 2:
+    if settings.dt is not None or isinstance(env.unwrapped, LoopEnv):
+        return None
+    if not is_in_time([settings.network, settings.sensor_network]):
+        return None
+    fps = env.metadata.get("render_fps")
+    if not fps or not remote.dt or 0.5 <= remote.dt * fps <= 2:
         return None
     return (
-        f"The env's dt is {dt:g} s, but its render_fps of {fps:g} suggests steps of {1 / fps:g} s. "
-        "Delays in time are converted with dt. If one call of step() takes longer or shorter than "
-        "that, pass the right dt to networked."
+        f"The env's dt is {remote.dt:g} s, but its render_fps of {fps:g} suggests steps of "
+        f"{1 / fps:g} s. Delays in time are converted with dt. If one call of step() takes longer "
+        "or shorter than that, pass the right dt to networked."
     )
 
 
-def _default_action(env: Any, keywords: Mapping[str, Any], remote: RemoteActions) -> str | None:
-    default, low, high = remote.default, remote.low, remote.high
-    at_edge = (
-        default.dtype.kind == "f" and (((default == low) | (default == high)) & (low < high)).any()
-    )
+def _default_on_the_edge(settings: NetworkedSettings, remote: RemoteActions) -> str | None:
     never_acts = remote.network.delay_law[0] == 1 and remote.packets.holds
-    if keywords["default_input"] is not None or never_acts or not at_edge:
+    if settings.default_input is not None or never_acts or remote.discrete:
+        return None
+    on_edge = (remote.default == remote.low) | (remote.default == remote.high)
+    if not (on_edge & (remote.low < remote.high)).any():
         return None
     return (
-        f"Until the first packet arrives, the action {default.tolist()} acts, which lies on the "
-        "edge of the action space. Choose one with default_input. Where an action is a position, "
-        "pass a function that takes it from the first observation."
+        f"Until the first packet arrives, the action {remote.default.tolist()} acts, which lies on "
+        "the edge of the action space. Choose one with default_input. Where an action is a "
+        "position, pass a function that takes it from the first observation."
     )
 
 
-def _skipped_rows(env: Any, keywords: Mapping[str, Any], remote: RemoteActions) -> str | None:
-    skips = remote.send_every > 1 or remote.playing.request_at is not None
-    if not (skips and isinstance(remote.network, ReplayNetwork)) or "replay" in keywords["network"]:
+def _skipped_rows(settings: NetworkedSettings, remote: RemoteActions) -> str | None:
+    sends_every_step = remote.send_every == 1 and remote.playback.request_at is None
+    has_chosen = isinstance(settings.network, Mapping) and "replay" in settings.network
+    if sends_every_step or has_chosen or not isinstance(remote.network, ReplayNetwork):
         return None
     return (
         "The trace is replayed one row a step, so the rows between two packets are skipped. If it "

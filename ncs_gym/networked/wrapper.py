@@ -1,53 +1,51 @@
-"""Our networks and our actuator, around any Gymnasium env."""
+"""`networked`, and the wrapper that it makes. The env that it wraps is called the inner env."""
 
 import copy
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from gymnasium.utils import seeding
+from numpy.typing import ArrayLike
 
-from ncs_gym.checks import Array, InputError, as_flag, as_integer, as_number
+from ncs_gym.checks import Array, InputError
 from ncs_gym.envs.published import Description, NamedWrapper, Published
-from ncs_gym.envs.spaces import action_bounds
+from ncs_gym.envs.seeds import reset_with_any_seed
+from ncs_gym.envs.spaces import Space
 from ncs_gym.loop.loop import episode_key
-from ncs_gym.loop.sensor import make_sensor_network
 from ncs_gym.loop.tally import Record
-from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH
-from ncs_gym.networked.inner_env import reset_with_any_seed, step_seconds
-from ncs_gym.networked.observation import Observer, SentActions, extra_bounds
-from ncs_gym.networked.player import Player, Playing
+from ncs_gym.networked.observation import AGE, OBSERVATION_AGE, PENDING, PendingActions, Unchanged
+from ncs_gym.networked.player import Player
 from ncs_gym.networked.recorder import ActuatorStep, EpisodeRecorder
-from ncs_gym.networked.remote_actions import RemoteActions, default_action
-from ncs_gym.networked.warnings import doubts_about
+from ncs_gym.networked.remote_actions import RemoteActions
+from ncs_gym.networked.settings import NetworkedSettings, remote_actions_for
+from ncs_gym.networked.warnings import warnings_about
 from ncs_gym.networks.episode_link import Delays, DictatedDelays, Mailbox
-from ncs_gym.networks.link import Packets
 from ncs_gym.networks.models import as_delays
-from ncs_gym.networks.settings import is_measured, make_network, with_trace_read
+from ncs_gym.networks.settings import NetworkLike
 from ncs_gym.networks.streams import SENSOR
+from ncs_gym.policies.batches import Nested
 from ncs_gym.shortcuts import all_finite
 from ncs_gym.storage import plain
 
-MAX_ACTION_NUMBERS = 256
-
 
 def networked(
-    env: Any,
-    network: Any = "A",
+    env: gym.Env[Any, Any],
+    network: NetworkLike = "A",
     sequence_length: int = 11,
     *,
     acknowledge: bool = False,
-    default_input: Any = None,
+    default_input: ArrayLike | Callable[[Any], ArrayLike] | None = None,
     when_empty: str = "hold",
     pending: bool = True,
     send_every: int = 1,
     dt: float | None = None,
-    sensor_network: Any = None,
+    sensor_network: NetworkLike | None = None,
     blend: float | str = 1.0,
     stamped: bool = True,
     request_at: int | None = None,
@@ -90,21 +88,33 @@ def networked(
         >>> [env.step([0.0, 0.5, 1.0, 1.5])[4]["applied_action"].item() for _ in range(3)]
         [0.0, 0.0, 1.0]
     """
-    keywords = {name: value for name, value in locals().items() if name != "env"}
     if not isinstance(env, gym.Env):
         raise InputError(
             "networked takes a single env: for a batch, pass it to make_vec(wrappers=)"
         )
-    return Networked(env, keywords)
+    settings = NetworkedSettings(
+        network=network,
+        sequence_length=sequence_length,
+        acknowledge=acknowledge,
+        default_input=default_input,
+        when_empty=when_empty,
+        pending=pending,
+        send_every=send_every,
+        dt=dt,
+        sensor_network=sensor_network,
+        blend=blend,
+        stamped=stamped,
+        request_at=request_at,
+    )
+    return Networked(env, settings)
 
 
-DEFAULTS = {key: own.default for key, own in inspect.signature(networked).parameters.items()}
-del DEFAULTS["env"]
+_PARAMETERS = inspect.signature(networked).parameters
 
 
 @dataclass(frozen=True)
 class NetworkedDescription(Description):
-    """Its `keywords` are those of `networked`."""
+    """Its `keywords` are those of `networked` that differ from the defaults."""
 
     remote: RemoteActions
     notes: list[str]
@@ -112,131 +122,125 @@ class NetworkedDescription(Description):
 
 
 class Networked(NamedWrapper, Published):
-    def __init__(self, env: gym.Env[Any, Any], keywords: dict[str, Any]) -> None:
-        super().__init__(env, "networked", keywords)
-        links = {key: with_trace_read(keywords[key]) for key in ("network", "sensor_network")}
-        dt = keywords["dt"] if keywords["dt"] is not None else step_seconds(env)
-        dt = None if dt is None else as_number("dt", dt, positive=True)
-        network = make_network(links["network"], dt)
-        back = make_sensor_network(links["sensor_network"], dt)
-        S = as_integer("sequence_length", keywords["sequence_length"], 1, MAX_SEQUENCE_LENGTH)
-        packets = Packets.of(S, keywords["when_empty"], network)
-        every = as_integer("send_every", keywords["send_every"], 1, MAX_SEQUENCE_LENGTH)
-        low, high = _bounds(env.action_space)
-        given = keywords["default_input"]
-        default = default_action(None if callable(given) else given, low, high)
-        self._discrete = isinstance(env.action_space, spaces.Discrete)
-        self._shapes = (S * default.size,), (S, *default.shape), (S, default.size)
-        self.action_space = self._packet_space(np.tile(low.ravel(), S), np.tile(high.ravel(), S))
+    """One `step` sends a packet, and runs the inner env until the next one is due."""
 
-        acknowledge, extras = as_flag("acknowledge", keywords["acknowledge"]), None
-        self._sent = (
-            SentActions(packets, every, default.size)
-            if as_flag("pending", keywords["pending"])
-            else None
-        )
-        if self._sent:
-            reach = packets.reach if acknowledge else None
-            extras = extra_bounds(low, high, self._sent.count, reach, back is not None)
-        elif acknowledge:
-            raise InputError('acknowledge needs pending=True. Without, read info["age"]')
-        self._observer = Observer(env.observation_space, extras)
-        self.observation_space = self._observer.space
-        self.remote = RemoteActions(
-            network,
-            packets,
-            every,
-            default,
-            low,
-            high,
-            self._observer.layout,
-            (env.observation_space, env.action_space),
-            dt,
-            back,
-            {key: own for key, own in links.items() if is_measured(own)},
-            Playing.of(keywords, S, default.dtype.kind != "f"),
-            given if callable(given) else None,
-        )
-        self._doubts = doubts_about(env, keywords, self.remote)
-        for doubt in self._doubts:
-            warnings.warn(doubt, stacklevel=3)
-        self._record, self._evaluating = Record(), False
-        self._scribe: EpisodeRecorder | None = None
-        self.ncs_timeline: list[ActuatorStep] | None = None
-        """Set a list here to get each step of the evaluated episodes."""
+    def __init__(self, env: gym.Env[Any, Any], settings: NetworkedSettings) -> None:
+        super().__init__(env, "networked", settings.as_keywords())
+        remote = remote_actions_for(env, settings)
+        self.remote = remote
+        self.observation_space = remote.layout.space
+        self.action_space = _packet_space(remote)
+
+        length = remote.packets.length
+        self._flat_shape = (length * remote.default.size,)
+        self._packet_shape = (length, *remote.default.shape)  # an action a row
+        self._flat_rows_shape = (length, remote.default.size)
+        self._discrete = isinstance(env.action_space, spaces.Discrete)
+        self._pending: PendingActions | None = None
+        if not isinstance(remote.layout, Unchanged):
+            self._pending = PendingActions(remote.packets, remote.send_every, remote.default.size)
+
         self._delay_generator: np.random.Generator | None = None
         self._player: Player | None = None
+        self._sensor: _LateObservations | None = None
 
-    def _packet_space(self, low: Array, high: Array) -> spaces.Space[Any]:
-        if self._discrete:
-            return spaces.MultiDiscrete(high - low + 1, start=low)
-        return spaces.Box(low, high, dtype=low.dtype.type)
+        self._evaluating = False
+        self._record = Record()
+        self._recorder: EpisodeRecorder | None = None
+        self.ncs_timeline: list[ActuatorStep] | None = None
+        """Set a list here to get each step of the evaluated episodes."""
+
+        self._notes = warnings_about(env, settings, remote)
+        for note in self._notes:
+            warnings.warn(note, stacklevel=3)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    ) -> tuple[Nested, dict[str, Any]]:
         """The options `delays` and `sensor_delays` dictate each packet's. Others go to the env."""
-        remote, dictated, scripted = self.remote, {}, bool(options)
-        if isinstance(options, Mapping):
-            options = dict(options)
-            for name in ["delays", "sensor_delays"][: 1 + bool(remote.sensor_network)]:
-                if name in options:
-                    delays = as_delays(f"the option {name!r}", options.pop(name))
-                    dictated[name] = DictatedDelays(name, delays)
-        observation, info = reset_with_any_seed(self.env, seed, options or None)
-        if seed is not None or self._delay_generator is None:  # the env's own is left to the env
-            self._delay_generator = seeding.np_random(seed)[0]
+        remote = self.remote
+        dictated, inner_options = self._split_options(options)
+        observation, info = reset_with_any_seed(self.env, seed, inner_options or None)
+        # The delays have their own generator, so the inner env draws what it would draw alone.
+        if seed is not None or self._delay_generator is None:
+            self._delay_generator, _ = seeding.np_random(seed)
         key = episode_key(self._delay_generator)
+
         self._delays = dictated.get("delays") or Delays(remote.network, key)
-        replayed = getattr(remote.network, "per_packet", False)
-        self._by_packet, self._packets_sent = "delays" in dictated or replayed, 0
+        self._delay_per_packet = "delays" in dictated or getattr(
+            remote.network, "per_packet", False
+        )
+        self._packets_sent = 0
         default = remote.default_for(observation)
-        self._player = Player(remote.playing, default, remote.packets.holds)
-        if self._sent:
-            self._sent.restart(default)
+        self._player = Player(remote.playback, default, remote.packets.holds)
+        if self._pending:
+            self._pending.restart(default)
         if remote.sensor_network:
-            back = Delays(remote.sensor_network, key, SENSOR, first_row=1)
-            self._sensor_delays, self._inbox = dictated.get("sensor_delays") or back, Mailbox()
-            self._newest = 0, copy.deepcopy(observation)
-        self._scribe = None
+            drawn = Delays(remote.sensor_network, key, SENSOR, first_row=1)
+            self._sensor = _LateObservations(dictated.get("sensor_delays") or drawn, observation)
+
+        self._recorder = None
         if self._evaluating and seed is not None:
-            self._record = Record(key, scripted)
-            self._scribe = EpisodeRecorder(self._record, self.ncs_timeline)
-        return self._shown(self._player, observation, info, default.copy())
+            self._record = Record(key, scripted=bool(options))
+            self._recorder = EpisodeRecorder(self._record, self.ncs_timeline)
+        return self._observe(self._player, observation, info, default)
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        if (player := self._player) is None:
+    def _split_options(
+        self, options: dict[str, Any] | None
+    ) -> tuple[dict[str, DictatedDelays], dict[str, Any] | None]:
+        """The delays that the options dictate, and the options for the inner env."""
+        if not isinstance(options, Mapping):
+            return {}, options
+        names = ["delays", "sensor_delays"] if self.remote.sensor_network else ["delays"]
+        dictated = {
+            name: DictatedDelays(name, as_delays(f"the option {name!r}", options[name]))
+            for name in names
+            if name in options
+        }
+        return dictated, {name: value for name, value in options.items() if name not in names}
+
+    def step(self, action: ArrayLike) -> tuple[Nested, float, bool, bool, dict[str, Any]]:
+        player = self._player
+        if player is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        packet: Any = self._as_packet(action)
-        remote, request_at = self.remote, self.remote.playing.request_at
-        delay: int | None = self._delays[self._packets_sent if self._by_packet else player.step]
-        player.send(packet, cast(int, delay))
+        packet = self._as_packet(action)
+        sent_at = player.step
+        delay = self._delays[self._packets_sent if self._delay_per_packet else sent_at]
+        player.send(packet, delay)
         self._packets_sent += 1
-        total, last, due = 0.0, player.step + remote.send_every, False
-        while not due:
-            if self._sent:
-                self._sent.advance(packet)
-            applied = player.act()
-            outcome = observation, reward, terminated, truncated, info = self.env.step(
-                applied.copy()
-            )
-            total += float(reward)
-            if self._scribe:
-                self._scribe.note(player, delay, applied, outcome)
-            if remote.sensor_network:
-                self._measure(player.step, observation)
-            packet = delay = None
-            due = player.step == last if request_at is None else player.requests(request_at)
-            due = due or terminated or truncated
-        observation, info = self._shown(player, observation, info, applied.copy())
-        return observation, total, terminated, truncated, info
 
-    def _as_packet(self, action: Any) -> Array:
+        total_reward = 0.0
+        while True:
+            is_sending_step = player.step == sent_at
+            if self._pending:
+                self._pending.advance(packet if is_sending_step else None)
+            applied = player.act()
+            observation, reward, terminated, truncated, info = self.env.step(applied.copy())
+            total_reward += float(reward)
+            if self._recorder:
+                is_planned = player.remaining >= 0
+                step_delay = delay if is_sending_step else None
+                step = ActuatorStep(step_delay, player.sent_at, is_planned, applied)
+                self._recorder.add(step, float(reward), terminated, truncated, info)
+            if self._sensor:
+                self._sensor.measure(player.step, observation)
+            if terminated or truncated or self._next_packet_is_due(player, sent_at):
+                break
+        observation, info = self._observe(player, observation, info, applied)
+        return observation, total_reward, terminated, truncated, info
+
+    def _next_packet_is_due(self, player: Player, last_sent_at: int) -> bool:
+        request_at = self.remote.playback.request_at
+        if request_at is None:
+            return player.step == last_sent_at + self.remote.send_every
+        return player.requests(request_at)
+
+    def _as_packet(self, action: ArrayLike) -> Array:
         packet = np.asarray(action)
-        if packet.shape not in self._shapes:
+        if packet.shape not in (self._flat_shape, self._packet_shape, self._flat_rows_shape):
             raise InputError(
-                f"the action must hold {self._shapes[1][0]} of the env's own, in the shape "
-                f"{self._shapes[0]} or {self._shapes[1]}, but has shape {packet.shape}"
+                f"the action must hold {self.remote.packets.length} of the env's own, in the shape "
+                f"{self._flat_shape} or {self._packet_shape}, but has shape {packet.shape}"
             )
         if packet.dtype.kind not in "fiub" or not all_finite(packet):
             raise InputError("the action holds NaN, infinity or no number; all must be finite")
@@ -244,48 +248,81 @@ class Networked(NamedWrapper, Published):
             low, high = self.remote.low, self.remote.high
             if (packet != packet.astype(np.int64).clip(low, high)).any():
                 raise InputError(f"the actions must be whole numbers from {low} to {high}")
-        return packet.astype(self.remote.default.dtype).reshape(self._shapes[1])
+        return packet.astype(self.remote.default.dtype).reshape(self._packet_shape)
 
-    def _measure(self, step: int, observation: Any) -> None:
-        # An env may reuse its observation's array.
-        self._inbox.send(step, self._sensor_delays[step], copy.deepcopy(observation))
-        self._newest = [self._newest, *self._inbox.receive(step)][-1]
-
-    def _shown(
-        self, player: Player, observation: Any, info: dict[str, Any], applied: Any
-    ) -> tuple[Any, dict[str, Any]]:
-        age, observation_age = player.age(self.remote.packets.reach), 0
-        info = {**info, "age": age, "applied_action": applied}
-        if self.remote.sensor_network:
-            info["observation_age"] = observation_age = player.step - self._newest[0]
-            observation = copy.deepcopy(self._newest[1])
-        if self._sent:
-            observation = self._observer(observation, self._sent.pending(), age, observation_age)
+    def _observe(
+        self, player: Player, observation: Nested, info: dict[str, Any], applied: Array
+    ) -> tuple[Nested, dict[str, Any]]:
+        """What the agent gets in place of the inner env's observation and info."""
+        age = player.age(self.remote.packets.reach)
+        info = {**info, "age": age, "applied_action": applied.copy()}
+        observation_age = 0
+        if self._sensor:
+            observation, observation_age = self._sensor.newest(player.step)
+            info["observation_age"] = observation_age
+        if self._pending:
+            extras: dict[str, Array | list[int]] = {
+                PENDING: self._pending.values(),
+                AGE: [age],
+                OBSERVATION_AGE: [observation_age],
+            }
+            observation = self.remote.layout.join(observation, extras)
         return observation, info
 
     def ncs_description(self) -> NetworkedDescription:
-        name = self.unwrapped.spec.id if self.unwrapped.spec else type(self.unwrapped).__name__
-        given = {key: own for key, own in self.keywords.items() if plain(own) != DEFAULTS[key]}
+        base = self.unwrapped
         return NetworkedDescription(
-            name, given, list(self._shapes[1:]), self.remote, list(self._doubts)
+            name=base.spec.id if base.spec else type(base).__name__,
+            keywords={
+                name: value
+                for name, value in self.keywords.items()
+                if plain(value) != _PARAMETERS[name].default
+            },
+            packet_shapes=[self._packet_shape, self._flat_rows_shape],
+            remote=self.remote,
+            notes=list(self._notes),
         )
 
     def ncs_begin_evaluation(self, horizon: int) -> None:
-        self._before, self._evaluating = (self._delay_generator, self.env.np_random), True
+        self._generators_before = self._delay_generator, self.env.np_random
+        self._evaluating = True
 
     def ncs_records(self) -> list[Record]:
         return [self._record]
 
     def ncs_end_evaluation(self) -> None:
-        self._delay_generator, self.env.np_random = self._before
-        self._evaluating, self._scribe = False, None
+        self._delay_generator, self.env.np_random = self._generators_before
+        self._evaluating = False
+        self._recorder = None
 
 
-def _bounds(space: spaces.Space[Any]) -> tuple[Array, Array]:
-    if isinstance(space, spaces.MultiDiscrete) or (bounds := action_bounds(space)) is None:
-        raise InputError(
-            f"networked needs Box or Discrete actions, and this env takes {type(space).__name__}: "
-            "give it such a space first, with gymnasium.wrappers.TransformAction"
-        )
-    as_integer("the size of the env's action", bounds[0].size, 1, MAX_ACTION_NUMBERS)
-    return bounds
+def _packet_space(remote: RemoteActions) -> Space:
+    low = np.tile(remote.low.ravel(), remote.packets.length)
+    high = np.tile(remote.high.ravel(), remote.packets.length)
+    if isinstance(remote.inner_action_space, spaces.Discrete):
+        return spaces.MultiDiscrete(high - low + 1, start=low)
+    return spaces.Box(low, high, dtype=low.dtype.type)
+
+
+class _LateObservations:
+    """One episode's link back to the agent. The first observation needs no network.
+
+    Observations are copied on the way in, as an env may reuse its array, and on the way out, as
+    the agent may change one that it is shown again.
+    """
+
+    def __init__(self, delays: Delays | DictatedDelays, first_observation: Nested) -> None:
+        self._delays = delays
+        self._mailbox = Mailbox()
+        self._measured_at = 0
+        self._observation = copy.deepcopy(first_observation)
+
+    def measure(self, step: int, observation: Nested) -> None:
+        self._mailbox.send(step, self._delays[step], copy.deepcopy(observation))
+        arrivals = self._mailbox.receive(step)
+        if arrivals:
+            self._measured_at, self._observation = arrivals[-1]
+
+    def newest(self, step: int) -> tuple[Nested, int]:
+        """The newest observation that has arrived, and its age."""
+        return copy.deepcopy(self._observation), step - self._measured_at

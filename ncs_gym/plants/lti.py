@@ -1,6 +1,6 @@
 """Reads the linear systems of python-control and SciPy, without importing either."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeGuard
 
 import numpy as np
 import scipy.linalg
@@ -22,7 +22,7 @@ class StateSpace(NamedTuple):
     D: Array
 
 
-def is_lti(thing: Any) -> bool:
+def is_lti(thing: object) -> TypeGuard[LinearSystem]:
     return bool(_library(thing)) and hasattr(thing, "dt")
 
 

@@ -82,7 +82,7 @@ def _draw_network(delays: Any, ages: Any, episode: Episode, task: Task) -> None:
 
 def _film(name: str, policy: Policy, realisation: Realisation) -> Iterator[Array]:
     renderer = Renderer()
-    for loop, _, estimate in play(policy, realisation):
+    for loop, _, _, estimate in play(policy, realisation):
         yield renderer.draw(loop, 0, name, estimate)
 
 

@@ -3,8 +3,10 @@
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError
+from ncs_gym.policies.batches import Nested
 
 
 @runtime_checkable
@@ -18,9 +20,9 @@ class Policy(Protocol):
 
     def predict(
         self,
-        observation: Array,
+        observation: Nested,
         state: Any = None,
-        episode_start: Any = None,
+        episode_start: Array | None = None,
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
         """Choose the actions.
@@ -36,7 +38,8 @@ class Policy(Protocol):
         """
 
 
-def check_observation(observation: Any, size: int) -> Array:
+def check_observation(observation: ArrayLike, size: int) -> Array:
+    """For a policy that takes flat observations of this size, one or a batch."""
     observation = np.asarray(observation)
     if observation.ndim not in (1, 2) or observation.shape[-1] != size:
         raise InputError(

@@ -1,16 +1,18 @@
-"""What a wrapper does, as pure functions on batches (first axis), apart from any env.
+"""What the wrappers do, as pure functions on batches (first axis), apart from any env.
 
-The same object serves single envs, vector envs and trained policies.
+So one object serves single envs, vector envs and trained policies. Trained folders store the
+dataclasses' fields by name.
 """
 
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ncs_gym.checks import Array
+from ncs_gym.policies.batches import FLAT, is_single
 from ncs_gym.policies.memory import is_sequential
 from ncs_gym.policies.protocol import Policy
 
@@ -18,8 +20,7 @@ from ncs_gym.policies.protocol import Policy
 class Transform:
     """Changes nothing. `inner` is always the observation of the env that is wrapped."""
 
-    def changes(self, what: str) -> bool:
-        """Whether it changes the "observation", the "action" or the "reward"."""
+    def changes(self, what: Literal["observation", "action", "reward"]) -> bool:
         methods = ("observation", "see") if what == "observation" else (what,)
         return any(getattr(type(self), name) is not getattr(Transform, name) for name in methods)
 
@@ -55,9 +56,12 @@ class Normalise(Transform):
 
     @classmethod
     def of(cls, vec_normalize: Any) -> "Normalise":
-        seen = vec_normalize.obs_rms
-        scale = np.sqrt(seen.var + vec_normalize.epsilon)
-        return cls(seen.mean.copy(), scale, np.array(vec_normalize.clip_obs))
+        statistics = vec_normalize.obs_rms
+        return cls(
+            mean=statistics.mean.copy(),
+            scale=np.sqrt(statistics.var + vec_normalize.epsilon),
+            limit=np.array(vec_normalize.clip_obs),
+        )
 
     def observation(self, inner: Array, steps: Array) -> Array:
         return ((inner - self.mean) / self.scale).clip(-self.limit, self.limit)
@@ -88,6 +92,8 @@ class TimeFeatures(Transform):
 
 @dataclass(frozen=True)
 class Residual(Transform):
+    """The action is a correction to a linear controller's packet."""
+
     gain: Array
     offset: Array
     scale: Array
@@ -99,37 +105,61 @@ class Residual(Transform):
 
 @dataclass(frozen=True)
 class PacketBasis(Transform):
+    """The action weighs a few fixed packets, which are the columns of `basis`."""
+
     basis: Array
 
     def action(self, actions: Array, inner: Array) -> Array:
         return (actions @ self.basis.T).astype(np.float32)
 
 
+class TransformedState(NamedTuple):
+    steps: Array
+    """How many each episode has taken."""
+    policy_state: Any
+    memories: list[Any]
+    """One for each transform."""
+
+
 class TransformedPolicy:
-    """A policy that was trained under wrappers, made to act in the plain env."""
+    """A policy that was trained under wrappers, made to act in the plain env.
+
+    Its `transforms` are the wrappers', innermost first.
+    """
 
     def __init__(self, policy: Policy, transforms: Sequence[Transform]) -> None:
-        self.policy, self.transforms = policy, list(transforms)
+        self.policy = policy
+        self.transforms = list(transforms)
         self.sequential = is_sequential(policy)
 
     def predict(
         self,
         observation: Array,
-        state: Any = None,
-        episode_start: Any = None,
+        state: TransformedState | None = None,
+        episode_start: Array | None = None,
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
-        views = [np.atleast_2d(observation)]
-        first = np.zeros(len(views[0]), np.int64), None, [None] * len(self.transforms)
-        steps, memory, own = state or first
+        observations = np.atleast_2d(observation)
+        steps, policy_state, memories = state or self._first_state(len(observations))
+        memories = list(memories)
         if episode_start is not None:
             steps = np.where(episode_start, 0, steps)
-        own = list(own)
+
+        inner_observations = []
         for index, transform in enumerate(self.transforms):
-            view, own[index] = transform.see(views[-1], steps, own[index])
-            views.append(view)
-        actions, memory = self.policy.predict(views.pop(), memory, episode_start, deterministic)
+            inner_observations.append(observations)
+            observations, memories[index] = transform.see(observations, steps, memories[index])
+        actions, policy_state = self.policy.predict(
+            observations, policy_state, episode_start, deterministic
+        )
         for index, transform in reversed(list(enumerate(self.transforms))):
-            actions = transform.action(np.clip(actions, -1, 1), views[index])
-            own[index] = transform.remember(actions, views[index], own[index])
-        return actions[0] if np.ndim(observation) == 1 else actions, (steps + 1, memory, own)
+            inner = inner_observations[index]
+            actions = transform.action(np.clip(actions, -1, 1), inner)
+            memories[index] = transform.remember(actions, inner, memories[index])
+
+        if is_single(observation, FLAT):
+            actions = actions[0]
+        return actions, TransformedState(steps + 1, policy_state, memories)
+
+    def _first_state(self, batch: int) -> TransformedState:
+        return TransformedState(np.zeros(batch, np.int64), None, [None] * len(self.transforms))

@@ -1,12 +1,10 @@
-"""Builds a reference controller around a user's own feedback policy and model."""
+"""Builds a reference controller around a user's own feedback and model."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from ncs_gym.checks import Array, InputError, check_names
+from ncs_gym.checks import Array, InputError, Settings, check_names
 from ncs_gym.controllers.base import feedback_model
 from ncs_gym.controllers.by_name import WITH_FEEDBACK, controller_options
 from ncs_gym.controllers.pc import largest_delay
@@ -14,14 +12,30 @@ from ncs_gym.loop.task import Task
 from ncs_gym.networked.remote_actions import RemoteActions
 from ncs_gym.policies.functions import FunctionPolicy
 from ncs_gym.policies.protocol import Policy
-from ncs_gym.prediction.base import Repeating
+from ncs_gym.prediction.base import AroundFeedback, Repeating
 from ncs_gym.prediction.pc import PredictingPc
+from ncs_gym.prediction.predicting import Model
 from ncs_gym.prediction.vci import PredictingVci
 
 
+def around_feedback(
+    name: str,
+    remote: RemoteActions,
+    feedback: Policy,
+    model: Model | None = None,
+    tau_max: int | None = None,
+) -> AroundFeedback:
+    if name == "repeat":
+        return Repeating(remote, feedback)
+    if name == "pc":
+        return PredictingPc(remote, feedback, model, tau_max)
+    return PredictingVci(name, remote, feedback, model)
+
+
 def for_networked_env(
-    name: str, remote: RemoteActions, feedback: Policy | None, options: Mapping[str, Any]
-) -> Policy:
+    name: str, remote: RemoteActions, feedback: Policy | None, options: Settings
+) -> AroundFeedback:
+    """`feedback` is the option of that name, made into a policy."""
     if name not in WITH_FEEDBACK:
         raise InputError(
             f"{name} needs a linear plant. In networked, use {', '.join(WITH_FEEDBACK)}"
@@ -30,34 +44,26 @@ def for_networked_env(
     check_names(f"option of {name} in networked", options, known)
     if feedback is None:
         raise InputError(f"{name} needs feedback=, a policy for the env without a network")
-    return _around(name, remote, feedback, options)
+    return around_feedback(name, remote, feedback, options.get("model"), options.get("tau_max"))
 
 
-def for_task(name: str, task: Task, feedback: Policy | None, options: Mapping[str, Any]) -> Policy:
+def for_task(name: str, task: Task, feedback: Policy | None, options: Settings) -> AroundFeedback:
     """Feedback and model work on x, in action units. They default to LQR and the plant's step."""
     check_names(f"option of {name}", options, controller_options(name))
     if task.warm_start:
         raise InputError("feedback and model do not go with warm_start: leave it out")
+    tau_max = options.get("tau_max")
     if feedback is None:
-        if options.get("tau_max") is None:
-            options = {**options, "tau_max": largest_delay(task)}
-        K = feedback_model(task, options.get("gain"))[2]
+        _, _, K = feedback_model(task, options.get("gain"))
         feedback = FunctionPolicy(lambda states: -states @ K.T, batched=True)
+        if tau_max is None:  # as the linear `pc` has it, which this one then equals
+            tau_max = largest_delay(task)
     elif options.get("gain") is not None:
         raise InputError("give either gain or feedback, but not both")
     model = options.get("model") or functools.partial(_plant_step, task)
-    return _around(name, RemoteActions.of(task), feedback, {**options, "model": model})
-
-
-def _around(
-    name: str, remote: RemoteActions, feedback: Policy, options: Mapping[str, Any]
-) -> Policy:
-    if name == "repeat":
-        return Repeating(remote, feedback)
-    if name == "pc":
-        return PredictingPc(remote, feedback, options.get("model"), options.get("tau_max"))
-    return PredictingVci(name, remote, feedback, options.get("model"))
+    return around_feedback(name, RemoteActions.of(task), feedback, model, tau_max)
 
 
 def _plant_step(task: Task, states: Array, actions: Array) -> Array:
-    return task.plant.step(np.hstack([states, actions * task.max_input]).T).T
+    states_and_inputs = np.hstack([states, actions * task.max_input])
+    return task.plant.step(states_and_inputs.T).T

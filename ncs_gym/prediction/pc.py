@@ -1,17 +1,21 @@
 """`pc` for any feedback and any model."""
 
-from typing import Any
-
 import numpy as np
 
 from ncs_gym.checks import Array, as_integer
 from ncs_gym.controllers.pc import MAX_FIXED_NUMBERS
 from ncs_gym.networked.remote_actions import RemoteActions
+from ncs_gym.policies.batches import Nested
 from ncs_gym.policies.protocol import Policy
-from ncs_gym.prediction.base import Model, Plans, Predicting, filled
+from ncs_gym.prediction.base import ControllerState, filled
+from ncs_gym.prediction.predicting import Model, Predicting
 from ncs_gym.theory.true_age import delay_to_cover
 
-_COVERED = 0.95  # of the steps
+_COVERED_STEPS = 0.95
+
+
+def usual_tau_max(remote: RemoteActions) -> int:
+    return delay_to_cover(remote.network, _COVERED_STEPS, remote.send_every)
 
 
 class PredictingPc(Predicting):
@@ -26,24 +30,40 @@ class PredictingPc(Predicting):
         if tau_max is None:
             tau_max = usual_tau_max(remote)
         self.tau_max = as_integer("tau_max", tau_max, 0, MAX_FIXED_NUMBERS)
-        super().__init__("pc", remote, feedback, model, self.tau_max)
+        super().__init__("pc", remote, feedback, model, coming_steps=self.tau_max)
 
-    def _plan(self, seen: Any, ages: Array, plans: Plans, starts: Array) -> tuple[Array, Plans]:
-        remote, fixed = self._remote, list(plans.coming.swapaxes(0, 1))
-        seen, S, every = self._now(seen, ages, plans.past), remote.packets.length, remote.send_every
+    @property
+    def needed_length(self) -> int:
+        """The shortest packet that carries every action that it fixes."""
+        return self.tau_max + self._remote.send_every
+
+    def _plan(
+        self, observations: Nested, ages: Array, state: ControllerState, starts: Array
+    ) -> tuple[Array, ControllerState]:
+        length = self._remote.packets.length
+        send_every = self._remote.send_every
+        fixed = list(state.coming.swapaxes(0, 1))
+
+        observations = self._rolled_to_now(observations, ages, state.past)
         for action in fixed:
-            seen = self._following(seen, action)
-        ahead, own = self._imagine(
-            seen, plans.feedback, starts, S - len(fixed), lambda own: own[-1]
+            observations = self._predict_step(observations, action)
+        new, feedback_state = self._imagine(
+            observations,
+            state.feedback,
+            starts,
+            count=length - self.tau_max,
+            input_after=lambda actions: actions[-1],
         )
-        inputs = np.stack(fixed + ahead, axis=1)
-        past = self._with_past(plans.past, (fixed + ahead)[:every])
-        packets = inputs[:, :S].astype(remote.default.dtype)
-        return packets, Plans(inputs[:, every : every + len(fixed)], own, past, plans.default)
 
-    def _whole_chunk(self, chunk: Array, count: int) -> list[Array]:
-        return list(filled(chunk, count).swapaxes(0, 1))
+        planned = fixed + new
+        inputs = np.stack(planned, axis=1)
+        next_state = ControllerState(
+            coming=inputs[:, send_every : send_every + self.tau_max],
+            feedback=feedback_state,
+            past=self._extended_past(state.past, planned[:send_every]),
+            default=state.default,
+        )
+        return inputs[:, :length].astype(self._remote.default.dtype), next_state
 
-
-def usual_tau_max(remote: RemoteActions) -> int:
-    return delay_to_cover(remote.network, _COVERED, remote.send_every)
+    def _actions_from_chunks(self, chunks: Array, count: int) -> list[Array]:
+        return list(filled(chunks, count).swapaxes(0, 1))

@@ -1,15 +1,17 @@
 """`ol`, `vci` and `vci-markov`, for any feedback and any model."""
 
-from typing import Any
+import functools
 
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.networked.remote_actions import RemoteActions
 from ncs_gym.networks.models import IndependentNetwork
+from ncs_gym.policies.batches import Nested
 from ncs_gym.policies.memory import imagined_steps_error
 from ncs_gym.policies.protocol import Policy
-from ncs_gym.prediction.base import Model, Plans, Predicting
+from ncs_gym.prediction.base import ControllerState
+from ncs_gym.prediction.predicting import Model, Predicting
 from ncs_gym.theory.age import late_probabilities
 from ncs_gym.theory.true_age import age_hazards
 
@@ -17,57 +19,78 @@ from ncs_gym.theory.true_age import age_hazards
 class PredictingVci(Predicting):
     """Entry j is the feedback's action on the observation that is predicted j steps ahead.
 
-    The prediction follows the expected input: the new entry, unless it comes too late, which for
-    `ol` it never does.
+    The prediction follows the expected input. That is the new entry j unless the packet comes too
+    late for it, and then whatever the older packets make likely. `ol` takes no packet to be late.
     """
 
     def __init__(
         self, name: str, remote: RemoteActions, feedback: Policy, model: Model | None
     ) -> None:
-        super().__init__(name, remote, feedback, model, remote.packets.reach)
-        if self._hides_memory:
+        super().__init__(name, remote, feedback, model, coming_steps=remote.packets.reach)
+        if self._feedback_hides_memory:
             raise imagined_steps_error()
-        self._late = _hazards(name, remote).reshape(-1, *[1] * remote.default.ndim)
+        action_axes = (1,) * remote.default.ndim
+        self._late = _chances_of_being_late(name, remote).reshape(-1, *action_axes)
 
-    def _plan(self, seen: Any, ages: Array, plans: Plans, starts: Array) -> tuple[Array, Plans]:
-        remote, (S, reach, holds), older = self._remote, self._remote.packets, plans.coming
-
-        def expected(actions: list[Array]) -> Array:
-            step, entry = min(len(actions), reach) - 1, actions[min(len(actions), S) - 1]
-            if len(actions) > S and not holds:
-                return plans.default
-            late = self._late[step]
-            return entry + late * (older[:, step] - entry) if late.any() else entry
-
-        now = self._now(seen, ages, plans.past)
-        actions, own = self._imagine(now, plans.feedback, starts, S, expected)
-        packets = np.stack(actions[:S], axis=1)
-        acted = [expected(actions[: step + 1]) for step in range(remote.send_every)]
-        coming, past = (
-            self._coming(packets, older, plans.default),
-            self._with_past(plans.past, acted),
+    def _plan(
+        self, observations: Nested, ages: Array, state: ControllerState, starts: Array
+    ) -> tuple[Array, ControllerState]:
+        length = self._remote.packets.length
+        expected_input = functools.partial(self._expected_input, state)
+        actions, feedback_state = self._imagine(
+            self._rolled_to_now(observations, ages, state.past),
+            state.feedback,
+            starts,
+            count=length,
+            input_after=expected_input,
         )
-        return packets, Plans(coming, own, past, plans.default)
+        packets = np.stack(actions[:length], axis=1)
+        until_next_packet = [
+            expected_input(actions[: step + 1]) for step in range(self._remote.send_every)
+        ]
+        next_state = ControllerState(
+            coming=self._coming_inputs(packets, state),
+            feedback=feedback_state,
+            past=self._extended_past(state.past, until_next_packet),
+            default=state.default,
+        )
+        return packets, next_state
 
-    def _whole_chunk(self, chunk: Array, count: int) -> list[Array]:
+    def _expected_input(self, state: ControllerState, actions: list[Array]) -> Array:
+        """At the step of the last of these actions, which are the new packet's so far."""
+        length, reach, holds = self._remote.packets
+        step = len(actions) - 1
+        if step >= length and not holds:
+            return state.default
+        entry = actions[min(step, length - 1)]
+        step = min(step, reach - 1)
+        late = self._late[step]
+        if not late.any():  # which also keeps Discrete actions whole
+            return entry
+        return entry + late * (state.coming[:, step] - entry)
+
+    def _coming_inputs(self, packets: Array, state: ControllerState) -> Array:
+        """`coming` when the next packet is due, now that these packets are under way too."""
+        remote = self._remote
+        steps = np.arange(remote.packets.reach)
+        entries = packets[:, remote.packets.entry(steps)]
+        expected = entries + self._late * (state.coming - entries)
+        later_steps = steps + remote.send_every
+        coming = expected[:, later_steps.clip(max=steps[-1])]
+        if not remote.packets.holds:
+            coming[:, later_steps > steps[-1]] = state.default[:, None]
+        return coming
+
+    def _actions_from_chunks(self, chunks: Array, count: int) -> list[Array]:
         raise InputError("vci and ol ask for one action at a time. For chunks, use pc or repeat")
 
-    def _coming(self, packets: Array, older: Array, default: Array) -> Array:
-        remote, steps = self._remote, np.arange(self._remote.packets.reach)
-        padded = packets[:, remote.packets.entry(steps)]
-        plan = padded + self._late * (older - padded)
-        later = steps + remote.send_every
-        following = plan[:, later.clip(max=steps[-1])]
-        if not remote.packets.holds:
-            following[:, later > steps[-1]] = default[:, None]
-        return following
 
-
-def _hazards(name: str, remote: RemoteActions) -> Array:
+def _chances_of_being_late(name: str, remote: RemoteActions) -> Array:
+    """For each step ahead: that the new packet has not arrived, given that no later one has."""
     reach = remote.packets.reach
-    if not name.startswith("vci"):
+    if name == "ol":
         return np.zeros(reach)
-    if remote.default.dtype.kind != "f":
+    if remote.discrete:
         raise InputError(
             f"{name} predicts through the expected input, and Discrete actions have none: "
             "use pc, ol or repeat"

@@ -1,4 +1,4 @@
-"""What the simulated and the exact report share."""
+"""What the reports of `evaluate` and `analyze` share, which have a result for each policy."""
 
 from collections.abc import Sequence
 from typing import Protocol, TypeVar

@@ -31,7 +31,8 @@ def shown_progress(label: str) -> Iterator[Progress]:
     console = rich.console.Console(stderr=True)
     bar = rich.progress.Progress(console=console, transient=True, redirect_stdout=False)
     task = bar.add_task(label)
-    due = time.monotonic() + (_QUIET_SECONDS if console.is_interactive else _LOG_SECONDS / 2)
+    silence = _QUIET_SECONDS if console.is_interactive else _LOG_SECONDS / 2
+    due = time.monotonic() + silence
 
     def update(done: int, total: int) -> None:
         nonlocal due

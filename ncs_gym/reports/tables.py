@@ -5,15 +5,15 @@ import json
 import math
 import re
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from ncs_gym.checks import Settings
 from ncs_gym.storage import plain
 
 # Only a line under the header, in ASCII: legacy code pages have no box-drawing characters.
@@ -21,10 +21,11 @@ _RULE = box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)
 
 
 def number(value: float | None, digits: int = 2) -> str:
+    """With so many decimals or, if that would show too little or too much, 3 significant digits."""
     if value is None or math.isnan(value):
         return "-"
-    fixed = value == 0 or 10.0**-digits * 10 <= abs(value) < 1e7
-    return f"{value:.{digits}f}" if fixed else f"{value:.3g}"
+    suits_decimals = value == 0 or 10.0**-digits * 10 <= abs(value) < 1e7
+    return f"{value:.{digits}f}" if suits_decimals else f"{value:.3g}"
 
 
 def share(value: float | None) -> str:
@@ -34,17 +35,26 @@ def share(value: float | None) -> str:
 def with_error(value: float, error: float | None) -> str:
     if error is None:
         return number(value)
-    digits = min(max(1 - math.floor(math.log10(error or 1)), 2), 6)
+    two_digits_of_error = 1 - math.floor(math.log10(error or 1))
+    digits = min(max(two_digits_of_error, 2), 6)
     return f"{number(value, digits)} ± {number(error, digits)}"
 
 
 def with_interval(value: float | None, interval: Sequence[float] | None) -> str:
-    ends = "" if interval is None else f" [{number(interval[0], 3)}, {number(interval[1], 3)}]"
-    return number(value, 3) + ends
+    if interval is None:
+        return number(value, 3)
+    low, high = interval
+    return f"{number(value, 3)} [{number(low, 3)}, {number(high, 3)}]"
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 step" and "2 steps"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def printable(text: str) -> str:
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    """Control characters are spelled out, so that a name cannot move the cursor."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 @dataclass
@@ -77,23 +87,20 @@ class Table:
         return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
     def markdown(self, level: int = 2) -> str:
-        def escape(text: str) -> str:
-            return re.sub(r"([\\|`*_<>\[\]&])", r"\\\1", printable(text))
-
-        rule = ["---", *["---:"] * (len(self.header) - 1)]
-        lines = [
-            list(map(escape, self.header)),
-            rule,
-            *(list(map(escape, row)) for row in self.rows),
-        ]
-        grid = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-        return (
-            "\n\n".join([f"{'#' * level} {escape(self.title)}", grid, *map(escape, self.notes)])
-            + "\n"
-        )
+        alignment = ["---"] + ["---:"] * (len(self.header) - 1)
+        header, *rows = [[_escaped(cell) for cell in row] for row in [self.header, *self.rows]]
+        grid = "\n".join(f"| {' | '.join(cells)} |" for cells in [header, alignment, *rows])
+        heading = f"{'#' * level} {_escaped(self.title)}"
+        notes = [_escaped(note) for note in self.notes]
+        return "\n\n".join([heading, grid, *notes]) + "\n"
 
 
-def env_title(env_id: str, settings: Mapping[str, Any]) -> str:
+def _escaped(text: str) -> str:
+    return re.sub(r"([\\|`*_<>\[\]&])", r"\\\1", printable(text))
+
+
+def env_title(env_id: str, settings: Settings) -> str:
+    """An env's id with its settings, in one short line."""
     changes = ", ".join(f"{key}={json.dumps(value)}" for key, value in plain(settings).items())
     changes = re.sub(r" at 0x[0-9a-fA-F]+>", ">", changes)  # an object's address
     return f"{env_id} with {textwrap.shorten(changes, 160)}" if changes else env_id

@@ -1,26 +1,34 @@
-"""One score of a sweep, with all that a worker needs for it."""
+"""The scores of a sweep, each with all that a worker needs for it; and the way to run them."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
+from concurrent.futures import as_completed
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
+import cloudpickle
+import gymnasium as gym
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ncs_gym.checks import Array
-from ncs_gym.evaluation.placing import opened, place_in_networked
+from ncs_gym.checks import Array, InputError, require
+from ncs_gym.evaluation.placing import SIDE_BY_SIDE, open_venue, place_policies
 from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.returns import score_returns
-from ncs_gym.networked.wrapper import networked
-from ncs_gym.policies.batches import first_array
-from ncs_gym.reports.progress import Progress, no_progress
-from ncs_gym.user_envs.containers import is_maker
+from ncs_gym.networked.wrapper import Networked, networked
+from ncs_gym.parallel import Submit, open_workers
+from ncs_gym.policies.batches import Nested, batch_size
+from ncs_gym.reports.progress import Progress, no_progress, part_of
+
+InnerEnv: TypeAlias = gym.Env[Any, Any] | Callable[[], Any]
+"""The env without a network, or a function that makes it."""
+Workers: TypeAlias = contextlib.AbstractContextManager[Submit]
 
 
 @dataclass(frozen=True)
 class Job:
-    plant: Callable[[], Any] | Any
+    inner_env: InnerEnv
     link: dict[str, Any]
     """The keywords of `networked`."""
     controller: str
@@ -28,30 +36,60 @@ class Job:
     episodes: int
     seed: int
 
-    def env(self) -> Any:
-        return networked(self.plant() if is_maker(self.plant) else self.plant, **self.link)
+    def env(self) -> Networked | Callable[[], Networked]:
+        inner_env = self.inner_env
+        if isinstance(inner_env, gym.Env):
+            return networked(inner_env, **self.link)
+        return lambda: networked(inner_env(), **self.link)
 
 
 def run_job(job: Job, progress: Progress = no_progress) -> Report:
-    env = job.env if is_maker(job.plant) else job.env()
+    side_by_side = min(job.episodes, SIDE_BY_SIDE)
     with (
         warnings.catch_warnings(),
         threadpool_limits(1),
-        opened(env, None, job.episodes, None) as envs,
+        open_venue(job.env(), None, [job.controller], side_by_side=side_by_side) as venue,
     ):
         warnings.simplefilter("ignore", UserWarning)  # each is among the report's notes
-        placed, notes = place_in_networked({job.controller: job.controller}, envs, job.options)
+        placement = place_policies({job.controller: job.controller}, venue, job.options)
         report = score_returns(
-            placed,
-            envs[0],
+            placement.in_env,
+            venue.envs[0],
             job.episodes,
             job.seed,
             options=None,
             per_episode=True,
             progress=progress,
         )
-    report.notes.extend(notes)
+    report.notes.extend(placement.notes)
     return report
+
+
+def workers_for(cluster: str | None, jobs: int | None, to_be_sent: object) -> Workers | None:
+    """None for this process, which is the default: workers need a copy of the agent."""
+    if cluster is None and jobs in (None, 1):
+        return None
+    if cluster is None:
+        require("several jobs", "loky")
+    try:
+        cloudpickle.dumps(to_be_sent)
+    except Exception as error:  # a user's object may hold anything
+        raise InputError(
+            f"the env, agent or model cannot be sent to a worker ({error}): "
+            "leave jobs and cluster out"
+        ) from None
+    return open_workers(cluster, jobs)
+
+
+def run_jobs(jobs: list[Job], workers: Workers | None, progress: Progress) -> list[Report]:
+    if workers is None:
+        return [run_job(job, part_of(progress, index, len(jobs))) for index, job in enumerate(jobs)]
+    with workers as submit:
+        futures = [submit(run_job, job) for job in jobs]
+        for done, future in enumerate(as_completed(futures), 1):
+            future.result()  # so that the first error ends the sweep
+            progress(done, len(futures))
+        return [future.result() for future in futures]
 
 
 class RandomActions:
@@ -59,18 +97,19 @@ class RandomActions:
 
     def __init__(self, low: Array, high: Array, seed: int) -> None:
         bounded = np.isfinite(low) & np.isfinite(high)
-        self._low, self._high = np.where(bounded, low, -1), np.where(bounded, high, 1)
+        self._low = np.where(bounded, low, -1)
+        self._high = np.where(bounded, high, 1)
         self._seed = seed
 
     def predict(
         self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
+        observation: Nested,
+        state: np.random.Generator | None = None,
+        episode_start: Array | None = None,
         deterministic: bool = True,
-    ) -> tuple[Array, Any]:
+    ) -> tuple[Array, np.random.Generator]:
         generator = state or np.random.default_rng(self._seed)
-        shape = len(first_array(observation)), *self._low.shape
+        shape = (batch_size(observation), *self._low.shape)
         if self._low.dtype.kind == "f":
             return generator.uniform(self._low, self._high, shape), generator
         return generator.integers(self._low, self._high + 1, shape), generator

@@ -1,19 +1,19 @@
 """A sweep's scores, as a table and as a file."""
 
 import dataclasses
-import itertools
 import math
-import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from ncs_gym import storage
-from ncs_gym.checks import InputError
-from ncs_gym.reports.tables import Table, env_title, number, share
+from ncs_gym.reports.files import SavedReport, split_interval
+from ncs_gym.reports.tables import Table, counted, env_title, number, share
 
-ENOUGH = 0.9  # of the undelayed return, for a network to count as borne
+ENOUGH = 0.9
+"""The share that must be kept for a network to count as borne."""
 ALONE = "repeat"
+"""The controller that adds nothing to the agent."""
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,42 @@ class SweepResult:
     mean_jump: float | None = None
 
 
+def _return_cell(row: SweepResult) -> str:
+    digits = 0 if abs(row.mean_return) >= 100 else 2
+    mean = number(row.mean_return, digits)
+    if row.interval is None:
+        return mean
+    low, high = row.interval
+    return f"{mean} [{number(low, digits)}, {number(high, digits)}]"
+
+
+def _kept_cell(row: SweepResult) -> str:
+    """Rounded down, so that a row which falls short of `ENOUGH` never reads as 90%."""
+    if row.kept is None:
+        return "-"
+    return share(math.floor(100 * row.kept + 1e-9) / 100)
+
+
+# Each heading, with its cell for a row. A column in which no row has a value is left out.
+_COLUMNS: dict[str, Callable[[SweepResult], str]] = {
+    "network": lambda row: row.network,
+    "way": lambda row: row.way,
+    "controller": lambda row: row.controller,
+    "S": lambda row: str(row.sequence_length),
+    "return [95%]": _return_cell,
+    "kept": _kept_cell,
+    "length": lambda row: f"{row.mean_length:.0f}",
+    "success": lambda row: share(row.success_rate),
+}
+_COLUMNS_FOR_CHUNKS: dict[str, Callable[[SweepResult], str]] = {
+    "packets a step": lambda row: number(row.packets_per_step),
+    "empty": lambda row: share(row.empty_share),
+    "jump": lambda row: number(row.mean_jump, 3),
+}
+
+
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(SavedReport):
     """What `sweep` returns. Print it for a table.
 
     Attributes:
@@ -100,6 +134,9 @@ class Sweep:
     versions: dict[str, str] = dataclasses.field(default_factory=storage.versions)
     model: Any = dataclasses.field(default=None, repr=False, compare=False)
 
+    _FORMAT = "sweep"
+    _REMEDY = "sweep again"
+
     @property
     def answer(self) -> str:
         """How much delay the agent bears alone, and with help."""
@@ -108,112 +145,109 @@ class Sweep:
                 "Even without delay the agent is not clearly better than random actions, so there "
                 "is no verdict. More episodes may settle that."
             )
-        alone = [own for own in self.results if own.controller == ALONE]
-        helped = [own for own in self.results if own.controller != ALONE]
-        way = ", and played in the best way" if len({own.way for own in alone}) > 1 else ""
-        successes = ", and of its successes," if self.undelayed.success_rate else ""
-        lead = f"{ENOUGH:.0%} of its lead over random actions{successes}"
-        answer = f"Alone{way}, the agent {self._borne(alone, lead)}"
-        if not helped:
-            return f"{answer}."
-        names = " or ".join(dict.fromkeys(own.controller for own in helped))
-        return f"{answer}; with {names}, it {self._borne(helped, 'that')}."
+        alone = [row for row in self.results if row.controller == ALONE]
+        helped = [row for row in self.results if row.controller != ALONE]
+        subject = "Alone, the agent"
+        if len({row.way for row in alone}) > 1:
+            subject = "Alone, and played in the best way, the agent"
+        goal = f"{ENOUGH:.0%} of its lead over random actions"
+        if self.undelayed.success_rate:
+            goal += ", and of its successes,"
+        answer = f"{subject} {self._where_it_keeps(goal, alone)}"
+        if helped:
+            names = " or ".join(dict.fromkeys(row.controller for row in helped))
+            answer += f"; with {names}, it {self._where_it_keeps('that', helped)}"
+        return f"{answer}."
 
-    def _is_enough(self, result: SweepResult) -> bool:
-        successes = ENOUGH * (self.undelayed.success_rate or 0)
-        return (result.kept or 0) >= ENOUGH and (result.success_rate or 0) >= successes
+    def _is_enough(self, row: SweepResult) -> bool:
+        enough_successes = ENOUGH * (self.undelayed.success_rate or 0)
+        return (row.kept or 0) >= ENOUGH and (row.success_rate or 0) >= enough_successes
 
-    def _borne(self, results: list[SweepResult], lead: str) -> str:
-        good = {own.network for own in results if self._is_enough(own)}
-        delays = sorted({(own.delay, own.network) for own in results if own.delay is not None})
-        ladder = [delay for delay, _ in itertools.takewhile(lambda own: own[1] in good, delays)]
-        parts = []
-        if ladder:
-            steps = f"{ladder[-1]} step{'s' * (ladder[-1] != 1)}"
-            time = f" ({1000 * ladder[-1] * self.dt:g} ms)" if self.dt else ""
-            each = " each way" if self.both_ways else ""
-            longest = ", the longest tried" if len(ladder) == len(delays) else ""
-            parts.append(f"up to a constant delay of {steps}{time}{each}{longest}")
-        others = (own.network for own in results if own.delay is None and own.network in good)
-        if names := ", ".join(dict.fromkeys(others)):
-            parts.append(f"on {names}")
-        if parts:
-            return f"keeps {lead} {', and '.join(parts)}"
-        if delays:
-            return f"does not keep {lead} even at the shortest delay tried, {delays[0][1]}"
-        return f"does not keep {lead} on any of these networks"
+    def _where_it_keeps(self, goal: str, rows: list[SweepResult]) -> str:
+        """A network counts as borne if any of its rows is enough."""
+        borne = {row.network for row in rows if self._is_enough(row)}
+        constant = sorted({(row.delay, row.network) for row in rows if row.delay is not None})
+        borne_delays = []
+        for delay, network in constant:
+            if network not in borne:
+                break
+            borne_delays.append(delay)
+
+        clauses = []
+        if borne_delays:
+            clause = f"up to a constant delay of {self._delay_in_words(borne_delays[-1])}"
+            if len(borne_delays) == len(constant):
+                clause += ", the longest tried"
+            clauses.append(clause)
+        random_delays = [row.network for row in rows if row.delay is None and row.network in borne]
+        if random_delays:
+            clauses.append(f"on {', '.join(dict.fromkeys(random_delays))}")
+        if clauses:
+            return f"keeps {goal} {', and '.join(clauses)}"
+        if constant:
+            _, shortest = constant[0]
+            return f"does not keep {goal} even at the shortest delay tried, {shortest}"
+        return f"does not keep {goal} on any of these networks"
+
+    def _delay_in_words(self, delay: int) -> str:
+        words = counted(delay, "step")
+        if self.dt:
+            words += f" ({1000 * delay * self.dt:g} ms)"
+        return f"{words} each way" if self.both_ways else words
 
     def table(self) -> Table:
-        results = [self.undelayed, *self.results]
+        rows = [self.undelayed, *self.results]
+        plays_chunks = any(row.packets_per_step != 1 or row.way for row in rows)
+        candidates = (_COLUMNS | _COLUMNS_FOR_CHUNKS) if plays_chunks else _COLUMNS
         columns = {
-            "network": [own.network for own in results],
-            "way": [own.way for own in results],
-            "controller": [own.controller for own in results],
-            "S": [str(own.sequence_length) for own in results],
-            "return [95%]": [_return_cell(own) for own in results],
-            "kept": [
-                share(own.kept and math.floor(100 * own.kept + 1e-9) / 100) for own in results
-            ],
-            "length": [f"{own.mean_length:.0f}" for own in results],
-            "success": [share(own.success_rate) for own in results],
+            heading: cell
+            for heading, cell in candidates.items()
+            if any(cell(row) not in ("", "-") for row in rows)
         }
-        if any(own.packets_per_step != 1 or own.way for own in results):
-            columns["packets a step"] = [number(own.packets_per_step) for own in results]
-            columns["empty"] = [share(own.empty_share) for own in results]
-            columns["jump"] = [number(own.mean_jump, 3) for own in results]
-        columns = {name: cells for name, cells in columns.items() if set(cells) - {"", "-"}}
+        notes = [*self.notes, self.answer]
+        if "kept" in columns:
+            legend = (
+                f"kept is 100% at the undelayed return, and 0% at that of random actions "
+                f"({number(self.random_return, 1)}). repeat is the agent alone. "
+                "S is the packet length."
+            )
+            notes.insert(0, legend)
+        settings = {name: value for name, value in self.settings.items() if name != "ways"}
+        env = env_title(self.env, settings)
         links = "both ways" if self.both_ways else "to the actuator"
-        env = env_title(self.env, {key: own for key, own in self.settings.items() if key != "ways"})
-        meaning = (
-            f"kept is 100% at the undelayed return, and 0% at that of random actions "
-            f"({number(self.random_return, 1)}). repeat is the agent alone. "
-            "S is the packet length."
-        )
         return Table(
-            f"{env}, over each network {links}: {self.episodes:,} episodes, seed {self.seed}",
-            list(columns),
-            [list(row) for row in zip(*columns.values(), strict=True)],
-            [*([meaning] if "kept" in columns else []), *self.notes, self.answer],
+            title=f"{env}, over each network {links}: {self.episodes:,} episodes, seed {self.seed}",
+            header=list(columns),
+            rows=[[cell(row) for cell in columns.values()] for row in rows],
+            notes=notes,
         )
 
     def __str__(self) -> str:
         return str(self.table())
 
     def to_dict(self) -> dict[str, Any]:
-        fields = dataclasses.asdict(dataclasses.replace(self, model=None, settings={}))
-        del fields["model"]
-        return storage.record("sweep", **fields | {"settings": self.settings}, answer=self.answer)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write JSON or CSV, by the file's ending."""
-        path, data = storage.check_writable(path, [".json", ".csv"]), self.to_dict()
-        if path.suffix.lower() == ".json":
-            return storage.write_atomically(path, storage.to_json(data))
-        rows = [data.pop("undelayed"), *data.pop("results")]
-        for row in rows:
-            row["low"], row["high"] = row.pop("interval") or (None, None)
-        return storage.write_atomically(path, storage.to_csv(row | data for row in rows))
+        fields = {name: value for name, value in vars(self).items() if name != "model"}
+        fields["undelayed"] = dataclasses.asdict(self.undelayed)
+        fields["results"] = [dataclasses.asdict(row) for row in self.results]
+        return storage.record("sweep", **fields, answer=self.answer)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Sweep":
-        """Open a sweep that was saved as JSON."""
-        data = storage.read_record(Path(path), "sweep")
-        try:
-            results = [_result_from(own) for own in data["results"]]
-            parts: Any = {"undelayed": _result_from(data["undelayed"]), "results": results}
-            names = {field.name for field in dataclasses.fields(cls)}
-            return cls(**{key: own for key, own in data.items() if key in names} | parts)
-        except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"{path} is damaged ({error}): sweep again") from None
+    def _from_dict(cls, data: dict[str, Any]) -> "Sweep":
+        names = {field.name for field in dataclasses.fields(cls)}
+        fields = {name: value for name, value in data.items() if name in names}
+        fields["results"] = [_row_from_dict(row) for row in data["results"]]
+        fields["undelayed"] = _row_from_dict(data["undelayed"])
+        return cls(**fields)
+
+    def _csv_rows(self) -> Iterator[dict[str, Any]]:
+        run = self.to_dict()
+        for row in [run.pop("undelayed"), *run.pop("results")]:
+            split_interval(row, "interval", "low", "high")
+            yield row | run
 
 
-def _result_from(data: Any) -> SweepResult:
+def _row_from_dict(data: object) -> SweepResult:
     fields = storage.typed_fields(SweepResult, data)
-    fields["interval"] = fields["interval"] and tuple(fields["interval"])
+    if fields["interval"] is not None:
+        fields["interval"] = tuple(fields["interval"])
     return SweepResult(**fields)
-
-
-def _return_cell(result: SweepResult) -> str:
-    digits = 0 if abs(result.mean_return) >= 100 else 2
-    ends = result.interval and ", ".join(number(end, digits) for end in result.interval)
-    return number(result.mean_return, digits) + (f" [{ends}]" if ends else "")

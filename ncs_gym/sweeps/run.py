@@ -1,55 +1,45 @@
-"""Runs a sweep."""
+"""`sweep`: it sets up the conditions and the controllers, runs the jobs, and gathers the rows."""
 
 import dataclasses
-import functools
-import importlib.util
 import os
 from collections.abc import Mapping, Sequence
-from concurrent.futures import as_completed
 from typing import Any
 
-import cloudpickle
 import gymnasium as gym
-import numpy as np
 
-from ncs_gym.agents.route import make_policy, policy_in
-from ncs_gym.agents.training_env import without_network
-from ncs_gym.api import fit_model
-from ncs_gym.checks import InputError, as_flag, as_integer, check_names, require
+from ncs_gym.agents.names import PolicyLike
+from ncs_gym.checks import Array, FilePath, InputError, Settings, as_flag, as_integer
 from ncs_gym.envs.seeds import MAX_SEED
 from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.returns import RETURNS_NOTE
 from ncs_gym.evaluation.rollouts import MAX_EPISODES
-from ncs_gym.networked.wrapper import DEFAULTS, networked
-from ncs_gym.parallel import open_workers
-from ncs_gym.policies.batches import as_numpy, each_array
-from ncs_gym.prediction.models.fit import load_model, poor_fit
+from ncs_gym.networks.settings import NetworkLike
+from ncs_gym.prediction.models.load import load_model
 from ncs_gym.prediction.models.neural import NeuralModel
-from ncs_gym.prediction.models.neural_fit import NEURAL_STEPS, UnsuitedError
+from ncs_gym.prediction.models.neural_fit import NEURAL_STEPS
+from ncs_gym.prediction.predicting import Model
 from ncs_gym.reports.progress import Progress, part_of, shown_unless_given
 from ncs_gym.reports.statistics import mean_interval
-from ncs_gym.sweeps.jobs import Job, RandomActions, run_job
-from ncs_gym.sweeps.links import LADDER, Link
+from ncs_gym.sweeps.conditions import Condition, as_network_list, as_ways, check_link_keywords
+from ncs_gym.sweeps.jobs import InnerEnv, Job, RandomActions, run_jobs, workers_for
+from ncs_gym.sweeps.lineup import Agent, Lineup
 from ncs_gym.sweeps.result import ALONE, Sweep, SweepResult
-from ncs_gym.user_envs.containers import has, is_maker
-from ncs_gym.user_envs.resolve import make_plant, spec_of, split_settings
-
-MAX_NETWORKS = 1000
-_LONGEST_FITTED_DELAY = 10
+from ncs_gym.user_envs.containers import has_network
+from ncs_gym.user_envs.resolve import EnvLike, ResolvedEnv, any_id, split_settings
 
 
 def sweep(
-    env: Any,
-    agent: Any,
-    networks: Sequence[Any] | None = None,
+    env: EnvLike,
+    agent: PolicyLike,
+    networks: Sequence[NetworkLike | FilePath] | None = None,
     episodes: int = 20,
     seed: int = 0,
     *,
-    model: Any = None,
+    model: Model | FilePath | None = None,
     controllers: Sequence[str] | None = None,
     both_ways: bool = False,
-    settings: Mapping[str, Any] | None = None,
-    ways: Mapping[str, Mapping[str, Any]] | None = None,
+    settings: Settings | None = None,
+    ways: Mapping[str, Settings] | None = None,
     fit_steps: int = NEURAL_STEPS,
     jobs: int | None = None,
     cluster: str | None = None,
@@ -88,205 +78,143 @@ def sweep(
         >>> lean = lambda observation: int(observation @ [0.1, 0.3, 5, 1] > 0)
         >>> model = ncs_gym.fit_model(gym.make("CartPole-v1"))
         >>> report = ncs_gym.sweep("CartPole-v1", lean, [5], episodes=3, model=model)
-        >>> [(own.controller, own.kept > 0.9) for own in report.results]
+        >>> [(row.controller, row.kept > 0.9) for row in report.results]
         [('repeat', False), ('ol', False), ('pc', True)]
     """
-    episodes, seed = (
-        as_integer("episodes", episodes, 1, MAX_EPISODES),
-        as_integer("seed", seed, 0, MAX_SEED),
+    episodes = as_integer("episodes", episodes, 1, MAX_EPISODES)
+    seed = as_integer("seed", seed, 0, MAX_SEED)
+    both_ways = as_flag("both_ways", both_ways)
+    env_settings, link_settings = split_settings(settings or {})
+    link_settings |= keywords
+    check_link_keywords(link_settings)
+    named_ways = as_ways(ways)
+
+    with ResolvedEnv(env, env_settings, any_id) as resolved:
+        inner_env = _env_without_network(resolved)
+        tried_agent = Agent.of(agent, inner_env)
+        chunk_length = tried_agent.chunk_length
+        conditions = [
+            Condition.of(
+                inner_env,
+                network,
+                link_settings | way_settings,
+                chunk_length=chunk_length,
+                way=way,
+                both_ways=both_ways,
+            )
+            for network in as_network_list(networks)
+            for way, way_settings in named_ways.items()
+        ]
+        no_links = link_settings | {"sensor_network": None}
+        undelayed = Condition.of(inner_env, 0, no_links, chunk_length=chunk_length)
+        undelayed = dataclasses.replace(undelayed, label="none")
+        env_for_jobs = resolved.make or inner_env
+        workers = workers_for(cluster, jobs, to_be_sent=(env_for_jobs, tried_agent.policy, model))
+
+        lineup = Lineup.of(tried_agent, conditions, controllers)
+        lineup.model = load_model(model) if isinstance(model, str | os.PathLike) else model
+        with shown_unless_given(progress, "sweep") as progress:
+            if lineup.model is None and any(map(lineup.predicts_in, conditions)):
+                lineup.fit_model(tried_agent, conditions, fit_steps, seed, part_of(progress, 0, 2))
+                if lineup.model is not None:
+                    progress = part_of(progress, 1, 2)
+
+            rows = [(undelayed, ALONE)]
+            for condition in conditions:
+                rows += [(condition, name) for name in lineup.controllers_by_way[condition.way]]
+            job_list = [_random_job(env_for_jobs, undelayed, episodes, seed)]
+            for condition, name in rows:
+                options = {"feedback": tried_agent.policy, "model": lineup.model}
+                if name == ALONE:
+                    del options["model"]
+                link = condition.keywords_for(name)
+                job_list.append(Job(env_for_jobs, link, name, options, episodes, seed))
+            random_report, *reports = run_jobs(job_list, workers, progress)
+
+    scored = [(condition, report) for (condition, _), report in zip(rows, reports, strict=True)]
+    lead = _clear_lead(reports[0], random_report)
+    results = [_result(condition, report, random_report, lead) for condition, report in scored]
+    return Sweep(
+        env=reports[0].env,
+        settings=env_settings | link_settings | ({"ways": named_ways} if any(named_ways) else {}),
+        episodes=episodes,
+        seed=seed,
+        both_ways=both_ways,
+        dt=undelayed.remote.dt,
+        undelayed=results[0],
+        random_return=random_report.results[0].mean_return,
+        results=results[1:],
+        notes=_notes(tried_agent, lineup, reports),
+        trace_sha256={
+            condition.label: report.trace_sha256["network"]
+            for condition, report in scored
+            if "network" in report.trace_sha256
+        },
+        model=lineup.model,
     )
-    own, shared = split_settings(settings or {})
-    shared, both_ways = shared | keywords, as_flag("both_ways", both_ways)
-    check_names("keyword of networked", shared, sorted(DEFAULTS.keys() - {"network"}))
-    if isinstance(env, str):
-        env = functools.partial(make_plant, spec_of(env), own)
-    elif own:
-        raise InputError(f"{min(own)!r} is no keyword of networked: give the env's own to gym.make")
-    plant = env() if is_maker(env) else env
-    if not isinstance(plant, gym.Env) or has(plant, "ncs_description"):
+
+
+def _env_without_network(resolved: ResolvedEnv) -> gym.Env[Any, Any]:
+    if resolved.unapplied_settings:
+        name = min(resolved.unapplied_settings)
+        raise InputError(f"{name!r} is no keyword of networked: give the env's own to gym.make")
+    if not isinstance(resolved.env, gym.Env) or has_network(resolved.env):
         raise InputError(
             "sweep takes a single env without a network, and adds that itself. For ncs-gym's own "
             "envs, and one that is behind networked, use evaluate"
         )
-    networks = LADDER if networks is None else networks
-    networks = networks if isinstance(networks, list | tuple | range) else [networks]
-    as_integer("the number of networks", len(networks), 1, MAX_NETWORKS)
-    feedback, notes = policy_in(without_network(plant)[1], agent, plant)
-    notes, chunk = [f"The agent {note}" for note in notes], _chunk_length(plant, feedback)
-    ways = _checked_ways(ways)
-    links = [
-        Link.of(network, way, shared | ways[way], both_ways, plant, chunk)
-        for network in networks
-        for way in ways
-    ]
-    bare = Link.of(0, "", shared | {"sensor_network": None}, False, plant, chunk)
-    workers = _workers(cluster, jobs, (env, feedback, model))
-
-    with shown_unless_given(progress, "sweep") as shown:
-        names, left_out = {}, []
-        for link in links[: len(ways)]:
-            names[link.way], reasons = _usable(controllers, link, plant, feedback, chunk)
-            left_out += reasons
-        if isinstance(model, str | os.PathLike):
-            model = load_model(model)
-        if model is None and (helped := [link for link in links if len(names[link.way]) > 1]):
-            model, reason = _fitted(plant, feedback, helped, fit_steps, seed, part_of(shown, 0, 2))
-            if model is None:
-                names, left_out = {way: [ALONE] for way in ways}, [reason]
-            else:
-                shown = part_of(shown, 1, 2)
-        at_once: dict[str, Any] = {"network": 0, "sequence_length": 1}
-        remote = networked(plant, **at_once, dt=shared.get("dt")).remote
-        random = {"feedback": RandomActions(remote.low, remote.high, seed)}
-        cases = [(bare, ALONE), *((link, name) for link in links for name in names[link.way])]
-        waiting = [Job(env, at_once, ALONE, random, episodes, seed)]
-        for link, name in cases:
-            options = {"feedback": feedback} | ({} if name == ALONE else {"model": model})
-            waiting.append(Job(env, link.keywords_for(name), name, options, episodes, seed))
-        chance, *reports = _run(waiting, workers, shown)
-    if is_maker(env):
-        plant.close()
-    undelayed, *results = (
-        _result(link, report, reports[0], chance)
-        for (link, _), report in zip(cases, reports, strict=True)
-    )
-    notes += left_out + [
-        note for report in reports for note in report.notes if note != RETURNS_NOTE
-    ]
-    if isinstance(model, NeuralModel) and (doubt := poor_fit(model)):
-        notes.append(doubt)
-    checksums = {
-        link.label: report.trace_sha256["network"]
-        for (link, _), report in zip(cases, reports, strict=True)
-        if "network" in report.trace_sha256
-    }
-    return Sweep(
-        reports[0].env,
-        own | shared | ({"ways": ways} if any(ways) else {}),
-        episodes,
-        seed,
-        both_ways,
-        remote.dt,
-        dataclasses.replace(undelayed, network="none"),
-        chance.results[0].mean_return,
-        results,
-        list(dict.fromkeys(notes)),
-        checksums,
-        model=model,
-    )
+    return resolved.env
 
 
-def _workers(cluster: str | None, jobs: int | None, sent: Any) -> Any:
-    """None for this process, which is the default: workers need a copy of the agent."""
-    if cluster is None and jobs in (None, 1):
-        return None
-    if cluster is None:
-        require("several jobs", "loky")
-    try:
-        cloudpickle.dumps(sent)
-    except Exception as error:  # a user's object may hold anything
-        raise InputError(
-            f"the env, agent or model cannot be sent to a worker ({error}): "
-            "leave jobs and cluster out"
-        ) from None
-    return open_workers(cluster, jobs)
+def _random_job(env: InnerEnv, undelayed: Condition, episodes: int, seed: int) -> Job:
+    """Random actions mark the bottom of the scale."""
+    random = RandomActions(undelayed.remote.low, undelayed.remote.high, seed)
+    link = {"network": 0, "sequence_length": 1}
+    return Job(env, link, ALONE, {"feedback": random}, episodes, seed)
 
 
-def _checked_ways(ways: Any) -> dict[str, dict[str, Any]]:
-    if not ways:
-        return {"": {}}
-    if not isinstance(ways, Mapping) or not all(isinstance(own, Mapping) for own in ways.values()):
-        raise InputError('ways must give each name its keywords, as in {"blended": {"blend": 0.7}}')
-    for keywords in ways.values():
-        check_names("keyword of networked", keywords, sorted(DEFAULTS.keys() - {"network"}))
-    return {str(name): dict(keywords) for name, keywords in ways.items()}
+def _returns(report: Report) -> Array:
+    """Of each episode of a job."""
+    costs = report.results[0].costs
+    assert costs is not None
+    return -costs
 
 
-def _first_observation(env: Any) -> Any:
-    return each_array(lambda part: np.array([part]), env.reset(seed=0)[0])
+def _clear_lead(undelayed: Report, random: Report) -> float | None:
+    """The undelayed agent's mean return less that of random actions, if it is surely positive."""
+    lead, interval = mean_interval(_returns(undelayed) - _returns(random))
+    return lead if interval is not None and interval[0] > 0 else None
 
 
-def _chunk_length(plant: Any, feedback: Any) -> int:
-    observation = _first_observation(plant)
-    try:
-        shape = as_numpy(feedback.predict(observation, None, np.ones(1, bool))[0]).shape
-    except InputError:
-        raise
-    except Exception as error:  # the agent is the user's code
-        raise InputError(f"the agent fails on this env's first observation: {error!r}") from error
-    return shape[1] if len(shape) > 1 and shape[2:] == plant.action_space.shape else 1
-
-
-def _usable(
-    wanted: Sequence[str] | None, link: Link, plant: Any, feedback: Any, chunk: int
-) -> tuple[list[str], list[str]]:
-    """The controllers that work here, each tried on one observation; and why others do not."""
-    expecting = "ol" if isinstance(plant.action_space, gym.spaces.Discrete) else "vci"
-    usual = ["pc"] if chunk > 1 else [expecting, "pc"]
-    chosen = usual if wanted is None else [wanted] if isinstance(wanted, str) else wanted
-    names, reasons = [], []
-    for name in dict.fromkeys([ALONE, *chosen]):
-        env = networked(plant, **link.keywords_for(name))
-        try:
-            policy = make_policy(name, env, feedback=feedback, model=lambda seen, _: seen)
-            policy.predict(_first_observation(env), None, np.ones(1, bool))
-            names.append(name)
-        except InputError as error:
-            if name == ALONE or (wanted and not link.way):
-                raise
-            reasons.append(f"{name} is left out{link.way and f' of {link.way}'}: {error}.")
-    return names, reasons
-
-
-def _fitted(
-    plant: Any, feedback: Any, links: list[Link], steps: int, seed: int, progress: Progress
-) -> tuple[Any, str]:
-    """A model, or None and the reason."""
-    if importlib.util.find_spec("torch") is None:
-        return None, (
-            "Only repeat ran. With torch, a model is fitted and the predicting controllers run "
-            "too, which often bear several times the delay: pip install '.[sb3]' in your clone."
-        )
-    hardest = min(links, key=lambda link: abs(link.usual_delay - _LONGEST_FITTED_DELAY))
-    behind = networked(plant, **hardest.keywords_for(ALONE))  # for its dt and default action
-    network = hardest.keywords["network"]
-    try:
-        fit = functools.partial(fit_model, steps=steps, seed=seed, progress=progress)
-        return fit(behind, feedback, kind="neural", network=network), ""
-    except UnsuitedError as error:
-        return None, f"Only repeat ran, as {error}."
-
-
-def _run(waiting: list[Job], workers: Any, progress: Progress) -> list[Report]:
-    if workers is None:
-        parts = (part_of(progress, index, len(waiting)) for index in range(len(waiting)))
-        return list(map(run_job, waiting, parts))
-    with workers as submit:
-        futures = [submit(run_job, job) for job in waiting]
-        for done, future in enumerate(as_completed(futures), 1):
-            future.result()
-            progress(done, len(futures))
-        return [future.result() for future in futures]
-
-
-def _result(link: Link, report: Report, undelayed: Report, chance: Report) -> SweepResult:
-    own, best, worst = (each.results[0] for each in (report, undelayed, chance))
-    assert own.costs is not None and best.costs is not None and worst.costs is not None
-    lead, interval = mean_interval(worst.costs - best.costs)
-    is_clear = interval is not None and interval[0] > 0
+def _result(
+    condition: Condition, report: Report, random: Report, lead: float | None
+) -> SweepResult:
+    score = report.results[0]
+    _, interval = mean_interval(_returns(report))
+    above_random = score.mean_return - random.results[0].mean_return
     return SweepResult(
-        link.label,
-        own.policy,
-        link.way,
-        link.delay,
-        link.keywords_for(own.policy)["sequence_length"],
-        own.mean_return,
-        own.std_error,
-        mean_interval(-own.costs)[1],
-        (worst.mean_cost - own.mean_cost) / lead if is_clear else None,
-        own.mean_length or 0.0,
-        own.success_rate,
-        own.packets_per_step,
-        own.empty_share,
-        own.mean_jump,
+        network=condition.label,
+        controller=score.policy,
+        way=condition.way,
+        delay=condition.constant_delay,
+        sequence_length=condition.keywords_for(score.policy)["sequence_length"],
+        mean_return=score.mean_return,
+        std_error=score.std_error,
+        interval=interval,
+        kept=None if lead is None else above_random / lead,
+        mean_length=score.mean_length or 0.0,
+        success_rate=score.success_rate,
+        packets_per_step=score.packets_per_step,
+        empty_share=score.empty_share,
+        mean_jump=score.mean_jump,
     )
+
+
+def _notes(agent: Agent, lineup: Lineup, reports: list[Report]) -> list[str]:
+    notes = agent.notes + lineup.notes
+    for report in reports:
+        notes += [note for note in report.notes if note != RETURNS_NOTE]
+    poor_fit = lineup.model.poor_fit_note() if isinstance(lineup.model, NeuralModel) else None
+    if poor_fit:
+        notes.append(poor_fit)
+    return list(dict.fromkeys(notes))

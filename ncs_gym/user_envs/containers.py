@@ -1,6 +1,7 @@
-"""Asks a user's env what it is made of, through the documented interfaces of Gymnasium and SB3.
+"""Asks a user's env about itself, through the documented interfaces of Gymnasium and SB3.
 
-The env may be single, a Gymnasium vector env or a Stable-Baselines3 one, also in subprocesses.
+The env may be single, or a *container* of several: a Gymnasium vector env or a Stable-Baselines3
+one. A container's envs may live in subprocesses, its *workers*.
 """
 
 import pickle
@@ -12,6 +13,7 @@ from gymnasium.vector import AsyncVectorEnv, VectorEnv, VectorWrapper
 from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.envs.published import Description, Published, TaskDescription
 from ncs_gym.envs.registry import DEFAULT_ENV
+from ncs_gym.envs.spaces import Space
 from ncs_gym.loop.task import EPISODE_STEPS, MAX_EPISODE_STEPS, Task
 from ncs_gym.networked.remote_actions import RemoteActions
 from ncs_gym.networked.wrapper import NetworkedDescription
@@ -21,8 +23,8 @@ class Sb3VecEnv(Protocol):
     """A `VecEnv` of Stable-Baselines3, which need not be installed."""
 
     num_envs: int
-    observation_space: gym.Space[Any]
-    action_space: gym.Space[Any]
+    observation_space: Space
+    action_space: Space
 
     def seed(self, seed: int | None = None) -> Any: ...
 
@@ -39,117 +41,141 @@ AnyEnv: TypeAlias = gym.Env[Any, Any] | VectorEnv[Any, Any, Any] | Sb3VecEnv
 """An env with any wrappers: single, a Gymnasium vector env, or a Stable-Baselines3 `VecEnv`."""
 
 
-def layers(env: Any) -> list[Any]:
+def layers(env: AnyEnv) -> list[Any]:
     """The env and all that it wraps, outermost first, down to a plain env or a container."""
     if isinstance(env, gym.Wrapper | VectorWrapper):
         return [env, *layers(env.env)]
     if isinstance(env, gym.Env | VectorEnv):
         return [env]
+    # SB3's wrappers have a `venv`, and our own VecEnv has a `vector_env`.
     inner = env.venv if hasattr(env, "venv") else getattr(env, "vector_env", None)
     return [env] if inner is None else [env, *layers(inner)]
 
 
-def is_maker(env: Any) -> bool:
-    """Whether this is a function that makes an env."""
-    return isinstance(env, type) or (callable(env) and not hasattr(env, "step"))
+def core_of(env: AnyEnv) -> Any:
+    """The plain env or the container beneath all wrappers."""
+    return layers(env)[-1]
 
 
-def in_workers(env: Any) -> bool:
-    core = layers(env)[-1]
-    return isinstance(core, AsyncVectorEnv) or (
-        hasattr(core, "env_method") and not hasattr(core, "envs")
-    )
+def in_workers(env: AnyEnv) -> bool:
+    core = core_of(env)
+    is_sb3_subproc = hasattr(core, "env_method") and not hasattr(core, "envs")
+    return is_sb3_subproc or isinstance(core, AsyncVectorEnv)
 
 
-def is_closed(env: Any) -> bool:
+def is_closed(env: AnyEnv) -> bool:
     """Whether its envs lived in processes that have ended."""
-    return in_workers(env) and getattr(layers(env)[-1], "closed", False)
+    return in_workers(env) and getattr(core_of(env), "closed", False)
 
 
-def local_stacks(env: Any) -> list[list[Any]]:
+def local_stacks(env: AnyEnv) -> list[list[Any]]:
     """For each env of a container, the layers that live in this process."""
-    outer = layers(env)
-    if isinstance(env, gym.Env) or not hasattr(outer[-1], "envs"):
-        return [outer]
-    return [outer[:-1] + layers(one) for one in outer[-1].envs]
+    *wrappers, core = layers(env)
+    if isinstance(env, gym.Env) or not hasattr(core, "envs"):
+        return [[*wrappers, core]]
+    return [wrappers + layers(member) for member in core.envs]
 
 
-def ask(env: Any, method: str, *arguments: Any) -> list[Any]:
+def ask(env: AnyEnv, method: str, *arguments: object) -> list[Any]:
     """Call the outermost such method in each env of a container. Results must be plain data."""
-    core = layers(env)[-1]
     if isinstance(env, gym.Env):
         return [env.get_wrapper_attr(method)(*arguments)]
-    if isinstance(core, Published):
+    core = core_of(env)
+    if isinstance(core, Published):  # our native vector env answers for its whole batch
         return [getattr(core, method)(*arguments)]
     if is_closed(env):
         raise InputError(f"this {type(core).__name__} is closed: pass an open env")
-    return list((core.env_method if hasattr(core, "env_method") else core.call)(method, *arguments))
+    call = core.env_method if hasattr(core, "env_method") else core.call
+    return list(call(method, *arguments))
 
 
-def has(env: Any, name: str) -> bool:
-    """To ask a worker for a name that it lacks would kill it."""
-    core = layers(env)[-1]
+def has(env: AnyEnv, name: str) -> bool:
+    """Whether each env has this attribute. To ask a worker for one that it lacks would kill it."""
+    core = core_of(env)
     if isinstance(env, gym.Env) or in_workers(env) or hasattr(core, "envs"):
         return all(ask(env, "has_wrapper_attr", name))
     return hasattr(core, name)
 
 
-def descriptions(env: Any) -> list[Description]:
+def spaces_of(env: AnyEnv) -> tuple[Space, Space]:
+    """Those of one observation and one action."""
+    if isinstance(env, VectorEnv):
+        return env.single_observation_space, env.single_action_space
+    return env.observation_space, env.action_space
+
+
+def has_network(env: AnyEnv) -> bool:
+    """Whether it is one of ncs-gym's envs, or behind `networked`."""
+    return has(env, "ncs_description")
+
+
+def descriptions(env: AnyEnv) -> list[Description]:
     """One for each env of a container."""
-    if not has(env, "ncs_description"):
+    if not has_network(env):
         raise InputError(
             f"expected one of ncs-gym's envs, such as {DEFAULT_ENV}, got {env!r}. "
             "To evaluate on any other env, put it behind ncs_gym.wrappers.networked"
         )
     if not in_workers(env):
         return ask(env, "ncs_description")
-    found = [pickle.loads(content) for content in ask(env, "ncs_pickled_description")]
-    for error in found:
-        if isinstance(error, str):
-            raise InputError(f"a subprocess cannot send its network ({error}): pass a single env")
-    return found
+    answers = [pickle.loads(content) for content in ask(env, "ncs_pickled_description")]
+    for answer in answers:
+        if isinstance(answer, str):  # the text of an error
+            raise InputError(f"a subprocess cannot send its network ({answer}): pass a single env")
+    return answers
 
 
 def remote_of(env: AnyEnv) -> RemoteActions | None:
     """The links of an env behind `networked`; None for one of ncs-gym's envs."""
-    described = descriptions(env)[0]
-    return described.remote if isinstance(described, NetworkedDescription) else None
+    description = descriptions(env)[0]
+    return description.remote if isinstance(description, NetworkedDescription) else None
 
 
-def task_of(env: Any) -> Task:
+def task_of(env: AnyEnv | Task) -> Task:
     """The task of one of our envs, under any wrappers."""
     if isinstance(env, Task):
         return env
-    described = descriptions(env)[0]
-    if not isinstance(described, TaskDescription):
+    description = descriptions(env)[0]
+    if not isinstance(description, TaskDescription):
         raise InputError(
-            f"this needs the equations of one of ncs-gym's own envs, and {described.name} behind "
+            f"this needs the equations of one of ncs-gym's own envs, and {description.name} behind "
             "networked has none. Train on it with any RL library, and score with evaluate"
         )
-    return described.task
+    return description.task
 
 
-def time_limits(env: Any) -> list[int | None]:
+# `TimeLimit`'s private field. A spec is the documented way, but a hand-made env has none, and a
+# worker cannot send one that holds lambdas.
+_TIME_LIMIT_FIELD = "_max_episode_steps"
+
+
+def time_limits(env: AnyEnv) -> list[int | None]:
     """In steps, for each env of a container."""
-    # A spec can hold lambdas, which a worker cannot send, and a hand-made env has no spec.
-    field = "_max_episode_steps"
     if in_workers(env):
-        return ask(env, "get_wrapper_attr", field) if has(env, field) else [None]
+        if not has(env, _TIME_LIMIT_FIELD):
+            return [None]
+        return ask(env, "get_wrapper_attr", _TIME_LIMIT_FIELD)
+    limits = []
+    for stack in local_stacks(env):
+        of_layers = [_time_limit(layer) for layer in stack]
+        limits.append(min(filter(None, of_layers), default=None))
+    return limits
 
-    def limit(layer: Any) -> int | None:
-        if isinstance(layer, gym.wrappers.TimeLimit):
-            return layer.spec.max_episode_steps if layer.spec else getattr(layer, field)
-        return getattr(layer, "max_episode_steps", None) if isinstance(layer, Published) else None
 
-    return [min(filter(None, map(limit, stack)), default=None) for stack in local_stacks(env)]
+def _time_limit(layer: object) -> int | None:
+    if isinstance(layer, gym.wrappers.TimeLimit):
+        return layer.spec.max_episode_steps if layer.spec else getattr(layer, _TIME_LIMIT_FIELD)
+    if isinstance(layer, Published):  # our native vector env counts the steps itself
+        return getattr(layer, "max_episode_steps", None)
+    return None
 
 
-def horizon_of(env: Any) -> int | None:
+def horizon_of(env: AnyEnv | Task) -> int | None:
     """The env's time limit in steps, or None if it has none."""
     return EPISODE_STEPS if isinstance(env, Task) else time_limits(env)[0]
 
 
-def episode_length(env: Any, purpose: str) -> int:
+def episode_length(env: AnyEnv, purpose: str) -> int:
     """The env's time limit, which `purpose` cannot do without."""
     horizon = horizon_of(env)
     if horizon is None:

@@ -1,8 +1,7 @@
-"""An env id with its settings: what every report is about."""
+"""One of ncs-gym's envs as an id, settings and a task: what a report is about."""
 
 import dataclasses
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +9,7 @@ import cloudpickle
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
-from ncs_gym.checks import InputError
-from ncs_gym.envs.registry import make_env
+from ncs_gym.checks import InputError, Settings
 from ncs_gym.envs.single import NetworkedEnv
 from ncs_gym.envs.vector import NetworkedVectorEnv
 from ncs_gym.loop.task import Task
@@ -19,15 +17,9 @@ from ncs_gym.networks.models import CheckedNetwork, Network
 from ncs_gym.networks.settings import as_json_data, trace_digests
 from ncs_gym.storage import plain
 from ncs_gym.theory.true_age import seeded_ages
-from ncs_gym.user_envs.containers import (
-    descriptions,
-    episode_length,
-    is_maker,
-    remote_of,
-    task_of,
-    time_limits,
-)
-from ncs_gym.user_envs.layers import names_in
+from ncs_gym.user_envs.containers import AnyEnv, descriptions, episode_length, task_of, time_limits
+from ncs_gym.user_envs.resolve import EnvLike, ResolvedEnv
+from ncs_gym.user_envs.wrapper_list import wrapper_names
 
 _NOT_OF_THE_TASK = (
     "render_mode",
@@ -49,50 +41,45 @@ class Scenario:
     horizon: int
 
     @classmethod
-    def of(cls, env: Any, settings: Mapping[str, Any] | None = None) -> "Scenario":
-        """From an id, a plain env of `gym.make` or `gym.make_vec`, or a function that makes one."""
-        made: Any = make_env(env, settings) if isinstance(env, str) else env
-        made = made() if is_maker(made) else made
-        if settings and remote_of(made):
-            raise InputError(
-                "settings are keywords of ncs-gym's own envs. Give this env's keywords to "
-                "gym.make, and those of its network to networked"
-            )
-        scenario = cls.under(made)
-        if wrappers := names_in(made, of_the_reward=True):
-            raise InputError(
-                f"this needs the plain env, but this one has {', '.join(wrappers)} around it. "
-                "Only evaluate takes any wrappers, and then no settings"
-            )
-        if isinstance(env, str):
-            return dataclasses.replace(scenario, settings=dict(settings or {}))
-        if not settings:
-            return scenario
-        own = {key: scenario.task.measured.get(key, was) for key, was in scenario.settings.items()}
-        return cls.of(scenario.env_id, own | dict(settings))
+    def of(cls, env: EnvLike, settings: Settings | None = None) -> "Scenario":
+        """For a call that needs the plain env."""
+        return cls.of_resolved(ResolvedEnv(env, settings), allow_wrappers=False)
 
     @classmethod
-    def under(cls, env: Any) -> "Scenario":
+    def of_resolved(cls, resolved: ResolvedEnv, *, allow_wrappers: bool) -> "Scenario":
+        changes = resolved.unapplied_settings
+        if changes:
+            resolved.is_behind_networked()  # which refuses settings there, and says where they go
+        scenario = cls.beneath(resolved.env)
+        if changes or not allow_wrappers:
+            _refuse_wrappers(resolved.env)
+        if resolved.is_from_id:
+            return dataclasses.replace(scenario, settings=resolved.settings)
+        if not changes:
+            return scenario
+        # The task has read its traces, and their files may be gone by now.
+        measured = scenario.task.measured
+        settings = {name: measured.get(name, value) for name, value in scenario.settings.items()}
+        return cls.of(scenario.env_id, {**settings, **changes})
+
+    @classmethod
+    def beneath(cls, env: AnyEnv) -> "Scenario":
         """That of the plain env beneath any wrappers."""
-        task, horizon = task_of(env), episode_length(env, "an evaluation")
-        first, *others = described = descriptions(env)
-        if first.name is None:
+        task = task_of(env)
+        horizon = episode_length(env, "an evaluation")
+        description = descriptions(env)[0]
+        if description.name is None:
             raise InputError("env must be an id, or an env from gym.make or gym.make_vec")
-        kinds = (identity([own.name, _of_the_task(own.keywords)]) for own in described)
-        if others and (len(set(time_limits(env))) > 1 or len(set(kinds)) > 1):
-            raise InputError(
-                "the envs of this batch have different keywords, so no one plain env stands for "
-                "them: make a batch of one kind, with the same wrappers, for each score"
-            )
-        registered = gym.registry.get(first.name, EnvSpec(first.name))
+        _refuse_mixed_batch(env)
+        registered = gym.registry.get(description.name, EnvSpec(description.name))
         settings = {
-            key: value
-            for key, value in _of_the_task(first.keywords).items()
-            if not (key in registered.kwargs and plain(value) == plain(registered.kwargs[key]))
+            name: value
+            for name, value in _of_the_task(description.keywords).items()
+            if name not in registered.kwargs or plain(value) != plain(registered.kwargs[name])
         }
         if horizon != registered.max_episode_steps:
             settings["max_episode_steps"] = horizon
-        return cls(first.name, settings, task, horizon)
+        return cls(description.name, settings, task, horizon)
 
     def make_env(self) -> gym.Env[Any, Any]:
         """From the task itself, so it needs no registered id and no file."""
@@ -111,17 +98,37 @@ class Scenario:
         return {"env": self.env_id, "settings": self.settings, "max_episode_steps": self.horizon}
 
 
-def _of_the_task(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in keywords.items() if key not in _NOT_OF_THE_TASK}
+def _refuse_wrappers(env: AnyEnv) -> None:
+    names = wrapper_names(env, with_reward_only=True)
+    if names:
+        raise InputError(
+            f"this needs the plain env, but this one has {', '.join(names)} around it. "
+            "Only evaluate takes any wrappers, and then no settings"
+        )
 
 
-def identity(settings: Any) -> str:
+def _refuse_mixed_batch(env: AnyEnv) -> None:
+    members = descriptions(env)
+    if len(members) == 1:
+        return
+    kinds = {identity([member.name, _of_the_task(member.keywords)]) for member in members}
+    if len(kinds) > 1 or len(set(time_limits(env))) > 1:
+        raise InputError(
+            "the envs of this batch have different keywords, so no one plain env stands for "
+            "them: make a batch of one kind, with the same wrappers, for each score"
+        )
+
+
+def _of_the_task(keywords: Settings) -> dict[str, Any]:
+    return {name: value for name, value in keywords.items() if name not in _NOT_OF_THE_TASK}
+
+
+def identity(settings: object) -> str:
     """Equal for equal settings. Python objects among them count by their content."""
-    data = as_json_data(settings)
-    return json.dumps(data, sort_keys=True, default=_content)
+    return json.dumps(as_json_data(settings), sort_keys=True, default=_content)
 
 
-def _content(value: Any) -> Any:
+def _content(value: object) -> object:
     if isinstance(value, Network):  # a local class is another one in each subprocess
         network = CheckedNetwork(value)
         return [network.delay_law.tolist(), seeded_ages(network, 200, 20).tolist()]

@@ -1,18 +1,20 @@
-"""Learns a correction to a controller's packet."""
+"""Wrappers that change what a learner's action means."""
 
-from typing import Any
+from typing import Any, SupportsFloat
 
+import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ncs_gym.checks import InputError, as_integer, as_number
 from ncs_gym.controllers import LinearPolicy, make_controller
 from ncs_gym.envs.published import NamedWrapper
 from ncs_gym.policies.transforms import PacketBasis, Residual
 from ncs_gym.user_envs.containers import horizon_of, remote_of, task_of
-from ncs_gym.wrappers.transformed_env import check_whole_packets, plain_task, transformed
+from ncs_gym.wrappers.transformed_env import GymEnv, check_whole_packets, plain_task, transformed
 
 
-def residual(env: Any, controller: str = "vci", scale: float = 0.25) -> Any:
+def residual(env: GymEnv, controller: str = "vci", scale: float = 0.25) -> GymEnv:
     """Learn a correction to a controller: send its packet plus `scale` times the action.
 
     Args:
@@ -39,15 +41,14 @@ def residual(env: Any, controller: str = "vci", scale: float = 0.25) -> Any:
     if not isinstance(base, LinearPolicy):
         raise InputError(
             "residual needs a controller without memory (ol, cs, or vci unless the actuator "
-            "holds), "
-            f"not {controller}"
+            f"holds), not {controller}"
         )
-    gain = np.pad(base.gain, ((0, 0), (0, int(task.acknowledge))))
+    gain = np.pad(base.gain, ((0, 0), (0, int(task.acknowledge))))  # it ignores the age
     transform = Residual(gain, base.offset, np.array(as_number("scale", scale)))
     return transformed(env, transform, "residual", {"controller": controller, "scale": scale})
 
 
-def smooth_packets(env: Any, knots: int = 4) -> Any:
+def smooth_packets(env: GymEnv, knots: int = 4) -> GymEnv:
     """Shorten the action: give a few evenly spaced entries, and the rest are interpolated.
 
     Args:
@@ -70,13 +71,15 @@ def smooth_packets(env: Any, knots: int = 4) -> Any:
     S = task.sequence_length
     check_whole_packets(env, task, "smooth_packets")
     knots = min(as_integer("knots", knots, 1, 1000), S)
-    places = np.linspace(0, S - 1, knots)
-    hats = np.array([np.interp(np.arange(S), places, hat) for hat in np.eye(knots)])
+    knot_entries = np.linspace(0, S - 1, knots)
+    hats = np.array([np.interp(np.arange(S), knot_entries, hat) for hat in np.eye(knots)])
     basis = PacketBasis(np.kron(hats.T, np.eye(task.inputs)))
-    return transformed(env, basis, "smooth_packets", {"knots": knots}, knots * task.inputs)
+    return transformed(
+        env, basis, "smooth_packets", {"knots": knots}, action_size=knots * task.inputs
+    )
 
 
-def single_action(env: Any) -> "SingleAction":
+def single_action(env: gym.Env[Any, Any]) -> "SingleAction":
     """Take one action in place of a packet of one, so that DQN finds a Discrete space.
 
     Args:
@@ -97,12 +100,12 @@ def single_action(env: Any) -> "SingleAction":
 
 
 class SingleAction(NamedWrapper):
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
         remote = remote_of(env)
         if remote is None or remote.packets.length != 1:
             raise InputError("single_action goes around networked(env, sequence_length=1)")
         super().__init__(env, "single_action", {})
-        self.action_space = remote.spaces[1]
+        self.action_space = remote.inner_action_space
 
-    def step(self, action: Any) -> Any:
+    def step(self, action: ArrayLike) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         return self.env.step(np.ravel(action))

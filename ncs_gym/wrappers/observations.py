@@ -1,6 +1,4 @@
-"""Puts the reference controllers' estimator in front of a learner."""
-
-from typing import Any
+"""Wrappers that change what a learner observes."""
 
 import numpy as np
 
@@ -10,6 +8,7 @@ from ncs_gym.policies.transforms import AffineObservation, TimeFeatures
 from ncs_gym.theory import expected_inputs as theory
 from ncs_gym.user_envs.containers import episode_length, task_of
 from ncs_gym.wrappers.transformed_env import (
+    GymEnv,
     check_observes,
     check_whole_packets,
     plain_task,
@@ -17,7 +16,7 @@ from ncs_gym.wrappers.transformed_env import (
 )
 
 
-def estimated_state(env: Any) -> Any:
+def estimated_state(env: GymEnv) -> GymEnv:
     """Observe a Kalman filter's estimate of the state, in place of late or noisy measurements.
 
     The observation is then that of the same task without a sensor link.
@@ -42,10 +41,10 @@ def estimated_state(env: Any) -> Any:
     check_observes(env, task, "estimated_state")
     check_whole_packets(env, task, "estimated_state")
     space = observation_space(task.without_sensor)
-    return transformed(env, transform, "estimated_state", {}, observations=space)
+    return transformed(env, transform, "estimated_state", {}, observation_space=space)
 
 
-def expected_inputs(env: Any) -> Any:
+def expected_inputs(env: GymEnv) -> GymEnv:
     """Shorten the observation: show the input expected at each coming step, not every input sent.
 
     Args:
@@ -65,17 +64,19 @@ def expected_inputs(env: Any) -> Any:
     """
     task = plain_task(env, "expected_inputs")
     gain = theory.expected_inputs(task)[:-1]
-    matrix, offset = gain[:, : task.augmented_size], gain[:, -1]
+    matrix = gain[:, : task.augmented_size]
+    offset = gain[:, -1]
     if task.packets.holds and task.pending_size:
         # The last input is not observed, so the oldest one that is stands for it.
         matrix[:, -task.inputs :] += gain[:, task.augmented_size : -1]
-    if task.acknowledge:
+    if task.acknowledge:  # the age passes through
         matrix = np.pad(matrix, ((0, 1), (0, 1)))
-        matrix[-1, -1], offset = 1.0, np.append(offset, 0.0)
+        matrix[-1, -1] = 1.0
+        offset = np.append(offset, 0.0)
     return transformed(env, AffineObservation(matrix, offset), "expected_inputs", {})
 
 
-def time_aware(env: Any) -> Any:
+def time_aware(env: GymEnv) -> GymEnv:
     """Show the time: observe [o, t³·o, t], for the observation o and the episode's elapsed share t.
 
     Args:

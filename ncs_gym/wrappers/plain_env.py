@@ -1,16 +1,19 @@
-"""Moves an env's transforms into the policy that was trained under them."""
-
-from typing import Any
+"""Moves an env's wrappers into the policy that was trained under them."""
 
 import numpy as np
 
+from ncs_gym.agents.names import PolicyLike
+from ncs_gym.agents.route import make_policy
 from ncs_gym.checks import InputError
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.policies.transforms import Transform, TransformedPolicy, fields_of
-from ncs_gym.user_envs.layers import transform_of, wrappers_in
+from ncs_gym.user_envs.containers import AnyEnv
+from ncs_gym.user_envs.wrapper_list import wrappers_in
+
+_ADVICE = "Score the policy in its own env, with ncs_gym.evaluate(policy, env)"
 
 
-def for_plain_env(policy: Any, wrapped_env: Any) -> Policy:
+def for_plain_env(policy: PolicyLike, wrapped_env: AnyEnv) -> Policy:
     """Move the wrappers that a policy was trained under into it, so that it acts in the plain env.
 
     Args:
@@ -30,26 +33,30 @@ def for_plain_env(policy: Any, wrapped_env: Any) -> Policy:
         >>> policy.predict(np.zeros(59))[0].shape
         (11,)
     """
-    from ncs_gym.agents.route import make_policy
-
     transforms = transforms_of(wrapped_env)
     return TransformedPolicy(make_policy(policy, wrapped_env), transforms)
 
 
-def transforms_of(env: Any) -> list[Transform]:
+def transforms_of(env: AnyEnv) -> list[Transform]:
     """The transforms around an env that bear on its observations or actions, innermost first."""
-    way = "Score the policy in its own env, with ncs_gym.evaluate(policy, env)"
     stacks = wrappers_in(env)
-    if foreign := {layer.name for own in stacks for layer in own if not transform_of(layer)}:
+    foreign = {wrapper.name for stack in stacks for wrapper in stack if not wrapper.transform}
+    if foreign:
         names = ", ".join(sorted(foreign))
-        raise InputError(f"{names} cannot be carried into a policy exactly. {way}")
-    first, *others = (list(filter(None, map(transform_of, own))) for own in stacks)
-    if not all(len(own) == len(first) and all(map(_same, own, first)) for own in others):
-        raise InputError(f"the envs of this batch have different wrappers. {way}")
+        raise InputError(f"{names} cannot be carried into a policy exactly. {_ADVICE}")
+    first, *others = [
+        [wrapper.transform for wrapper in stack if wrapper.transform] for stack in stacks
+    ]
+    for other in others:
+        if len(other) != len(first) or not all(map(_same, other, first)):
+            raise InputError(f"the envs of this batch have different wrappers. {_ADVICE}")
     return first[::-1]
 
 
-def _same(one: Transform, other: Transform) -> bool:
-    return type(one) is type(other) and all(
-        map(np.array_equal, fields_of(one).values(), fields_of(other).values())
+def _same(transform: Transform, other: Transform) -> bool:
+    if type(transform) is not type(other):
+        return False
+    other_fields = fields_of(other)
+    return all(
+        np.array_equal(value, other_fields[name]) for name, value in fields_of(transform).items()
     )

@@ -1,20 +1,18 @@
 """A reward that credits each step with its own share of the cost."""
 
-from typing import Any
-
 import numpy as np
 
 from ncs_gym.checks import Array, as_number
 from ncs_gym.loop.task import Task
 from ncs_gym.policies.transforms import Transform
 from ncs_gym.user_envs.containers import task_of
-from ncs_gym.wrappers.transformed_env import plain_task, transformed
+from ncs_gym.wrappers.transformed_env import GymEnv, plain_task, transformed
 
 # The logarithm makes a crash as cheap as one bad step, and so a way out of many. It counts as 50.
 _CRASH_STEPS = 50
 
 
-def shaped_reward(env: Any, scale: float = 1.0) -> Any:
+def shaped_reward(env: GymEnv, scale: float = 1.0) -> GymEnv:
     """Give a reward that is easier to learn from: −log(1 + d / scale).
 
     d is the step's cost plus the noise-free change in the LQR's cost to go, so it is 0 for the
@@ -38,9 +36,10 @@ def shaped_reward(env: Any, scale: float = 1.0) -> Any:
         True
     """
     scale = as_number("scale", scale, positive=True)
-    task = task_of(env)  # with a sensor link, the true state comes from the info
-    transform = ShapedReward(task if task.sensor else plain_task(env, "shaped_reward"), scale)
-    return transformed(env, transform, "shaped_reward", {"scale": scale})
+    task = task_of(env)
+    if not task.sensor:  # then the state comes from the observation, and otherwise from the info
+        task = plain_task(env, "shaped_reward")
+    return transformed(env, ShapedReward(task, scale), "shaped_reward", {"scale": scale})
 
 
 class ShapedReward(Transform):
@@ -50,12 +49,14 @@ class ShapedReward(Transform):
     """
 
     def __init__(self, task: Task, scale: float) -> None:
-        self._task, self._scale = task, scale
+        self._task = task
+        self._scale = scale
         self._value = task.lqr_values
 
     def reward(self, rewards: Array, states: Array, applied_inputs: Array, crashed: Array) -> Array:
         state = states[:, : self._task.states].T.astype(np.float64)
         following = self._task.plant.step(np.vstack([state, applied_inputs.T]))
-        change = following * (self._value @ following) - state * (self._value @ state)
-        shaped = -np.log1p(np.maximum(change.sum(axis=0) - rewards, 0) / self._scale)
+        value_change = following * (self._value @ following) - state * (self._value @ state)
+        excess_cost = np.maximum(value_change.sum(axis=0) - rewards, 0)
+        shaped = -np.log1p(excess_cost / self._scale)
         return np.where(crashed, _CRASH_STEPS * shaped, shaped)

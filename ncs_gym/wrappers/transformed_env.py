@@ -1,7 +1,7 @@
 """Puts a `Transform` around a single or a vector env."""
 
 from types import SimpleNamespace
-from typing import Any, SupportsFloat
+from typing import Any, SupportsFloat, TypeVar
 
 import gymnasium as gym
 import numpy as np
@@ -10,74 +10,82 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.envs import spaces as task_spaces
 from ncs_gym.envs.published import NamedWrapper
-from ncs_gym.envs.spaces import spaces_of
+from ncs_gym.envs.spaces import LARGEST_FLOAT32, Space
+from ncs_gym.envs.spaces import observation_space as plain_observation_space
 from ncs_gym.envs.vector import of_every_env
 from ncs_gym.loop.loop import as_actions
 from ncs_gym.loop.task import Task
 from ncs_gym.policies.transforms import Transform
-from ncs_gym.user_envs.containers import ask, has, task_of
+from ncs_gym.user_envs.containers import AnyEnv, ask, has, spaces_of, task_of
+
+GymEnv = TypeVar("GymEnv", gym.Env[Any, Any], VectorEnv[Any, Any, Any])
+"""A single env gives a single env, and a vector env a vector env."""
 
 
 def transformed(
-    env: Any,
+    env: GymEnv,
     transform: Transform,
     name: str,
     keywords: dict[str, Any],
+    *,
     action_size: int | None = None,
-    observations: Box | None = None,
-) -> Any:
+    observation_space: Space | None = None,
+) -> GymEnv:
     """`name` and `keywords` are the call in `ncs_gym.wrappers` that makes this wrapper again."""
     if not isinstance(env, gym.Env | VectorEnv):
         raise InputError("wrap the Gymnasium env, before it becomes a Stable-Baselines3 VecEnv")
-    observation_space, action_space = spaces_of(env)
-    if observations is not None:
-        observation_space = observations
-    elif transform.changes("observation"):
-        shape = transform.observation(np.zeros((1, *observation_space.shape)), np.zeros(1)).shape
-        largest = np.finfo(np.float32).max
-        observation_space = Box(-largest, largest, shape[1:], np.float32)
+    inner_observation_space, action_space = spaces_of(env)
+    if observation_space is None:
+        observation_space = _transformed_space(transform, inner_observation_space)
     if action_size is not None:
         action_space = Box(-1.0, 1.0, (action_size,), np.float32)
-    kind = TransformedVectorEnv if isinstance(env, VectorEnv) else TransformedEnv
-    return kind(env, name, keywords, transform, observation_space, action_space)
+    if isinstance(env, gym.Env):
+        return TransformedEnv(env, name, keywords, transform, observation_space, action_space)
+    else:
+        return TransformedVectorEnv(env, name, keywords, transform, observation_space, action_space)
+
+
+def _transformed_space(transform: Transform, inner_space: Space) -> Space:
+    if not transform.changes("observation"):
+        return inner_space
+    (example,) = transform.observation(np.zeros((1, *_shape(inner_space))), steps=np.zeros(1))
+    return Box(-LARGEST_FLOAT32, LARGEST_FLOAT32, example.shape, np.float32)
+
+
+def _shape(space: Space) -> tuple[int, ...]:
+    return space.shape or ()
 
 
 class TransformedEnv(NamedWrapper):
-    """A `Transform` around a single env."""
+    """A `Transform` around a single env, which it sees as a batch of one."""
 
     def __init__(
         self,
-        env: Any,
+        env: gym.Env[Any, Any],
         name: str,
         keywords: dict[str, Any],
         transform: Transform,
-        observations: Box,
-        actions: Box,
+        observation_space: Space,
+        action_space: Space,
     ) -> None:
         super().__init__(env, name, keywords)
         self.transform = transform
-        self.observation_space, self.action_space = observations, actions
-        self._action_shape = actions.shape
-        self._inner: Array | None = None
+        self.observation_space = observation_space
+        self.action_space = action_space
+        self._action_shape = _shape(action_space)
+        self._inner: Array | None = None  # the wrapped env's last observation
         self._steps = 0
         self._memory: Any = None
 
     def ncs_transforms(self) -> list[SimpleNamespace]:
         """This wrapper and those of ours beneath it, as data that a subprocess can send."""
+        # A reward's transform holds the task, which plain pickle may refuse. No agent needs it.
         transform = Transform() if self.transform.changes("reward") else self.transform
-        own = SimpleNamespace(name=self.name, keywords=self.keywords, transform=transform)
-        return [
-            own,
-            *(ask(self.env, "ncs_transforms")[0] if has(self.env, "ncs_transforms") else []),
-        ]
-
-    def _observe(self, inner: Array, info: dict[str, Any]) -> Array:
-        self._inner = inner[None].copy()
-        self._states = info["state"][None].copy() if "state" in info else self._inner
-        seen, self._memory = self.transform.see(inner[None], np.array([self._steps]), self._memory)
-        return seen[0]
+        this = SimpleNamespace(name=self.name, keywords=self.keywords, transform=transform)
+        if not has(self.env, "ncs_transforms"):
+            return [this]
+        return [this, *ask(self.env, "ncs_transforms")[0]]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -87,18 +95,25 @@ class TransformedEnv(NamedWrapper):
         return self._observe(inner, info), info
 
     def step(self, action: Array) -> tuple[Array, SupportsFloat, bool, bool, dict[str, Any]]:
-        if (before := self._inner) is None:
+        if self._inner is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         actions = as_actions(action, self._action_shape).clip(-1, 1)[None]
-        actions = self.transform.action(actions, before)
-        inner, reward, terminated, truncated, info = self.env.step(actions[0])
-        self._memory = self.transform.remember(actions, before, self._memory)
+        packets = self.transform.action(actions, self._inner)
+        inner, reward, terminated, truncated, info = self.env.step(packets[0])
+        self._memory = self.transform.remember(packets, self._inner, self._memory)
         self._steps += 1
-        applied = np.reshape(info["applied_input"], (1, -1))
+        applied_inputs = np.reshape(info["applied_input"], (1, -1))
         rewards = self.transform.reward(
-            np.array([reward]), self._states, applied, np.array([terminated])
+            np.array([reward]), self._states, applied_inputs, crashed=np.array([terminated])
         )
         return self._observe(inner, info), float(rewards[0]), terminated, truncated, info
+
+    def _observe(self, inner: Array, info: dict[str, Any]) -> Array:
+        self._inner = inner[None].copy()
+        self._states = info["state"][None].copy() if "state" in info else self._inner
+        steps = np.array([self._steps])
+        observations, self._memory = self.transform.see(inner[None], steps, self._memory)
+        return observations[0]
 
 
 class TransformedVectorEnv(VectorWrapper):
@@ -106,88 +121,105 @@ class TransformedVectorEnv(VectorWrapper):
 
     def __init__(
         self,
-        env: Any,
+        env: VectorEnv[Any, Any, Any],
         name: str,
         keywords: dict[str, Any],
         transform: Transform,
-        observations: Box,
-        actions: Box,
+        observation_space: Space,
+        action_space: Space,
     ) -> None:
         super().__init__(env)
-        self.name, self.keywords, self.transform = name, keywords, transform
-        self.single_observation_space, self.single_action_space = observations, actions
-        self.observation_space = batch_space(observations, self.num_envs)
-        self.action_space = batch_space(actions, self.num_envs)
+        self.name = name
+        self.keywords = keywords
+        self.transform = transform
+        self.single_observation_space = observation_space
+        self.single_action_space = action_space
+        self.observation_space = batch_space(observation_space, self.num_envs)
+        self.action_space = batch_space(action_space, self.num_envs)
         self.autoreset_mode = env.metadata["autoreset_mode"]
-        self._action_shape = (self.num_envs, *actions.shape)
-        self._inner: Array | None = None
+        self._action_shape = (self.num_envs, *_shape(action_space))
+        self._inner: Array | None = None  # the wrapped env's last observations
+        self._states = np.zeros(())
         self._steps = np.zeros(self.num_envs, np.int64)
         self._idle = np.zeros(self.num_envs, bool)  # next-step mode: about to be reset
         # Both are kept, as a reset of some envs shows the others their observation again.
-        self._before_seeing: Any = None
-        self._after_seeing: Any = None
-        self._states: Any = None
-
-    def _observe(self, inner: Array, info: dict[str, Any]) -> Array:
-        self._inner = inner.copy("K")
-        if "state" not in info:
-            self._states = self._inner
-        else:
-            known = 0.0 if self._states is None else self._states
-            self._states = np.where(info["_state"][:, None], info["state"], known)
-        seen, self._after_seeing = self.transform.see(inner, self._steps, self._before_seeing)
-        return seen
+        self._memory_before_seeing: Any = None
+        self._memory_after_seeing: Any = None
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        mask = (options or {}).get("reset_mask", slice(None))
-        inner, info = self.env.reset(seed=seed, options=options and dict(options))
-        self._steps[mask], self._idle[mask] = 0, False
+        restarted = slice(None)
+        if options is not None:
+            restarted = options.get("reset_mask", restarted)
+            options = dict(options)  # Gymnasium's vector envs take the mask out of theirs
+        inner, info = self.env.reset(seed=seed, options=options)
+        self._steps[restarted] = 0
+        self._idle[restarted] = False
         return self._observe(inner, info), info
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        if (before := self._inner) is None:
+        if self._inner is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        actions = self.transform.action(as_actions(actions, self._action_shape).clip(-1, 1), before)
-        inner, rewards, terminated, truncated, info = self.env.step(actions)
-        self._before_seeing = self.transform.remember(actions, before, self._after_seeing)
+        actions = as_actions(actions, self._action_shape).clip(-1, 1)
+        packets = self.transform.action(actions, self._inner)
+        inner, rewards, terminated, truncated, info = self.env.step(packets)
+        self._memory_before_seeing = self.transform.remember(
+            packets, self._inner, self._memory_after_seeing
+        )
         self._steps += 1
         self._steps[self._idle] = 0
         if self.transform.changes("reward"):
-            applied = of_every_env(info, "applied_input").reshape(self.num_envs, -1)
-            rewards = self.transform.reward(rewards, self._states, applied, terminated)
+            applied_inputs = of_every_env(info, "applied_input").reshape(self.num_envs, -1)
+            rewards = self.transform.reward(rewards, self._states, applied_inputs, terminated)
             rewards[self._idle] = 0
         ended = terminated | truncated
         if self.autoreset_mode is AutoresetMode.NEXT_STEP:
             self._idle = ended
         elif "final_obs" in info:
-            envs, final = ended.nonzero()[0], info["final_obs"]
-            memory = self._before_seeing and tuple(part[envs] for part in self._before_seeing)
-            rows = self.transform.see(np.stack(final[envs]), self._steps[envs], memory)[0]
-            for env, row in zip(envs.tolist(), rows, strict=True):
-                final[env] = row
-            self._steps[envs] = 0
+            self._transform_final_observations(info["final_obs"], ended.nonzero()[0])
+            self._steps[ended] = 0
         return self._observe(inner, info), rewards, terminated, truncated, info
 
+    def _transform_final_observations(self, final_obs: Array, ended: Array) -> None:
+        """Same-step mode: in place, for the envs with these indices."""
+        memory = self._memory_before_seeing
+        if memory:
+            memory = tuple(part[ended] for part in memory)
+        inner = np.stack(list(final_obs[ended]))
+        observations, _ = self.transform.see(inner, self._steps[ended], memory)
+        for env, observation in zip(ended.tolist(), observations, strict=True):
+            final_obs[env] = observation
 
-def plain_task(env: Any, name: str) -> Task:
+    def _observe(self, inner: Array, info: dict[str, Any]) -> Array:
+        self._inner = inner.copy("K")
+        if "state" in info:  # after a reset of some envs, it holds only theirs
+            self._states = np.where(info["_state"][:, None], info["state"], self._states)
+        else:
+            self._states = self._inner
+        observations, self._memory_after_seeing = self.transform.see(
+            inner, self._steps, self._memory_before_seeing
+        )
+        return observations
+
+
+def plain_task(env: AnyEnv, name: str) -> Task:
     """The task whose [x, η] the env shows: with a sensor link, behind `estimated_state`."""
     task = task_of(env)
-    if task.sensor and spaces_of(env)[0] == task_spaces.observation_space(task):
+    if task.sensor and spaces_of(env)[0] == plain_observation_space(task):
         raise InputError(f"{name} needs the state: with a sensor link, apply estimated_state first")
     check_observes(env, task.without_sensor, name)
     return task.without_sensor
 
 
-def check_observes(env: Any, task: Task, name: str) -> None:
-    if spaces_of(env)[0] != task_spaces.observation_space(task):
+def check_observes(env: AnyEnv, task: Task, name: str) -> None:
+    if spaces_of(env)[0] != plain_observation_space(task):
         raise InputError(
             f"{name} reads the plain observation: apply it before those that change it"
         )
 
 
-def check_whole_packets(env: Any, task: Task, name: str) -> None:
+def check_whole_packets(env: AnyEnv, task: Task, name: str) -> None:
     if spaces_of(env)[1].shape != (task.packet_size,):
         raise InputError(
             f"{name} sends whole packets: apply it before those that change the action"

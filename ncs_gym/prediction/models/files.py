@@ -2,7 +2,6 @@
 
 import dataclasses
 import io
-import os
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -10,21 +9,22 @@ from typing import Any
 import numpy as np
 
 from ncs_gym import storage
-from ncs_gym.checks import Array, InputError
+from ncs_gym.checks import FilePath, InputError
 
 _FORMAT = "ncs-gym/model"
 
 
-def save_fields(model: Any, kind: str, path: str | os.PathLike[str]) -> None:
-    path, content = storage.check_writable(path, [".npz"]), io.BytesIO()
+def save_fields(model: Any, kind: str, path: FilePath) -> None:
+    path = storage.check_writable(path, [".npz"])
     arrays = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
     version = storage.FORMAT_VERSIONS["model"]
+    content = io.BytesIO()
     np.savez(content, format=_FORMAT, format_version=version, kind=kind, **arrays)
     storage.write_atomically(path, content.getvalue())
 
 
-def read_fields(path: str | os.PathLike[str]) -> tuple[str, dict[str, Array]]:
-    """The model's kind, and its arrays."""
+def read_fields(path: FilePath) -> tuple[str, dict[str, Any]]:
+    """The model's kind, and its fields: arrays, and strings."""
     content = io.BytesIO(storage.read_bytes(Path(path)))
     try:
         with zipfile.ZipFile(content) as archive:
@@ -34,9 +34,10 @@ def read_fields(path: str | os.PathLike[str]) -> tuple[str, dict[str, Array]]:
         with np.load(content, allow_pickle=False) as archive:
             arrays = dict(archive)
         stamp = {key: arrays.pop(key).item() for key in ("format", "format_version", "kind")}
+        texts = {key: array.item() for key, array in arrays.items() if array.dtype.kind == "U"}
     except (ValueError, KeyError, EOFError, OSError, zipfile.BadZipFile) as error:
         raise InputError(
             f"{path} is damaged, or no ncs-gym model ({error}): name a file from model.save()"
         ) from None
     storage.check_stamp(stamp, "model", Path(path))
-    return stamp["kind"], arrays
+    return stamp["kind"], arrays | texts

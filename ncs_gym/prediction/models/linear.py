@@ -1,26 +1,34 @@
-"""A linear model of any env, by least squares on its rollouts."""
+"""A linear model of any env, by least squares on its trajectories."""
 
 import copy
 import dataclasses
-import os
+import warnings
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from ncs_gym.checks import Array, InputError, as_integer
-from ncs_gym.envs.seeds import TRAINING_SEEDS
-from ncs_gym.envs.spaces import action_bounds
-from ncs_gym.networked.inner_env import reset_with_any_seed
-from ncs_gym.policies.batches import checked_actions
+from ncs_gym.checks import Array, FilePath, InputError, as_integer
+from ncs_gym.envs.seeds import TRAINING_SEEDS, reset_with_any_seed
+from ncs_gym.envs.spaces import Space, action_bounds
+from ncs_gym.policies.batches import Nested, checked_actions
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.prediction.models.files import save_fields
-from ncs_gym.prediction.models.trajectories import AHEAD, Trajectory, error_table, errors_after
+from ncs_gym.prediction.models.trajectories import (
+    AHEAD,
+    Trajectory,
+    column_scales,
+    error_table,
+    errors_after,
+    inputs_and_changes,
+)
 
 MAX_NUMBERS = 20_000_000  # steps × the size of an observation
-_LONGEST_ROLLOUT, _HELD_OUT = 100, 5
+_LONGEST_TRAJECTORY = 100
+_HOLD_OUT_EVERY = 5
+_POOR_ERROR = 0.2
 
 
 @dataclass(frozen=True)
@@ -58,7 +66,7 @@ class LinearModel:
         """The largest of `errors`."""
         return float(self.errors.max())
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write an .npz file, which `ncs_gym.load_model` opens."""
         save_fields(self, "linear", path)
 
@@ -67,54 +75,91 @@ class LinearModel:
 
 
 def fit_linear(
-    env: gym.Env[Any, Any], agent: Policy | None, steps: int, seed: int, exploration: float
+    env: gym.Env[Any, Any], agent: Policy | None, *, steps: int, seed: int, exploration: float
 ) -> LinearModel:
-    """Without `exploration`, an action's effect could not be told from the state's."""
-    own = env.observation_space
-    if not isinstance(own, spaces.Box) or len(own.shape) != 1:
+    """Warns if the model is poor."""
+    space = env.observation_space
+    if not isinstance(space, spaces.Box) or len(space.shape) != 1:
         raise InputError(
             "a linear model needs a flat Box observation: apply FlattenObservation, or use "
             'kind="neural"'
         )
-    steps = as_integer("steps", steps, _HELD_OUT * _LONGEST_ROLLOUT, MAX_NUMBERS // own.shape[0])
-    rollouts = _rollouts(env, agent, steps, seed, exploration)
-    tests = rollouts[::_HELD_OUT]
-    del rollouts[::_HELD_OUT]
+    fewest_steps = _HOLD_OUT_EVERY * _LONGEST_TRAJECTORY
+    steps = as_integer("steps", steps, fewest_steps, MAX_NUMBERS // space.shape[0])
+    trajectories = _collect(env, agent, steps, seed, exploration)
+    held_out = trajectories[::_HOLD_OUT_EVERY]
+    del trajectories[::_HOLD_OUT_EVERY]
 
-    inputs = np.vstack([np.hstack([seen[:-1], actions]) for seen, actions in rollouts])
-    changes = np.vstack([np.diff(seen, axis=0) for seen, _ in rollouts])
-    centre, sizes = inputs.mean(axis=0), np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), 1)
-    gain = np.linalg.lstsq((inputs - centre) / sizes, changes - changes.mean(axis=0), rcond=1e-9)[0]
-    gain, n = gain.T / sizes, own.shape[0]
-    offset = changes.mean(axis=0) - gain @ centre
-    model = LinearModel(np.eye(n) + gain[:, :n], gain[:, n:], offset, np.zeros(n), np.zeros(n))
-    errors = (errors_after(ahead, model, tests) for ahead in (1, AHEAD))
-    return dataclasses.replace(model, errors=next(errors), errors_ahead=next(errors))
+    model = _least_squares(trajectories)
+    model = dataclasses.replace(
+        model,
+        errors=errors_after(1, model, held_out),
+        errors_ahead=errors_after(AHEAD, model, held_out),
+    )
+    if model.error > _POOR_ERROR:
+        warnings.warn(
+            f"the linear model misses {model.error:.0%} of a step's change in observation "
+            f'{model.errors.argmax()}. Unless that is noise, try kind="neural" with a policy',
+            stacklevel=3,
+        )
+    return model
 
 
-def _rollouts(
-    env: gym.Env[Any, Any], policy: Policy | None, steps: int, seed: int, exploration: float
+def _least_squares(trajectories: list[Trajectory]) -> LinearModel:
+    """Without its errors. The inputs are standardised, so that units do not decide the rank."""
+    inputs, changes = inputs_and_changes(trajectories)
+    centre = inputs.mean(axis=0)
+    scales = column_scales(inputs)
+    mean_change = changes.mean(axis=0)
+    solution, *_ = np.linalg.lstsq((inputs - centre) / scales, changes - mean_change, rcond=1e-9)
+    gain = solution.T / scales
+    n = len(gain)
+    return LinearModel(
+        A=np.eye(n) + gain[:, :n],
+        B=gain[:, n:],
+        offset=mean_change - gain @ centre,
+        errors=np.zeros(n),
+        errors_ahead=np.zeros(n),
+    )
+
+
+def _collect(
+    env: gym.Env[Any, Any], agent: Policy | None, steps: int, seed: int, exploration: float
 ) -> list[Trajectory]:
-    space, generator = copy.deepcopy(env.action_space), np.random.default_rng(seed)
+    space = copy.deepcopy(env.action_space)  # the user's own keeps its random numbers
     space.seed(seed)
-    rollouts, (low, high) = [], cast(Any, action_bounds(space))
+    generator = np.random.default_rng(seed)
+    trajectories = []
     while steps > 0:
-        seen = [np.array(reset_with_any_seed(env, int(generator.integers(*TRAINING_SEEDS)))[0])]
+        observation, _ = reset_with_any_seed(env, int(generator.integers(*TRAINING_SEEDS)))
+        observations = [np.array(observation)]
         actions: list[Array] = []
-        state, over = None, False
-        while not over and len(actions) < _LONGEST_ROLLOUT:
-            action = space.sample()
-            if policy is not None:
-                own, state = policy.predict(seen[-1].copy(), state, np.array([not actions]), True)
-                own = checked_actions(own, 1, low, high)[0].clip(low, high)
-                if isinstance(space, spaces.Box):
-                    action = (own + exploration * (action - own)).astype(space.dtype)
-                elif generator.random() > exploration:
-                    action = int(own)
+        state = None
+        ended = False
+        while not ended and len(actions) < _LONGEST_TRAJECTORY:
+            if agent is None:
+                action = space.sample()
+            else:
+                start = np.array([not actions])
+                chosen, state = agent.predict(observations[-1].copy(), state, start, True)
+                action = _explored(chosen, space, exploration, generator)
             actions.append(np.array(action, float).ravel())
-            observation, _, *endings, _ = env.step(action)
-            seen.append(np.array(observation))
-            over = any(endings)
-        rollouts.append(Trajectory(np.array(seen, float), np.array(actions)))
+            observation, _, terminated, truncated, _ = env.step(action)
+            observations.append(np.array(observation))
+            ended = terminated or truncated
+        trajectories.append(Trajectory(np.array(observations, float), np.array(actions)))
         steps -= len(actions)
-    return rollouts
+    return trajectories
+
+
+def _explored(
+    chosen: Nested, space: Space, exploration: float, generator: np.random.Generator
+) -> Nested:
+    """Without some chance in it, an action's effect could not be told from the state's."""
+    bounds = action_bounds(space)
+    assert bounds is not None
+    chosen = checked_actions(chosen, 1, *bounds)[0].clip(*bounds)
+    random = space.sample()
+    if isinstance(space, spaces.Box):
+        return (chosen + exploration * (random - chosen)).astype(space.dtype)
+    return int(chosen) if generator.random() > exploration else random

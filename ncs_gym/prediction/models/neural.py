@@ -2,19 +2,23 @@
 
 import json
 import math
-import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
-from ncs_gym.checks import Array, InputError
+from ncs_gym.checks import Array, FilePath, InputError
+from ncs_gym.policies.batches import Nested
 from ncs_gym.prediction.models.files import save_fields
-from ncs_gym.prediction.models.trajectories import error_table
+from ncs_gym.prediction.models.trajectories import AHEAD, error_table
 
 WIDEST_INPUT = 10.0  # standard deviations: further out, the network knows nothing
+_POOR_ERROR = 0.4
+
+Shapes: TypeAlias = Sequence[int] | Mapping[str, Sequence[int]]
+"""That of a `Box` observation, or of each part of a `Dict`."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -63,40 +67,55 @@ class NeuralModel:
         return float(self.errors.max())
 
     @cached_property
-    def _shapes(self) -> Any:
+    def _shapes(self) -> Shapes:
         return json.loads(str(self.parts))
 
-    def __call__(self, observations: Any, actions: Array) -> Any:
+    def __call__(self, observations: Nested, actions: Array) -> Nested:
         try:
             flat = flatten(observations, self._shapes)
-            actions = encode(np.reshape(actions, (*flat.shape[:-1], -1)), self.choices)
-            following = self.step(flat, actions)
+            flat_actions = np.reshape(actions, (*flat.shape[:-1], -1))
+            predicted = self.step(flat, encode(flat_actions, self.choices))
         except (ValueError, KeyError, IndexError, TypeError):
             raise InputError(
                 f"this model is for the observations and actions of {self.env}, and these differ: "
                 "fit one for this env"
             ) from None
-        if not isinstance(self._shapes, dict):
-            return following.reshape(np.shape(observations))
+        if not isinstance(self._shapes, Mapping):
+            return predicted.reshape(np.shape(observations))
         ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])
-        pieces = zip(self._shapes, np.split(following, ends[:-1], axis=-1), strict=True)
-        return {key: piece.reshape(np.shape(observations[key])) for key, piece in pieces}
+        pieces = np.split(predicted, ends[:-1], axis=-1)
+        return {
+            key: piece.reshape(np.shape(observations[key]))
+            for key, piece in zip(self._shapes, pieces, strict=True)
+        }
 
     def step(self, flat: Array, actions: Array) -> Array:
         """On flat observations and encoded actions."""
-        inputs = (
-            np.concatenate([flat, actions], axis=-1, dtype=np.float32) - self.mean
-        ) / self.scale
-        values = inputs = np.minimum(np.maximum(inputs, -WIDEST_INPUT), WIDEST_INPUT)
-        for weights, bias in zip(
-            [self.first_weights, *self.hidden_weights], self.biases, strict=True
-        ):
+        inputs = np.concatenate([flat, actions], axis=-1, dtype=np.float32)
+        inputs = _clip((inputs - self.mean) / self.scale, -WIDEST_INPUT, WIDEST_INPUT)
+        layers = zip([self.first_weights, *self.hidden_weights], self.biases, strict=True)
+        values = inputs
+        for weights, bias in layers:
             half = (values @ weights + bias) / 2
             values = half + half * np.tanh(half)  # SiLU, in a form that cannot overflow
         change = values @ self.last_weights + self.last_bias + inputs @ self.shortcut
-        return np.minimum(np.maximum(flat + change * self.change_scale, self.low), self.high)
+        return _clip(flat + change * self.change_scale, self.low, self.high)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def poor_fit_note(self) -> str | None:
+        """Impacts spoil a few entries of a useful model, so the mean over the entries decides."""
+        moving = self.errors > 0
+        count = max(moving.sum(), 1)
+        error = self.errors[moving].sum() / count
+        error_ahead = self.errors_ahead[moving].sum() / count
+        if max(error, error_ahead) <= _POOR_ERROR:
+            return None
+        return (
+            f"The neural model is poor: it misses {error:.0%} of a step's change, and "
+            f"{error_ahead:.0%} after {AHEAD} steps. The env may be noisy or hide part of its "
+            "state, or the fit needs more steps."
+        )
+
+    def save(self, path: FilePath) -> None:
         """Write an .npz file, which `ncs_gym.load_model` opens."""
         save_fields(self, "neural", path)
 
@@ -107,13 +126,21 @@ class NeuralModel:
         return str(error_table("neural", self.errors, self.errors_ahead))
 
 
-def flatten(observations: Any, shapes: Any) -> Array:
+def _clip(values: Array, low: Array | float, high: Array | float) -> Array:
+    """`np.clip`, whose checks cost more than its work on arrays this small."""
+    return np.minimum(np.maximum(values, low), high)
+
+
+def flatten(observations: Nested, shapes: Shapes) -> Array:
     """One row for each observation."""
     if isinstance(shapes, Mapping):
-        return np.concatenate([flatten(observations[key], own) for key, own in shapes.items()], -1)
+        parts = [flatten(observations[key], shape) for key, shape in shapes.items()]
+        return np.concatenate(parts, axis=-1)
     array = np.asarray(observations)
-    return array.reshape(*array.shape[: array.ndim - len(shapes)], math.prod(shapes))
+    batch_shape = array.shape[: array.ndim - len(shapes)]
+    return array.reshape(*batch_shape, math.prod(shapes))
 
 
 def encode(actions: Array, choices: Array) -> Array:
+    """Discrete actions become one-hot. Box actions, which have no `choices`, stay."""
     return (actions == choices).astype(np.float32) if len(choices) else actions

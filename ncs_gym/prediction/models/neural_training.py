@@ -7,72 +7,97 @@ import torch
 
 from ncs_gym.checks import Array
 from ncs_gym.prediction.models.neural import WIDEST_INPUT
-from ncs_gym.prediction.models.trajectories import Trajectory
+from ncs_gym.prediction.models.trajectories import Trajectory, column_scales, inputs_and_changes
 
-_WIDTH, _LAYERS, _UNROLLED, _BATCH = 256, 3, 3, 192
-_LEARNING_RATE, _WEIGHT_DECAY, _SMOOTH_BELOW = 8e-3, 0.02, 0.02
+_WIDTH = 256
+_LAYERS = 3
+_UNROLLED_STEPS = 3
+_BATCH = 192
+_LEARNING_RATE = 8e-3
+_WARM_UP_UPDATES = 50
+_WEIGHT_DECAY = 0.02
+_SMOOTH_BELOW = 0.02  # of a usual change
 
 
 class Trainer:
-    """The loss is a smooth absolute error over a few unrolled steps, so impacts do not dominate."""
+    """The loss is a smooth absolute error over a few unrolled steps, so impacts do not dominate.
 
-    def __init__(self, rollouts: Sequence[Trajectory], seed: int) -> None:
-        inputs = np.vstack([np.hstack([seen[:-1], actions]) for seen, actions in rollouts])
-        changes = np.vstack([np.diff(seen, axis=0) for seen, _ in rollouts])
+    The first trajectories fix the scales of the inputs and the changes.
+    """
+
+    def __init__(self, trajectories: Sequence[Trajectory], seed: int) -> None:
+        inputs, changes = inputs_and_changes(trajectories)
         self._mean = _tensor(inputs.mean(axis=0))
-        self._scale = _tensor(np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), 1))
+        self._scale = _tensor(column_scales(inputs))
         self._change_scale = _tensor(np.sqrt((changes**2).mean(axis=0)))
         self._error_unit = torch.where(self._change_scale > 0, self._change_scale, 1.0)
         self._generator = torch.Generator().manual_seed(seed)
-        sizes = [inputs.shape[1], *[_WIDTH] * _LAYERS]
-        self._weights = [
-            (torch.randn(size, _WIDTH, generator=self._generator) / size**0.5).requires_grad_()
-            for size in sizes[:-1]
-        ]
-        n = changes.shape[1]
-        shapes = (_LAYERS, _WIDTH), (_WIDTH, n), (n,), (sizes[0], n)
-        self._biases, self._last, self._last_bias, self._shortcut = rest = [
-            torch.zeros(shape, requires_grad=True) for shape in shapes
-        ]
+
+        input_size = inputs.shape[1]
+        output_size = changes.shape[1]
+        fan_ins = [input_size] + [_WIDTH] * (_LAYERS - 1)
+        self._weights = [self._random_weights(fan_in) for fan_in in fan_ins]
+        self._biases = torch.zeros((_LAYERS, _WIDTH), requires_grad=True)
+        # These start at 0, so the first prediction is that nothing changes.
+        self._last_weights = torch.zeros((_WIDTH, output_size), requires_grad=True)
+        self._last_bias = torch.zeros(output_size, requires_grad=True)
+        self._shortcut = torch.zeros((input_size, output_size), requires_grad=True)
         self._optimiser = torch.optim.AdamW(
-            self._weights + rest, betas=(0.9, 0.98), weight_decay=_WEIGHT_DECAY, fused=True
+            [*self._weights, self._biases, self._last_weights, self._last_bias, self._shortcut],
+            betas=(0.9, 0.98),
+            weight_decay=_WEIGHT_DECAY,
+            fused=True,
         )
 
-    def train(self, rollouts: Sequence[Trajectory], updates: int, tick: Callable[[], None]) -> None:
+    def _random_weights(self, fan_in: int) -> torch.Tensor:
+        weights = torch.randn(fan_in, _WIDTH, generator=self._generator) / fan_in**0.5
+        return weights.requires_grad_()
+
+    def train(
+        self, trajectories: Sequence[Trajectory], updates: int, after_update: Callable[[], None]
+    ) -> None:
         """The learning rate falls to 0 over these updates."""
-        seen = _tensor(np.vstack([own.observations for own in rollouts]))
-        actions = _tensor(np.vstack([np.pad(own.actions, ((0, 1), (0, 0))) for own in rollouts]))
-        left = torch.from_numpy(
-            np.concatenate([np.arange(len(own.actions), -1, -1) for own in rollouts])
-        )
-        starts, ahead = left.nonzero()[:, 0], torch.arange(_UNROLLED + 1)[:, None]
+        # One row for each observation, with the action that follows it and the steps that do.
+        observations = _tensor(np.vstack([one.observations for one in trajectories]))
+        padded = [np.pad(one.actions, ((0, 1), (0, 0))) for one in trajectories]
+        actions = _tensor(np.vstack(padded))
+        countdowns = [np.arange(len(one.actions), -1, -1) for one in trajectories]
+        steps_left = torch.from_numpy(np.concatenate(countdowns))
+        possible_starts = steps_left.nonzero()[:, 0]
+        ahead = torch.arange(_UNROLLED_STEPS + 1)[:, None]
+
         for update in range(updates):
-            first = starts[torch.randint(len(starts), (_BATCH,), generator=self._generator)]
-            rows = (first + ahead).clamp(max=len(seen) - 1)
-            predicted = [seen[first]]
+            picks = torch.randint(len(possible_starts), (_BATCH,), generator=self._generator)
+            starts = possible_starts[picks]
+            rows = (starts + ahead).clamp(max=len(observations) - 1)
+            predicted = [observations[starts]]
             for action in actions[rows[:-1]]:
                 predicted.append(self._step(predicted[-1], action))
-            misses = (torch.stack(predicted[1:]) - seen[rows[1:]]) / self._error_unit
-            weights = (ahead[1:] <= left[first]) / ahead[1:]  # nothing counts past a rollout's end
-            loss = ((misses**2 + _SMOOTH_BELOW**2).sqrt().mean(dim=2) * weights).mean()
+            misses = (torch.stack(predicted[1:]) - observations[rows[1:]]) / self._error_unit
+            errors = (misses**2 + _SMOOTH_BELOW**2).sqrt().mean(dim=2)
+            within_trajectory = ahead[1:] <= steps_left[starts]
+            loss = (errors * (within_trajectory / ahead[1:])).mean()
+
             self._optimiser.zero_grad()
             loss.backward()
-            rate = min((update + 1) / 50, 1 - update / updates)
+            rate = min((update + 1) / _WARM_UP_UPDATES, 1 - update / updates)
             self._optimiser.param_groups[0]["lr"] = _LEARNING_RATE * rate
             self._optimiser.step()
-            tick()
+            after_update()
 
-    def _step(self, seen: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
-        inputs = (torch.cat([seen, actions], dim=1) - self._mean) / self._scale
-        values = inputs = inputs.clamp(-WIDEST_INPUT, WIDEST_INPUT)
+    def _step(self, observations: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
+        """`NeuralModel.step`, with gradients."""
+        inputs = (torch.cat([observations, actions], dim=1) - self._mean) / self._scale
+        inputs = inputs.clamp(-WIDEST_INPUT, WIDEST_INPUT)
+        values = inputs
         for weights, bias in zip(self._weights, self._biases, strict=True):
             values = torch.nn.functional.silu(torch.addmm(bias, values, weights))
-        change = torch.addmm(
-            torch.addmm(self._last_bias, values, self._last), inputs, self._shortcut
-        )
-        return torch.addcmul(seen, change, self._change_scale)
+        change = torch.addmm(self._last_bias, values, self._last_weights)
+        change = torch.addmm(change, inputs, self._shortcut)
+        return torch.addcmul(observations, change, self._change_scale)
 
     def arrays(self) -> dict[str, Array]:
+        """The fields of a `NeuralModel` that training decides."""
         tensors = {
             "mean": self._mean,
             "scale": self._scale,
@@ -80,11 +105,11 @@ class Trainer:
             "first_weights": self._weights[0],
             "hidden_weights": torch.stack(self._weights[1:]),
             "biases": self._biases,
-            "last_weights": self._last,
+            "last_weights": self._last_weights,
             "last_bias": self._last_bias,
             "shortcut": self._shortcut,
         }
-        return {name: own.detach().numpy().copy() for name, own in tensors.items()}
+        return {name: tensor.detach().numpy().copy() for name, tensor in tensors.items()}
 
 
 def _tensor(array: Array) -> torch.Tensor:

@@ -1,0 +1,159 @@
+"""Which controllers a sweep runs around its agent, and the model that they predict with."""
+
+import importlib.util
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ncs_gym.agents.interface import without_network
+from ncs_gym.agents.names import PolicyLike
+from ncs_gym.agents.route import make_policy, user_policy
+from ncs_gym.checks import InputError
+from ncs_gym.networked.wrapper import networked
+from ncs_gym.policies.batches import Nested, as_numpy, each_array
+from ncs_gym.policies.protocol import Policy
+from ncs_gym.prediction.models.exploring_env import UnsuitedError
+from ncs_gym.prediction.models.neural_fit import fit_neural
+from ncs_gym.prediction.predicting import Model
+from ncs_gym.reports.progress import Progress
+from ncs_gym.sweeps.conditions import Condition
+from ncs_gym.sweeps.result import ALONE
+
+_IDEAL_DELAY_TO_FIT = 10  # steps
+
+
+@dataclass(frozen=True)
+class Agent:
+    """The user's agent, tried once in its env."""
+
+    env: gym.Env[Any, Any]
+    policy: Policy
+    chunk_length: int
+    """How many actions it gives at once."""
+    notes: list[str]
+
+    @classmethod
+    def of(cls, agent: PolicyLike, env: gym.Env[Any, Any]) -> "Agent":
+        _, interface = without_network(env)
+        policy, notes = user_policy(agent, interface, env_for_factory=env)
+        observations = _first_observation(env)
+        try:
+            actions, _ = policy.predict(observations, None, np.ones(1, bool))
+            shape = as_numpy(actions).shape
+        except InputError:
+            raise
+        except Exception as error:  # the agent is the user's code
+            raise InputError(
+                f"the agent fails on this env's first observation: {error!r}"
+            ) from error
+        gives_chunks = len(shape) > 1 and shape[2:] == env.action_space.shape
+        return cls(
+            env=env,
+            policy=policy,
+            chunk_length=shape[1] if gives_chunks else 1,
+            notes=[f"The agent {note}" for note in notes],
+        )
+
+
+@dataclass
+class Lineup:
+    controllers_by_way: dict[str, list[str]]
+    """Each list begins with `ALONE`."""
+    notes: list[str]
+    """Why others are left out."""
+    model: Model | None = None
+
+    @classmethod
+    def of(
+        cls, agent: Agent, conditions: Sequence[Condition], requested: Sequence[str] | None
+    ) -> "Lineup":
+        """Those controllers that work in each way, as tried on its first condition."""
+        candidates = _usual_controllers(agent) if requested is None else requested
+        if isinstance(candidates, str):
+            candidates = [candidates]
+        lineup = cls({}, [])
+        for condition in conditions:
+            if condition.way not in lineup.controllers_by_way:
+                lineup._add_way(agent, condition, candidates, insist=bool(requested))
+        return lineup
+
+    def _add_way(
+        self, agent: Agent, condition: Condition, candidates: Sequence[str], *, insist: bool
+    ) -> None:
+        working = []
+        for name in dict.fromkeys([ALONE, *candidates]):
+            try:
+                _try_one_packet(name, agent, condition)
+            except InputError as error:
+                # Among several ways, a controller may well suit only some.
+                if name == ALONE or (insist and not condition.way):
+                    raise
+                of_way = f" of {condition.way}" if condition.way else ""
+                self.notes.append(f"{name} is left out{of_way}: {error}.")
+            else:
+                working.append(name)
+        self.controllers_by_way[condition.way] = working
+
+    def predicts_in(self, condition: Condition) -> bool:
+        return self.controllers_by_way[condition.way] != [ALONE]
+
+    def fit_model(
+        self,
+        agent: Agent,
+        conditions: Sequence[Condition],
+        steps: int,
+        seed: int,
+        progress: Progress,
+    ) -> None:
+        """Or, if none can be fitted, keep only the agent alone and say why."""
+        if importlib.util.find_spec("torch") is None:
+            self._keep_only_alone(
+                "Only repeat ran. With torch, a model is fitted and the predicting controllers run "
+                "too, which often bear several times the delay: pip install '.[sb3]' in your clone."
+            )
+            return
+        fitted_on = min(
+            filter(self.predicts_in, conditions),
+            key=lambda condition: abs(condition.median_delay - _IDEAL_DELAY_TO_FIT),
+        )
+        try:
+            self.model = fit_neural(
+                agent.env,
+                agent.policy,
+                fitted_on.keywords,
+                steps=steps,
+                seed=seed,
+                progress=progress,
+            )
+        except UnsuitedError as error:
+            self._keep_only_alone(f"Only repeat ran, as {error}.")
+
+    def _keep_only_alone(self, reason: str) -> None:
+        self.controllers_by_way = {way: [ALONE] for way in self.controllers_by_way}
+        self.notes = [reason]
+
+
+def _usual_controllers(agent: Agent) -> list[str]:
+    if agent.chunk_length > 1:
+        return ["pc"]
+    if isinstance(agent.env.action_space, gym.spaces.Discrete):  # which has no expected input
+        return ["ol", "pc"]
+    return ["vci", "pc"]
+
+
+def _try_one_packet(name: str, agent: Agent, condition: Condition) -> None:
+    """So that a mistake shows before the fit. The model here predicts that nothing changes."""
+    env = networked(agent.env, **condition.keywords_for(name))
+    controller = make_policy(
+        name, env, feedback=agent.policy, model=lambda observations, actions: observations
+    )
+    controller.predict(_first_observation(env), None, np.ones(1, bool))
+
+
+def _first_observation(env: gym.Env[Any, Any]) -> Nested:
+    """As a batch of one."""
+    observation, _ = env.reset(seed=0)
+    return each_array(lambda part: np.array([part]), observation)
