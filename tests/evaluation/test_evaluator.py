@@ -400,3 +400,10 @@ def test_a_viewer_alone_is_not_bypassed():
     env = stock.RenderCollection(make(render_mode="rgb_array", max_episode_steps=3))
     ncs_gym.evaluate(vci, env, 2)
     assert len(env.render()) == 4
+
+
+def test_settings_cannot_reach_an_env_that_is_being_filmed():
+    """The agent would play in it as it is, and VCI with the settings."""
+    env = gym.wrappers.RenderCollection(make(render_mode="rgb_array", max_episode_steps=2))
+    with pytest.raises(ncs_gym.InputError, match="being filmed"):
+        ncs_gym.evaluate(lambda _: np.zeros(11), env, 1, settings={"noise_std": 0.1})

@@ -19,39 +19,43 @@ NEED_TORCH = {
     "train", "benchmark", "differentiable_costs", "make_sb3_env", "TrainedPolicy", "NeuralModel",
 }  # fmt: skip
 public = pytest.mark.parametrize(
-    "own", [own for _, objects in PAGES.values() for own in objects], ids=lambda own: own.__name__
+    "member",
+    [member for _, objects in PAGES.values() for member in objects],
+    ids=lambda member: member.__name__,
 )
 
 
-def arguments(own):
-    if own.__name__ == "NonlinearEnv":  # it refers to LinearEnv for the rest
+def arguments(member):
+    if member.__name__ == "NonlinearEnv":  # it refers to LinearEnv for the rest
         return ["dynamics", "system", "continuous", "operating_point"]
-    if own.__name__ == "NeuralModel":  # the rest are weights
+    if member.__name__ == "NeuralModel":  # the rest are weights
         return ["env", "errors", "errors_ahead"]
-    if dataclasses.is_dataclass(own):
-        return [field.name for field in dataclasses.fields(own)]
-    if inspect.isclass(own) and (issubclass(own, Exception) or own.__module__.endswith("moments")):
+    if dataclasses.is_dataclass(member):
+        return [field.name for field in dataclasses.fields(member)]
+    if inspect.isclass(member) and (
+        issubclass(member, Exception) or member.__module__.endswith("moments")
+    ):
         return []
-    names = inspect.signature(getattr(own, "builder", None) or own).parameters
+    names = inspect.signature(getattr(member, "builder", None) or member).parameters
     return [name for name in names if name not in ("args", "kwargs")]
 
 
 @public
-def test_every_argument_is_explained(own):
-    missing = [n for n in arguments(own) if not re.search(rf"\b{n}: |`{n}`", own.__doc__)]
+def test_every_argument_is_explained(member):
+    missing = [n for n in arguments(member) if not re.search(rf"\b{n}: |`{n}`", member.__doc__)]
     assert not missing
-    if inspect.isfunction(own) and inspect.signature(own).return_annotation is not None:
-        assert "Returns:" in own.__doc__
+    if inspect.isfunction(member) and inspect.signature(member).return_annotation is not None:
+        assert "Returns:" in member.__doc__
 
 
 @public
 @pytest.mark.filterwarnings("ignore:The neural model is poor")
-def test_its_example_runs(own, tmp_path, monkeypatch):
-    if own.__name__ in NEED_TORCH:
+def test_its_example_runs(member, tmp_path, monkeypatch):
+    if member.__name__ in NEED_TORCH:
         pytest.importorskip("sb3_contrib")
     monkeypatch.chdir(tmp_path)
-    names = {"gym": gym, "np": np, "ncs_gym": ncs_gym, "Path": Path, own.__name__: own}
-    example = doctest.DocTestParser().get_doctest(own.__doc__, names, own.__name__, None, 0)
+    names = {"gym": gym, "np": np, "ncs_gym": ncs_gym, "Path": Path, member.__name__: member}
+    example = doctest.DocTestParser().get_doctest(member.__doc__, names, member.__name__, None, 0)
     failures = []
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
     outcome = runner.run(example, out=failures.append)

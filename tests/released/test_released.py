@@ -1,5 +1,6 @@
 """Programs and files from every release keep working."""
 
+import importlib
 import json
 import shutil
 from pathlib import Path
@@ -94,6 +95,25 @@ def test_a_fit_with_the_same_steps_gives_the_stored_model(kind):
     stored = ncs_gym.load_model(Path(__file__).parent / f"df79b38/{kind}.npz")
     # Another processor rounds otherwise, and training carries that forward.
     assert_allclose(calls.fitted(kind).errors, stored.errors, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "controllers.functions.FunctionPolicy",
+        "evaluation.plots.figure_of",
+        "learning.trained.TrainedPolicy",
+        "models.linear.LinearModel",
+        "models.neural.NeuralModel",
+        "system.network.Network",
+        "system.task.Task",
+        "wrappers.networked.Networked",
+    ],
+)
+def test_a_class_is_found_where_a_release_had_it(path):
+    """As an import or a pickle looks for it."""
+    module, _, name = f"ncs_gym.{path}".rpartition(".")
+    assert getattr(importlib.import_module(module), name).__name__ == name
 
 
 def test_a_saved_spec_makes_its_env(release):
