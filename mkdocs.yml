@@ -41,7 +41,7 @@ plugins:
 
 markdown_extensions:
   - toc: {permalink: true}
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}  # site.css picks blocks by language
   - pymdownx.superfences
 
 nav:
