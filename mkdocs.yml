@@ -54,6 +54,7 @@ nav:
       - tutorials/ping-log.md
   - Guides:
       - environments.md
+      - own-plant.md
       - networks.md
       - links.md
       - any-env.md
@@ -67,13 +68,13 @@ nav:
       - Example programs: examples.md
       - Results:
           - baselines/README.md
-          - baselines/LEADERBOARD.md
           - baselines/DELAYS.md
           - baselines/EXACT.md
           - baselines/PAPER.md
           - baselines/ABLATIONS.md
           - baselines/SPEED.md
       - contributing.md
+  - Leaderboard: baselines/LEADERBOARD.md
   - Theory:
       - theory/costs.md
       - theory/controllers.md
