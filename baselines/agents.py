@@ -31,17 +31,17 @@ RECIPES = {  # the algorithm, its env steps and its keywords
 def load(env_id: str) -> ncs_gym.FunctionPolicy:
     """Two hidden layers on standardised observations."""
     with np.load(FOLDER / f"{env_id}.npz") as archive:
-        own = dict(archive)
+        arrays = dict(archive)
 
     def act(observations: np.ndarray) -> np.ndarray:
-        values = ((observations - own["mean"]) / own["std"]).clip(-10, 10)
+        values = ((observations - arrays["mean"]) / arrays["std"]).clip(-10, 10)
         for layer in "01":
-            values = values @ own["W" + layer] + own["b" + layer]
-            values = np.maximum(values, 0) if own["squashed"] else np.tanh(values)
-        values = values @ own["W2"] + own["b2"]
-        if own["limit"] == 0:  # Discrete actions
+            values = values @ arrays["W" + layer] + arrays["b" + layer]
+            values = np.maximum(values, 0) if arrays["squashed"] else np.tanh(values)
+        values = values @ arrays["W2"] + arrays["b2"]
+        if arrays["limit"] == 0:  # Discrete actions
             return values.argmax(axis=1)
-        return own["limit"] * np.tanh(values) if own["squashed"] else values.clip(-1, 1)
+        return arrays["limit"] * np.tanh(values) if arrays["squashed"] else values.clip(-1, 1)
 
     return ncs_gym.FunctionPolicy(act, batched=True)
 

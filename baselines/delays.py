@@ -85,8 +85,8 @@ def section(env_id: str) -> str:
     for part, labels in {"main": list(NETWORKS), **MORE}.items():
         report = reports[part] = ncs_gym.Sweep.load(HERE / "delays" / f"{env_id}-{part}.json")
         cells = [
-            f"{own.mean_return:.0f} ± {own.std_error:.0f} ({round(100 * own.kept)}%)"
-            for own in report.results
+            f"{score.mean_return:.0f} ± {score.std_error:.0f} ({round(100 * score.kept)}%)"
+            for score in report.results
         ]
         rows += [[label, *cells[3 * row : 3 * row + 3]] for row, label in enumerate(labels)]
     main, noisy = reports["main"], reports["noisy"]
@@ -95,7 +95,7 @@ def section(env_id: str) -> str:
         f"({number(noisy.undelayed.mean_return, 0)} with the noise), and random actions "
         f"{number(main.random_return, 0)}."
     )
-    header = ["network", *(own.controller for own in main.results[:3])]
+    header = ["network", *(score.controller for score in main.results[:3])]
     return Table(env_id, header, rows, [levels, *main.notes]).markdown()
 
 
