@@ -1,11 +1,11 @@
 """Throughput beside Gymnasium's own envs: python baselines/speed.py
 
 Each contender replays recorded actions, so only `step` and its resets are timed. The contenders
-take turns in short slices, and so meet the same noise from the machine.
+take turns in short slices, and so meet the same noise from the machine. Each configuration runs
+in one race only, so that it has one figure.
 """
 
 import argparse
-import itertools
 import json
 import os
 import platform
@@ -14,7 +14,7 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -29,141 +29,200 @@ from threadpoolctl import threadpool_limits
 import ncs_gym
 from ncs_gym import storage
 from ncs_gym.envs.registry import DEFAULT_ENV, SUITE
+from ncs_gym.loop.task import EPISODE_STEPS
 from ncs_gym.reports.tables import Table
 
 SLICES = 30
-REMOTE = {"sensor_network": "A", "C": [0, 2], "sensor_noise_std": 0.005}
+BATCH = 1024
+QUICK_SCALE = 0.02
+REMOTE_ENV = "NetworkedPendulumRemote-v0"
+VCI = "VCI"
+RANDOM = "random actions"
+COMMANDS = [
+    "reproduce",
+    "evaluate vci --episodes 100000",
+    "evaluate vci --episodes 10000"
+    " --set sensor_network=A --set C=[0,2] --set sensor_noise_std=0.005",
+    "analyze vci ol",
+    "analyze vci ol --set sequence_length=128 --no-lengths",
+    "analyze optimal --set sequence_length=24 --no-lengths",
+]
 
 
-def stepper(env: Any, steps: int, stabilised: bool) -> Iterator[float]:
-    """Yields the seconds that each slice of the steps takes."""
-    policy = ncs_gym.make_policy("vci", env) if stabilised else None
-    space = env.action_space
-    batch = env.num_envs if isinstance(env, VecEnv) else None
-    space.seed(0)
-    observation, actions, state, starts = restart(env), [], None, None
-    for _ in range(steps):
-        if policy is not None:
-            action, state = policy.predict(observation, state, starts)
-            actions.append(np.ascontiguousarray(action))
-        else:
-            actions.append(
-                np.array([space.sample() for _ in range(batch)]) if batch else space.sample()
-            )
-        observation = advance(env, actions[-1])
-        if state is not None:
-            starts = env.unwrapped.loop.steps == 0
-    restart(env)
-    yield 0.0
-    for chunk in np.array_split(np.arange(steps), SLICES):
-        ready = [actions[index].copy() for index in chunk]  # in cache, as a policy leaves them
-        began = time.perf_counter()
-        for action in ready:
-            advance(env, action)
-        yield time.perf_counter() - began
+@dataclass
+class Contender:
+    name: str
+    env: Any
+    policy: str
 
 
 def restart(env: Any) -> Any:
     if isinstance(env, VecEnv):
         env.seed(0)
         return env.reset()
-    return env.reset(seed=0)[0]
+    observation, _ = env.reset(seed=0)
+    return observation
 
 
 def advance(env: Any, action: Any) -> Any:
     outcome = env.step(action)
-    if isinstance(outcome[3], bool) and (outcome[2] or outcome[3]):  # a single env has ended
-        return env.reset()[0]
+    is_single_env = isinstance(outcome[3], bool)
+    if is_single_env and (outcome[2] or outcome[3]):  # terminated or truncated
+        outcome = env.reset()
     return outcome[0]
 
 
-def race(title: str, steps: int, contenders: dict[str, tuple[Any, bool]]) -> dict[str, Any]:
-    """The first contender is the peer."""
-    runs = [stepper(env, steps, stabilised) for env, stabilised in contenders.values()]
-    seconds = np.sum(list(zip(*runs, strict=True)), axis=0)
-    sizes = np.array([getattr(env, "num_envs", 1) for env, _ in contenders.values()])
-    rates = steps * sizes / seconds
-    return {"title": f"{title}, {steps:,} steps", "rows": rows_of(contenders, rates)}
+def vci_actions(env: Any, steps: int) -> list[Any]:
+    policy = ncs_gym.make_policy("vci", env)
+    observation = restart(env)
+    state = None
+    starts = None
+    actions = []
+    for _ in range(steps):
+        action, state = policy.predict(observation, state, starts)
+        actions.append(np.ascontiguousarray(action))
+        observation = advance(env, actions[-1])
+        if state is not None:
+            starts = env.unwrapped.loop.steps == 0
+    return actions
 
 
-def rows_of(names: Any, rates: Any) -> list[dict[str, Any]]:
+def random_actions(env: Any, steps: int) -> list[Any]:
+    space = env.action_space
+    space.seed(0)
+    restart(env)
+    actions = []
+    for _ in range(steps):
+        if isinstance(env, VecEnv):  # its space is that of one env
+            action = np.array([space.sample() for _ in range(env.num_envs)])
+        else:
+            action = space.sample()
+        actions.append(action)
+        advance(env, action)  # warms the env up, as recording VCI's actions does
+    return actions
+
+
+def timed_slices(contender: Contender, steps: int) -> Iterator[float]:
+    """Yields 0 once the actions are recorded, and then the seconds that each slice takes."""
+    env = contender.env
+    record = vci_actions if contender.policy == VCI else random_actions
+    actions = record(env, steps)
+    restart(env)
+    yield 0.0
+    for indices in np.array_split(np.arange(steps), SLICES):
+        ready = [actions[index].copy() for index in indices]  # in cache, as a policy leaves them
+        began = time.perf_counter()
+        for action in ready:
+            advance(env, action)
+        yield time.perf_counter() - began
+
+
+def race(title: str, contenders: list[Contender], steps: float) -> Table:
+    steps = max(round(steps), SLICES)
+    runs = [timed_slices(contender, steps) for contender in contenders]
+    turns = list(zip(*runs, strict=True))
+    totals = np.sum(turns, axis=0)
+    rates = {}
+    for contender, seconds in zip(contenders, totals, strict=True):
+        batch = getattr(contender.env, "num_envs", 1)
+        rates[f"{contender.name}, {contender.policy}"] = steps * batch / seconds
+    return rate_table(f"{title}, {steps:,} steps", rates)
+
+
+def rate_table(title: str, rates: dict[str, float]) -> Table:
+    """The ratios are to the first row, the peer."""
+    peer_rate = next(iter(rates.values()))
+    rows = []
+    for name, rate in rates.items():
+        rows.append([name, f"{rate:,.0f}", f"{rate / peer_rate:.2f}"])
+    return Table(title, ["", "env steps a second", "ratio"], rows)
+
+
+def single_envs() -> list[Contender]:
+    wrapped = ncs_gym.wrappers.networked(gym.make("Pendulum-v1"))
+    holding = gym.make(DEFAULT_ENV, when_empty="hold")
     return [
-        {"name": name, "env_steps_per_second": rate, "ratio": rate / rates[0]}
-        for name, rate in zip(names, rates, strict=True)
+        Contender("Pendulum-v1", gym.make("Pendulum-v1"), RANDOM),
+        Contender("Pendulum-v1 behind networked", wrapped, RANDOM),
+        Contender("CartPole-v1", gym.make("CartPole-v1"), RANDOM),
+        Contender(DEFAULT_ENV, gym.make(DEFAULT_ENV), VCI),
+        Contender(DEFAULT_ENV, gym.make(DEFAULT_ENV), RANDOM),
+        Contender(f'{DEFAULT_ENV} with when_empty="hold"', holding, VCI),
+        Contender(REMOTE_ENV, gym.make(REMOTE_ENV), VCI),
     ]
 
 
-def ours(make: Any) -> dict[str, tuple[Any, bool]]:
-    return {"ours, VCI": (make(), True), "ours, random actions": (make(), False)}
+def batched_suite() -> list[Contender]:
+    contenders = [Contender("CartPole-v1", gym.make_vec("CartPole-v1", BATCH), RANDOM)]
+    for env_id in SUITE:
+        for policy in (VCI, RANDOM):
+            contenders.append(Contender(env_id, gym.make_vec(env_id, BATCH), policy))
+    holding = gym.make_vec(DEFAULT_ENV, BATCH, when_empty="hold")
+    contenders.append(Contender(f'{DEFAULT_ENV} with when_empty="hold"', holding, VCI))
+    return contenders
 
 
-def races(scale: float) -> Iterator[dict[str, Any]]:
-    def steps(count: int) -> int:
-        return max(round(count * scale), SLICES)
-
-    peers = {name: (gym.make(name), False) for name in ("Pendulum-v1", "CartPole-v1")}
-    yield race(
-        "One env through gym.make", steps(60_000), peers | ours(lambda: gym.make(DEFAULT_ENV))
-    )
-    pair = {
-        "Pendulum-v1": (gym.make("Pendulum-v1"), False),
-        "the same behind networked": (ncs_gym.wrappers.networked(gym.make("Pendulum-v1")), False),
-    }
-    yield race("The wrapper networked", steps(30_000), pair)
-    peer = {"CartPole-v1": (gym.make_vec("CartPole-v1", 1024), False)}
-    yield race("1,024 envs", steps(1500), peer | ours(lambda: gym.make_vec(DEFAULT_ENV, 1024)))
-    for stabilised, policy in ((True, "VCI"), (False, "random actions")):
-        dummy = DummyVecEnv([lambda: gym.make(DEFAULT_ENV)] * 128)
-        pair = {"DummyVecEnv": dummy, "make_sb3_env": ncs_gym.make_sb3_env(DEFAULT_ENV, 128)}
-        contenders = {name: (env, stabilised) for name, env in pair.items()}
-        yield race(f"Stable-Baselines3, 128 envs, {policy}", steps(900), contenders)
-    for stabilised, policy in ((True, "VCI"), (False, "random actions")):
-        suite = {name: (gym.make_vec(name, 1024), stabilised) for name in SUITE}
-        yield race(f"The suite, 1,024 envs, {policy}", steps(1500), suite)
-    links = {
-        "the default task": {},
-        'when_empty="hold"': {"when_empty": "hold"},
-        "a sensor link": REMOTE,
-    }
-    for batch, count in ((1024, 1500), (1, 30_000)):
-        make = gym.make if batch == 1 else partial(gym.make_vec, num_envs=batch)
-        variants = {name: (make(DEFAULT_ENV, **own), True) for name, own in links.items()}
-        yield race(f"The links, {batch:,} at once, VCI", steps(count), variants)
-    sizes = {f"{n:,} envs, {peak_megabytes(n):.1f} MB": n for n in (1024, 4096, 10_240)}
-    growing = {name: (gym.make_vec(DEFAULT_ENV, n), True) for name, n in sizes.items()}
-    yield race("Growth with the batch, VCI", steps(450), growing)
-    yield scoring_race(max(round(200 * scale), 1))
+def larger_batch(batch: int) -> list[Contender]:
+    return [
+        Contender("CartPole-v1", gym.make_vec("CartPole-v1", batch), RANDOM),
+        Contender(DEFAULT_ENV, gym.make_vec(DEFAULT_ENV, batch), VCI),
+    ]
 
 
-def scoring_race(episodes: int) -> dict[str, Any]:
+def sb3_envs(batch: int, policy: str) -> list[Contender]:
+    dummy = DummyVecEnv([lambda: gym.make(DEFAULT_ENV)] * batch)
+    native = ncs_gym.make_sb3_env(DEFAULT_ENV, batch)
+    return [
+        Contender("DummyVecEnv", dummy, policy),
+        Contender("make_sb3_env", native, policy),
+    ]
+
+
+def races(scale: float) -> Iterator[Table]:
+    yield race("One env through gym.make", single_envs(), 60_000 * scale)
+    yield race(f"{BATCH:,} envs", batched_suite(), 1500 * scale)
+    for batch in (4096, 10_240):
+        yield race(f"{batch:,} envs", larger_batch(batch), 450 * scale)
+    for policy in (VCI, RANDOM):
+        yield race(f"Stable-Baselines3, 128 envs, {policy}", sb3_envs(128, policy), 900 * scale)
+    yield scoring_race(round(200 * scale))
+
+
+def scoring_race(episodes: int) -> Table:
     """A 64×64 network under `VecFrameStack` and `VecNormalize`, on a plant that cannot crash."""
-    env = VecNormalize(VecFrameStack(make_vec_env("NetworkedLinear-v0", 8), 4))
+    plain = make_vec_env("NetworkedLinear-v0", 8)
+    env = VecNormalize(VecFrameStack(plain, 4))
     model = PPO("MlpPolicy", env, seed=0, device="cpu")
-    contenders = {
-        "Stable-Baselines3's evaluate_policy": (
-            episodes,
-            partial(evaluate_policy, model, env),
-        ),
-        "ncs_gym.evaluate": (episodes, partial(ncs_gym.evaluate, model, env)),
+    scorers = {
+        "Stable-Baselines3's evaluate_policy": evaluate_policy,
+        "ncs_gym.evaluate": ncs_gym.evaluate,
     }
-    rates = []
-    for count, run in contenders.values():
+    rates = {}
+    for name, score in scorers.items():
         began = time.perf_counter()
-        run(count)
-        rates.append(count * 150 / (time.perf_counter() - began))
-    title = f"Scoring a network in the wrappers of 8 envs, {episodes:,} episodes"
-    return {"title": title, "rows": rows_of(contenders, rates)}
+        score(model, env, episodes)
+        seconds = time.perf_counter() - began
+        rates[name] = episodes * EPISODE_STEPS / seconds
+    return rate_table(f"Scoring a network in the wrappers of 8 envs, {episodes:,} episodes", rates)
 
 
-def peak_megabytes(num_envs: int) -> float:
+def peak_megabytes(batch: int) -> float:
     tracemalloc.start()
-    env = gym.make_vec(DEFAULT_ENV, num_envs)
+    env = gym.make_vec(DEFAULT_ENV, batch)
     env.reset(seed=0)
-    for action in itertools.repeat(env.action_space.sample(), 20):
+    action = env.action_space.sample()
+    for _ in range(20):
         env.step(action)
-    peak = tracemalloc.get_traced_memory()[1]
+    _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     return peak / 1e6
+
+
+def memory_table() -> Table:
+    rows = []
+    for batch in (BATCH, 4096, 10_240):
+        rows.append([f"{batch:,} envs", f"{peak_megabytes(batch):.1f}"])
+    return Table(f"Memory of {DEFAULT_ENV}", ["", "peak MB"], rows)
 
 
 # A child's peak memory starts at its parent's, so a small Python in between does the measuring.
@@ -176,37 +235,37 @@ print(json.dumps([time.perf_counter() - began, peak / (1e6 if sys.platform == "d
 """
 
 
-def command(arguments: str) -> dict[str, Any]:
-    line = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "ncs_gym", *arguments.split()]
-    seconds, megabytes = json.loads(subprocess.check_output(line))
-    return {"command": f"ncs-gym {arguments}", "seconds": seconds, "megabytes": megabytes}
-
-
-def markdown(results: dict[str, Any]) -> str:
-    versions = ", ".join(f"{name} {version}" for name, version in results["versions"].items())
-    origin = f"Generated by `python baselines/speed.py` on {results['machine']}, with {versions}."
-    sections = [f"# Speed\n\n{origin}\n"]
-    for one in results["races"]:
-        rows = [
-            [row["name"], f"{row['env_steps_per_second']:,.0f}", f"{row['ratio']:.2f}"]
-            for row in one["rows"]
-        ]
-        sections.append(Table(one["title"], ["", "env steps a second", "ratio"], rows).markdown())
-    rows = [
-        [row["command"], f"{row['seconds']:.1f}", f"{row['megabytes']:.0f}"]
-        for row in results["commands"]
-    ]
-    sections.append(
-        Table("Commands, start-up included", ["", "seconds", "peak MB"], rows).markdown()
-    )
-    return "\n".join(sections)
+def command_table(commands: list[str]) -> Table:
+    rows = []
+    for arguments in commands:
+        command = [sys.executable, "-m", "ncs_gym", *arguments.split()]
+        printed = subprocess.check_output([sys.executable, "-c", _MEASURE, *command])
+        seconds, megabytes = json.loads(printed)
+        rows.append([f"ncs-gym {arguments}", f"{seconds:.1f}", f"{megabytes:.0f}"])
+    return Table("Commands, start-up included", ["", "seconds", "peak MB"], rows)
 
 
 def processor() -> str:
     info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
-    return f"{next(names, platform.machine())}, {os.cpu_count()} cores"
+    if info.exists():
+        for line in info.read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.machine()
+
+
+def page(tables: list[Table]) -> str:
+    machine = f"{processor()}, {os.cpu_count()} cores"
+    versions = storage.versions("stable-baselines3")
+    software = ", ".join(f"{name} {version}" for name, version in versions.items())
+    preface = (
+        "# Speed\n\n"
+        f"Generated by `python baselines/speed.py` on {machine}, with {software}.\n\n"
+        "A ratio is to the first row of its table. The controller VCI keeps the pendulum up. "
+        "Under random actions it falls, and the resets are timed too.\n"
+    )
+    sections = [table.markdown() for table in tables]
+    return "\n".join([preface, *sections])
 
 
 def main() -> None:
@@ -214,26 +273,15 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "SPEED.md")
     parser.add_argument("--quick", action="store_true", help="only check that this script runs")
     arguments = parser.parse_args()
-    commands = [
-        "reproduce",
-        "evaluate vci --episodes 100000",
-        "evaluate vci --episodes 10000 --set sensor_network=A --set C=[0,2] --set "
-        "sensor_noise_std=0.005",
-        "analyze vci ol",
-        "analyze vci ol --set sequence_length=128 --no-lengths",
-        "analyze optimal --set sequence_length=24 --no-lengths",
-    ]
+    scale = QUICK_SCALE if arguments.quick else 1.0
+    commands = ["--version"] if arguments.quick else COMMANDS
     with threadpool_limits(1):
-        results = {
-            "machine": processor(),
-            "versions": storage.versions("stable-baselines3"),
-            "races": list(races(0.02 if arguments.quick else 1.0)),
-            "commands": [
-                command(line) for line in (["--version"] if arguments.quick else commands)
-            ],
-        }
-    storage.write_atomically(arguments.out, markdown(results))
-    print(markdown(results))
+        tables = list(races(scale))
+        tables.append(memory_table())
+        tables.append(command_table(commands))
+    text = page(tables)
+    storage.write_atomically(arguments.out, text)
+    print(text)
 
 
 if __name__ == "__main__":

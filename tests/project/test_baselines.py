@@ -101,4 +101,4 @@ def test_the_speed_benchmark_runs(tmp_path):
     subprocess.run(
         [sys.executable, script, "--quick", "--out", out], check=True, capture_output=True
     )
-    assert "| CartPole-v1 |" in out.read_text(encoding="utf-8")
+    assert "| CartPole-v1, random actions |" in out.read_text(encoding="utf-8")
