@@ -24,10 +24,11 @@ def for_each_episode(values: Array, batch: int) -> Array:
 
 
 class HoldsViews(ABC):
-    """Keeps views of its own arrays, to save slicing. Pickling would turn them into copies."""
+    """Keeps views of its arrays, to save slicing. Pickling would turn them into copies."""
 
     @abstractmethod
-    def _make_views(self) -> None: ...
+    def _make_views(self) -> None:
+        """Set the views. `__init__` must call it, and unpickling calls it again."""
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         self.__dict__.update(attributes)

@@ -6,7 +6,8 @@ import numpy as np
 
 from ncs_gym.checks import Array
 
-_SWEEPS = 200
+_MAX_SWEEPS = 200
+_SETTLED = 0.02  # the relative change in a sweep at which the balancing stops
 
 
 class Units(NamedTuple):
@@ -22,22 +23,28 @@ def balanced_units(A: Array, B: Array, Q: Array, R: Array) -> Units:
     Inputs flow in at their price in R, and states flow out at theirs in Q.
     """
     flows = A**2 * (1 - np.eye(len(A)))
-    driven, weighed = (B**2 / R.diagonal()).sum(axis=1), Q.diagonal().clip(0)
-    squares = reach_of_inputs(A, B / np.sqrt(R.diagonal())) ** 2
-    squares[squares == 0] = 1.0
-    for _ in range(_SWEEPS):
-        before = squares.copy()
+    from_inputs = (B**2 / R.diagonal()).sum(axis=1)
+    to_cost = Q.diagonal().clip(0)
+    squared_units = reach_of_inputs(A, B / np.sqrt(R.diagonal())) ** 2
+    squared_units[squared_units == 0] = 1.0
+    for _ in range(_MAX_SWEEPS):
+        before = squared_units.copy()
         for i in range(len(A)):
-            inflow = flows[i] @ squares + driven[i]
-            outflow = flows[:, i] @ (1 / squares) + weighed[i]
+            inflow = flows[i] @ squared_units + from_inputs[i]
+            outflow = flows[:, i] @ (1 / squared_units) + to_cost[i]
             if inflow and outflow:
-                squares[i] = np.sqrt(inflow) / np.sqrt(outflow)
-            elif inflow or outflow:
-                squares[i] = inflow or 1 / outflow
-        if np.allclose(squares, before, rtol=0.02, atol=0):
+                squared_units[i] = np.sqrt(inflow) / np.sqrt(outflow)
+            elif inflow:
+                squared_units[i] = inflow
+            elif outflow:
+                squared_units[i] = 1 / outflow
+        if np.allclose(squared_units, before, rtol=_SETTLED, atol=0):
             break
-    prices = R.diagonal() + (B**2 / squares[:, None]).sum(axis=0)
-    return Units(_power_of_two(np.sqrt(squares)), _power_of_two(1 / np.sqrt(prices)))
+    input_prices = R.diagonal() + (B**2 / squared_units[:, None]).sum(axis=0)
+    return Units(
+        states=_power_of_two(np.sqrt(squared_units)),
+        inputs=_power_of_two(1 / np.sqrt(input_prices)),
+    )
 
 
 def reach_of_inputs(A: Array, B: Array) -> Array:

@@ -9,7 +9,10 @@ from ncs_gym.checks import Array
 from ncs_gym.plants.plant import Plant, zero_order_hold
 
 _LONGEST_STEP = 0.01  # seconds
-_ONE, _TWO = np.array(1.0), np.array(2.0)  # NumPy takes these faster than Python's floats
+_WORK_ROWS = 13  # 4 of the state, the force, and 2 for each of the 4 stages
+# NumPy takes these faster than Python's floats.
+_ONE = np.array(1.0)
+_TWO = np.array(2.0)
 
 
 @dataclass(frozen=True)
@@ -29,22 +32,20 @@ class CartPendulum:
 
     def inertias(self) -> tuple[float, float, float]:
         """M + m, I + m l² and m l."""
+        mass = self.cart_mass + self.pole_mass
         moment = self.pole_mass * self.pole_length
-        return (
-            self.cart_mass + self.pole_mass,
-            self.pole_inertia + moment * self.pole_length,
-            moment,
-        )
+        inertia = self.pole_inertia + moment * self.pole_length
+        return mass, inertia, moment
 
     def linearised(self) -> tuple[Array, Array]:
         """The continuous (A, B) at the upright rest."""
         mass, inertia, moment = self.inertias()
-        p = mass * inertia - moment**2
-        B = np.array([[0.0], [inertia], [0.0], [moment]]) / p
+        determinant = mass * inertia - moment**2
+        B = np.array([[0.0], [inertia], [0.0], [moment]]) / determinant
         A = np.zeros((4, 4))
         A[0, 1] = A[2, 3] = 1.0
         A[:, 1] -= self.friction * B[:, 0]
-        A[[1, 3], 2] = np.array([moment, mass]) * moment * self.gravity / p
+        A[[1, 3], 2] = np.array([moment, mass]) * moment * self.gravity / determinant
         return A, B
 
 
@@ -64,41 +65,56 @@ class NonlinearPendulumPlant(Plant):
         self.A, self.B = zero_order_hold(*pendulum.linearised(), dt)
         mass, inertia, moment = pendulum.inertias()
         a = moment / inertia
-        self._fall, self._mass = np.array(a * pendulum.gravity), np.array(mass / (moment * a))
+        self._gravity_term = np.array(a * pendulum.gravity)
+        self._mass_term = np.array(mass / (moment * a))
         self._substeps = math.ceil(dt / _LONGEST_STEP)
-        h, rows = dt / self._substeps, np.eye(13)
-        places, rates, force = rows[[0, 2]], rows[[1, 3]], rows[4]
-        k = rows[5:].reshape(4, 2, -1) / np.array([[a], [1.0]])
-        halfway = places + h / 2 * rates + h * h / 8 * k[0]
+        h = dt / self._substeps
+
+        # Each quantity below is the matrix that computes it from the workspace.
+        rows = np.eye(_WORK_ROWS)
+        positions = rows[[0, 2]]
+        velocities = rows[[1, 3]]
+        force = rows[4]
+        k = rows[5:].reshape(4, 2, -1) / np.array([[a], [1.0]])  # each stage's [ẍ, φ̈]
+        halfway = positions + h / 2 * velocities + h * h / 8 * k[0]
         stages = [
-            (places, rates),
-            (halfway, rates + h / 2 * k[0]),
-            (halfway, rates + h / 2 * k[1]),
-            (places + h * rates + h * h / 2 * k[2], rates + h * k[2]),
+            (positions, velocities),
+            (halfway, velocities + h / 2 * k[0]),
+            (halfway, velocities + h / 2 * k[1]),
+            (positions + h * velocities + h * h / 2 * k[2], velocities + h * k[2]),
         ]
-        self._stages = [
-            np.array([angle / 2, spin, (force - pendulum.friction * speed) / moment])[:, :known]
-            for known, ((_, angle), (speed, spin)) in zip((5, 7, 9, 11), stages, strict=True)
-        ]
-        self._finish = np.empty((4, len(rows)))
-        self._finish[0::2] = places + h * rates + h * h / 6 * (k[0] + k[1] + k[2])
-        self._finish[1::2] = rates + h / 6 * (k[0] + 2 * k[1] + 2 * k[2] + k[3])
+        # A stage's matrix gives φ / 2, φ̇ and (u − b ẋ) / (m l), from the rows filled before it.
+        self._stages = []
+        for stage, ((_, angle), (speed, spin)) in enumerate(stages):
+            drive = (force - pendulum.friction * speed) / moment
+            filled = 5 + 2 * stage
+            self._stages.append(np.array([angle / 2, spin, drive])[:, :filled])
+        self._next_state = np.empty((4, _WORK_ROWS))
+        self._next_state[0::2] = positions + h * velocities + h * h / 6 * (k[0] + k[1] + k[2])
+        self._next_state[1::2] = velocities + h / 6 * (k[0] + 2 * k[1] + 2 * k[2] + k[3])
 
     def step(self, state_and_input: Array) -> Array:
-        work = np.empty((13, state_and_input.shape[1]))
-        state, work[4] = state_and_input[:4], state_and_input[4]
+        work = np.empty((_WORK_ROWS, state_and_input.shape[1]))
+        state = state_and_input[:4]
+        work[4] = state_and_input[4]
         for _ in range(self._substeps):
             work[:4] = state
             for stage, matrix in enumerate(self._stages):
-                known = matrix.shape[1]
-                arguments = matrix.dot(work[:known])
+                filled = matrix.shape[1]
+                terms = matrix.dot(work[:filled])  # indexing it is faster than unpacking
+                spin = terms[1]
+                drive = terms[2]
                 if stage != 2:  # which has the angle of the stage before
-                    sine, cosine = _sine_and_cosine(arguments[0])
-                    fall, swing = self._fall * sine, self._fall * cosine
-                    mass = self._mass - cosine * cosine
-                push = arguments[2] + sine * (swing - np.square(arguments[1]))
-                np.add(fall, cosine * np.divide(push, mass, work[known]), work[known + 1])
-            state = self._finish.dot(work)
+                    half_angle = terms[0]
+                    sine, cosine = _sine_and_cosine(half_angle)
+                    gravity_sine = self._gravity_term * sine
+                    gravity_cosine = self._gravity_term * cosine
+                    denominator = self._mass_term - cosine * cosine
+                numerator = drive + sine * (gravity_cosine - np.square(spin))
+                # The stage's two rows: a ẍ, and then φ̈.
+                cart_acceleration = np.divide(numerator, denominator, work[filled])
+                np.add(gravity_sine, cosine * cart_acceleration, work[filled + 1])
+            state = self._next_state.dot(work)
         return state
 
 

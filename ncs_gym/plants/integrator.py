@@ -8,6 +8,12 @@ from ncs_gym.checks import Array
 
 TOLERANCE = 1e-7
 _SHORTEST = 1e-9  # of the whole step: a run that needs shorter ones has left its equations' domain
+# After each try, a substep's length changes by a factor within these bounds.
+_MIN_FACTOR = 0.2
+_MAX_FACTOR = 5.0
+_SAFETY = 0.9
+
+# The method's Butcher tableau. The last stage is the step's result.
 _STAGES = [
     np.array(row)
     for row in (
@@ -26,42 +32,54 @@ def integrate(
     rates: Callable[[Array, Array], Array],
     states: Array,
     inputs: Array,
+    *,
     dt: float,
     sizes: Array,
-    most_tries: int,
+    max_substeps: int,
 ) -> tuple[Array, Array]:
-    """The states after `dt` under held inputs, and which episodes ran out of tries.
+    """The states after `dt` under held inputs, and which episodes ran out of substeps.
 
     Both arrays are (size, copies, batch). The copies take the first one's steps, so that their
     differences are derivatives. A run that fails ends as NaN. `sizes` are the states' typical ones.
+    A rejected substep counts towards `max_substeps` too.
     """
-    states, left = states.copy(), np.full(states.shape[2], dt)
-    lengths = left.copy()
-    for _ in range(most_tries):
-        if not len(going := np.flatnonzero(left)):
+    states = states.copy()
+    time_left = np.full(states.shape[2], dt)
+    next_lengths = time_left.copy()
+    for _ in range(max_substeps):
+        unfinished = np.flatnonzero(time_left)
+        if not len(unfinished):
             break
-        these = slice(None) if len(going) == len(left) else going
-        start, held, length = (
-            states[..., these],
-            inputs[..., these],
-            np.minimum(lengths, left)[these],
-        )
+        active = slice(None) if len(unfinished) == len(time_left) else unfinished  # spares copies
+        start = states[..., active]
+        held = inputs[..., active]
+        length = np.minimum(next_lengths, time_left)[active]
+
         slopes = np.empty((len(_ERROR), *start.shape))
         slopes[0] = rates(start, held)
-        for stage, weights in enumerate(_STAGES, 1):
-            end = start + length * _mixed(weights, slopes[:stage])
+        for stage, weights in enumerate(_STAGES, start=1):
+            end = start + length * _weighted_sum(weights, slopes[:stage])
             slopes[stage] = rates(end, held)
+
+        # Only the first copy's error counts, as a share of what is allowed.
         allowed = TOLERANCE * (sizes[:, None] + np.abs(end[:, 0]))
-        error = (np.abs(length * _mixed(_ERROR, slopes[:, :, 0])) / allowed).max(axis=0)
-        good = error <= 1
-        states[..., these] = np.where(good, end, start)
-        left[these] -= good * length
-        lengths[these] = length * np.fmin(np.fmax(0.9 * (error + 1e-9) ** -0.2, 0.2), 5.0)
-        if (lost := (lengths < _SHORTEST * dt) & (left > _SHORTEST * dt)).any():
-            states[..., lost], left[lost] = np.nan, 0.0
-    states[..., left > 0] = np.nan
-    return states, left > 0
+        error = (np.abs(length * _weighted_sum(_ERROR, slopes[:, :, 0])) / allowed).max(axis=0)
+        accepted = error <= 1
+        states[..., active] = np.where(accepted, end, start)
+        time_left[active] -= accepted * length
+
+        # The error grows as the length's fifth power. After a NaN, fmax gives the least factor.
+        factor = _SAFETY * (error + 1e-9) ** -0.2
+        next_lengths[active] = length * np.fmin(np.fmax(factor, _MIN_FACTOR), _MAX_FACTOR)
+        stalled = (next_lengths < _SHORTEST * dt) & (time_left > _SHORTEST * dt)
+        if stalled.any():
+            states[..., stalled] = np.nan
+            time_left[stalled] = 0.0
+
+    unresolved = time_left > 0
+    states[..., unresolved] = np.nan
+    return states, unresolved
 
 
-def _mixed(weights: Array, slopes: Array) -> Array:
+def _weighted_sum(weights: Array, slopes: Array) -> Array:
     return (weights @ slopes.reshape(len(slopes), -1)).reshape(slopes.shape[1:])

@@ -9,13 +9,18 @@ from ncs_gym.plants.dynamics import Dynamics
 from ncs_gym.plants.integrator import integrate
 from ncs_gym.plants.plant import MAX_MAGNITUDE, NUDGE, Plant, spectral_radius, zero_order_hold
 
-_MOST_TRIES, _FASTEST_MODE = 5000, 300  # substeps a step, and dt over a mode's time constant
-_BALANCED, _SMOOTH = 1e-6, 1e-3
-_STEPS = 1, -1, 0.003, -0.003  # in nudges: the short ones are lost in a float32
+_MAX_SUBSTEPS = 5000  # that one step may try
+_MAX_STIFFNESS = 300  # dt over the fastest mode's time constant
+_DRIFT_TOLERANCE = 1e-6  # of f at an equilibrium, relative to its terms
+_SLOPE_TOLERANCE = 1e-3  # between the slopes from a long and a short difference
+_SHORT_NUDGE = 0.003  # of a nudge: so short that it is lost in a float32
 
 
 class NonlinearPlant(Plant):
-    """x(k+1) = f(x, u) or, if `dt` is given, ẋ = f(x, u) with u held for so long."""
+    """x(k+1) = f(x, u) or, if `dt` is given, ẋ = f(x, u) with u held for so long.
+
+    `point` is the operating point and `sizes` are the typical ones: the states, then the inputs.
+    """
 
     sizes: Array
     can_fail = True
@@ -23,76 +28,55 @@ class NonlinearPlant(Plant):
     def __init__(
         self, dynamics: Dynamics, point: Array, states: int, sizes: Array, dt: float | None
     ) -> None:
-        self._dynamics, self._point, self._n, self.sizes, self._dt = (
-            dynamics,
-            point,
-            states,
-            sizes,
-            dt,
-        )
+        self._dynamics = dynamics
+        self._point = point
+        self._n = states
+        self._dt = dt
+        self.sizes = sizes
+
         value, slopes = self._linearised()
-        self._check_equilibrium(value[:, 0] - (point[:states] if dt is None else 0), slopes)
-        self.A, self.B = slopes[:, :states], slopes[:, states:]
-        speed = 0.0 if dt is None else dt * spectral_radius(self.A)
-        if speed > _FASTEST_MODE:
+        self._check_equilibrium(value, slopes)
+        self.A = slopes[:, :states]
+        self.B = slopes[:, states:]
+
+        stiffness = 0.0 if dt is None else dt * spectral_radius(self.A)
+        if stiffness > _MAX_STIFFNESS:
             raise InputError(
-                f"dt is {speed:.3g} times the plant's fastest time constant, past the integrator's "
-                f"limit of {_FASTEST_MODE}: use a shorter dt, or leave that mode out of the model"
+                f"dt is {stiffness:.3g} times the plant's fastest time constant, past the "
+                f"integrator's limit of {_MAX_STIFFNESS}: use a shorter dt, or leave that mode out "
+                "of the model"
             )
-        self._tries_in_plans = 30 + round(3 * speed)
+        self._max_imagined_substeps = 30 + round(3 * stiffness)
         if dt is not None:
             self.A, self.B = zero_order_hold(self.A, self.B, dt)
 
-    def _f(self, absolute: Array) -> Array:
-        return self._dynamics(absolute[: self._n], absolute[self._n :])
+    def step(self, state_and_input: Array) -> Array:
+        following, _ = self.step_or_fail(state_and_input)
+        return following
 
-    def _linearised(self) -> tuple[Array, Array]:
-        """f and its slopes, which must not depend on the size or the side of the difference."""
-        nudges = NUDGE * np.diag(self.sizes)
-        with np.errstate(all="ignore"):
-            value = self._f(self._point[:, None])
-            up, down, near_up, near_down = sides = np.array(
-                [(self._f(self._point[:, None] + k * nudges) - value) / k for k in _STEPS]
-            )
-        if not np.isfinite(sides).all():
+    def step_or_fail(self, state_and_input: Array) -> tuple[Array, Array]:
+        only_copy, unresolved = self._advance(state_and_input[:, None], _MAX_SUBSTEPS)
+        if unresolved.any():
+            state = state_and_input[: self._n, unresolved.argmax()].tolist()
             raise InputError(
-                "dynamics gives NaN or infinity at or beside the operating point, so it cannot be "
-                "linearised there: give operating_point=(x0, u0) where it is smooth"
+                f"a step from the state {state} was not integrated accurately in {_MAX_SUBSTEPS:,} "
+                "substeps: the dynamics are stiff or chatter there. Smooth them (tanh in place of "
+                "sign), use a shorter dt, or set a state_limit before that state"
             )
-        central = (up + down) / 2
-        slopes = central / (NUDGE * self.sizes)
-        negligible = 0.1 * NUDGE * self.sizes[: self._n] / (self._dt or 1)
-        rounding = 1e-12 * np.abs(slopes) @ np.abs(self._point)
-        allowed = _SMOOTH * np.abs(central) + (_SMOOTH * negligible + rounding)[:, None]
-        if (np.abs(central - (near_up + near_down) / 2) > allowed).any():
-            raise InputError(
-                "dynamics has no clear slope at the operating point, so it cannot be linearised. "
-                "Compute it in float64 and not float32, smooth any jump there (tanh in place of "
-                "sign), and give initial_state and max_input in the plant's own scale"
-            )
-        if (np.abs(near_up - near_down) > np.maximum(allowed, np.abs(up - down) / 2)).any():
-            warnings.warn(
-                "dynamics has a kink at the operating point. The linear controllers and analyze "
-                "use the mean of the slopes on its two sides.",
-                stacklevel=2,
-            )
-        return value, slopes
+        following = only_copy[:, 0]
+        failed = ~np.logical_and.reduce(np.abs(following) <= MAX_MAGNITUDE)  # NaN fails too
+        return np.where(failed, state_and_input[: self._n], following), failed
 
-    def _check_equilibrium(self, drift: Array, slopes: Array) -> None:
-        terms = np.abs(slopes) @ np.maximum(np.abs(self._point), 1e-3 * self.sizes)
-        if (np.abs(drift) <= _BALANCED * terms).all():
-            return
-        what = "f(x0, u0) − x0" if self._dt is None else "f(x0, u0)"
-        hint = " For ẋ = f(x, u), pass continuous=True." if self._dt is None else ""
-        raise InputError(
-            f"the operating point is no equilibrium: {what} is {drift.tolist()}, and must be 0. "
-            "Give operating_point=(x0, u0) to about 7 digits; control.find_operating_point or "
-            f"scipy.optimize.fsolve finds one.{hint}"
-        )
+    def step_together(self, copies: Array, *, imagined: bool) -> Array:
+        max_substeps = self._max_imagined_substeps if imagined else _MAX_SUBSTEPS
+        following, _ = self._advance(copies, max_substeps)
+        return following
 
-    def _advance(self, deviations: Array, tries: int) -> tuple[Array, Array]:
+    def _advance(self, deviations: Array, max_substeps: int) -> tuple[Array, Array]:
+        """The next states of (n + m, copies, batch), and which episodes ran out of substeps."""
         x0, u0 = np.split(self._point[:, None, None], [self._n])
-        states, inputs = deviations[: self._n], deviations[self._n :]
+        states = deviations[: self._n]
+        inputs = deviations[self._n :]
         with np.errstate(all="ignore"):
             if self._dt is None:
                 return self._dynamics(states + x0, inputs + u0) - x0, np.zeros(1, bool)
@@ -100,22 +84,66 @@ class NonlinearPlant(Plant):
             def rates(x: Array, u: Array) -> Array:
                 return self._dynamics(x + x0, u + u0)
 
-            return integrate(rates, states, inputs, self._dt, self.sizes[: self._n], tries)
-
-    def step_or_fail(self, state_and_input: Array) -> tuple[Array, Array]:
-        following, unresolved = self._advance(state_and_input[:, None], _MOST_TRIES)
-        if unresolved.any():
-            state = state_and_input[: self._n, unresolved.argmax()].tolist()
-            raise InputError(
-                f"a step from the state {state} was not integrated accurately in {_MOST_TRIES:,} "
-                "substeps: the dynamics are stiff or chatter there. Smooth them (tanh in place of "
-                "sign), use a shorter dt, or set a state_limit before that state"
+            return integrate(
+                rates,
+                states,
+                inputs,
+                dt=self._dt,
+                sizes=self.sizes[: self._n],
+                max_substeps=max_substeps,
             )
-        failed = ~np.logical_and.reduce(np.abs(following[:, 0]) <= MAX_MAGNITUDE)
-        return np.where(failed, state_and_input[: self._n], following[:, 0]), failed
 
-    def step(self, state_and_input: Array) -> Array:
-        return self.step_or_fail(state_and_input)[0]
+    def _linearised(self) -> tuple[Array, Array]:
+        """f and its slopes, which must not depend on the size or the side of the difference."""
+        point = self._point[:, None]
+        nudges = NUDGE * np.diag(self.sizes)
 
-    def step_together(self, copies: Array, *, imagined: bool) -> Array:
-        return self._advance(copies, self._tries_in_plans if imagined else _MOST_TRIES)[0]
+        def f(absolute: Array) -> Array:
+            return self._dynamics(absolute[: self._n], absolute[self._n :])
+
+        with np.errstate(all="ignore"):
+            value = f(point)
+            lengths = (1, -1, _SHORT_NUDGE, -_SHORT_NUDGE)
+            changes_a_nudge = np.array([(f(point + k * nudges) - value) / k for k in lengths])
+        if not np.isfinite(changes_a_nudge).all():
+            raise InputError(
+                "dynamics gives NaN or infinity at or beside the operating point, so it cannot be "
+                "linearised there: give operating_point=(x0, u0) where it is smooth"
+            )
+        up, down, near_up, near_down = changes_a_nudge
+        central = (up + down) / 2
+        near_central = (near_up + near_down) / 2
+        slopes = central / (NUDGE * self.sizes)
+
+        negligible = 0.1 * NUDGE * self.sizes[: self._n] / (self._dt or 1)
+        rounding = 1e-12 * np.abs(slopes) @ np.abs(self._point)
+        floor = _SLOPE_TOLERANCE * negligible + rounding
+        allowed = _SLOPE_TOLERANCE * np.abs(central) + floor[:, None]
+        if (np.abs(central - near_central) > allowed).any():
+            raise InputError(
+                "dynamics has no clear slope at the operating point, so it cannot be linearised. "
+                "Compute it in float64 and not float32, smooth any jump there (tanh in place of "
+                "sign), and give initial_state and max_input in the plant's own scale"
+            )
+        # On a smooth curve the two sides' slopes meet as the difference shrinks. At a kink, never.
+        if (np.abs(near_up - near_down) > np.maximum(allowed, np.abs(up - down) / 2)).any():
+            warnings.warn(
+                "dynamics has a kink at the operating point. The linear controllers and analyze "
+                "use the mean of the slopes on its two sides.",
+                stacklevel=2,
+            )
+        return value[:, 0], slopes
+
+    def _check_equilibrium(self, value: Array, slopes: Array) -> None:
+        discrete = self._dt is None
+        drift = value - self._point[: self._n] if discrete else value
+        terms = np.abs(slopes) @ np.maximum(np.abs(self._point), 1e-3 * self.sizes)
+        if (np.abs(drift) <= _DRIFT_TOLERANCE * terms).all():
+            return
+        formula = "f(x0, u0) − x0" if discrete else "f(x0, u0)"
+        hint = " For ẋ = f(x, u), pass continuous=True." if discrete else ""
+        raise InputError(
+            f"the operating point is no equilibrium: {formula} is {drift.tolist()}, and must be 0. "
+            "Give operating_point=(x0, u0) to about 7 digits; control.find_operating_point or "
+            f"scipy.optimize.fsolve finds one.{hint}"
+        )

@@ -1,22 +1,18 @@
-"""Linear plants, their sampling and their LQR gain."""
+"""What a plant offers, and the linear one with its sampling, reachability and LQR gain."""
 
 from abc import ABC, abstractmethod
 
 import numpy as np
 import scipy.linalg
 
-from ncs_gym.checks import (
-    Array,
-    InputError,
-)
+from ncs_gym.checks import Array, InputError
 from ncs_gym.plants.balance import balanced_units, reach_of_inputs
 
 MAX_STATES = 64
-MAX_MAGNITUDE = 1e30  # of a state or an input: float32 observations must hold it
-
 MAX_INPUTS = 16
-
+MAX_MAGNITUDE = 1e30  # of a state or an input: float32 observations must hold it
 NUDGE = 1e-5  # of a state's or an input's typical size, for differences
+UNIT_CIRCLE = 1 - 1e-12  # a pole of at least this size does not decay, allowing for rounding
 
 
 class Plant(ABC):
@@ -49,7 +45,8 @@ class LinearPlant(Plant):
     """x(k+1) = A x(k) + B u(k)."""
 
     def __init__(self, A: Array, B: Array) -> None:
-        self.A, self.B = A, B
+        self.A = A
+        self.B = B
         self.stacked = np.hstack([A, B])
 
     def step(self, state_and_input: Array) -> Array:
@@ -64,11 +61,19 @@ def jacobians(plant: Plant, state_and_input: Array, *, imagined: bool) -> Array:
     size, batch = state_and_input.shape
     if isinstance(plant, LinearPlant):
         return np.repeat(plant.stacked[:, :, None], batch, axis=2)
-    steps = NUDGE * plant.sizes * np.ones(size) / (100 if imagined else 1)
-    below = np.zeros((size, 1)) if imagined else -np.diag(steps)
+    steps = NUDGE * plant.sizes * np.ones(size)
+    if imagined:
+        steps = steps / 100
+        below = np.zeros((size, 1))
+        spans = steps
+    else:
+        below = -np.diag(steps)
+        spans = 2 * steps
     nudges = np.hstack([below, np.diag(steps)])[:, :, None]
     moved = plant.step_together(state_and_input[:, None] + nudges, imagined=imagined)
-    return (moved[:, -size:] - moved[:, :-size]) / (steps[:, None] * (1 if imagined else 2))
+    from_below = moved[:, :-size]
+    from_above = moved[:, -size:]
+    return (from_above - from_below) / spans[:, None]
 
 
 def pull_back(plant: Plant, state_and_input: Array, weights: Array) -> Array:
@@ -97,12 +102,12 @@ def unreached_pole(A: Array, B: Array) -> complex | None:
     """
     reach = reach_of_inputs(A, B)
     reach[reach == 0] = 1e-30 * reach[reach > 0].min(initial=1.0)
+    # A mode counts as reached if it is so in the given units, or in those of the inputs' reach.
+    unit_choices = (np.ones(len(A)), reach)
     for pole in np.linalg.eigvals(A):
-        # A mode counts as reached if it is so in the given units, or in those of the inputs' reach.
-        if abs(pole) >= 1 - 1e-12 and not any(
-            _reaches(A * units / units[:, None], B / units[:, None], pole)
-            for units in (np.ones(len(A)), reach)
-        ):
+        if abs(pole) < UNIT_CIRCLE:
+            continue
+        if not any(_reaches(A * x / x[:, None], B / x[:, None], pole) for x in unit_choices):
             return np.real_if_close(pole).item()
     return None
 
@@ -110,11 +115,13 @@ def unreached_pole(A: Array, B: Array) -> complex | None:
 def _reaches(A: Array, B: Array, pole: complex) -> bool:
     inputs = B / np.maximum(np.linalg.norm(B, axis=0), np.finfo(float).tiny)
     pencil = np.hstack([A - pole * np.eye(len(A)), inputs])
-    return bool(np.linalg.matrix_rank(pencil, tol=1e-11 + 1e-15 * np.abs(A).max()) == len(A))
+    tolerance = 1e-11 + 1e-15 * np.abs(A).max()
+    return bool(np.linalg.matrix_rank(pencil, tol=tolerance) == len(A))
 
 
 def check_stabilisable(A: Array, B: Array) -> None:
-    if (pole := unreached_pole(A, B)) is not None:
+    pole = unreached_pole(A, B)
+    if pole is not None:
         raise InputError(
             f"(A, B) is not stabilisable: no input reaches the mode with eigenvalue "
             f"{pole:.4g}. Check B, or leave that mode out of the model"
@@ -123,12 +130,16 @@ def check_stabilisable(A: Array, B: Array) -> None:
 
 def lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
     """K and P such that u = −K x minimises Σ xᵀQx + uᵀRu, and xᵀPx is that minimum."""
-    x, u = balanced_units(A, B, Q, R)
-    A, B, Q, R = A * x / x[:, None], B * u / x[:, None], Q * np.outer(x, x), R * np.outer(u, u)
+    x, u = balanced_units(A, B, Q, R)  # it is solved in these units of the states and the inputs
+    A = A * x / x[:, None]
+    B = B * u / x[:, None]
+    Q = Q * np.outer(x, x)
+    R = R * np.outer(u, u)
     try:
         P = scipy.linalg.solve_discrete_are(A, B, Q, R)
         K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-        if not np.abs(Q + A.T @ P @ (A - B @ K) - P).max() <= 1e-6 * np.abs(P).max() + 1e-15:
+        residual = np.abs(Q + A.T @ P @ (A - B @ K) - P).max()
+        if not residual <= 1e-6 * np.abs(P).max() + 1e-15:  # NaN fails too
             raise ValueError("the solution misses its equation")
     except (np.linalg.LinAlgError, ValueError) as error:
         raise InputError(
@@ -142,7 +153,8 @@ def lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
 
 def feedback_plan(A: Array, B: Array, K: Array, steps: int) -> Array:
     """The noise-free inputs of u = −K x for the coming steps, as a gain on x: (steps·m, n)."""
-    gains, closed_loop = np.empty((steps, *K.shape)), A - B @ K
+    closed_loop = A - B @ K
+    gains = np.empty((steps, *K.shape))
     for step in range(steps):
-        gains[step] = gains[step - 1] @ closed_loop if step else -K
+        gains[step] = -K if step == 0 else gains[step - 1] @ closed_loop
     return gains.reshape(-1, len(A))
