@@ -15,15 +15,23 @@ def pending_layout(packets: Packets) -> tuple[Array, Array]:
     """
     rows, columns = np.triu_indices(packets.length - 1)
     older = np.arange(packets.length, packets.reach)
-    return np.append(rows + 1, older), np.append(columns - rows, 0 * older)
+    sent_ago = np.append(rows + 1, older)
+    ahead = np.append(columns - rows, np.zeros_like(older))
+    return sent_ago, ahead
 
 
 def due_now(packets: Packets) -> Array:
-    """The places in η of the inputs that act at the ages 1, 2, … reach − 1."""
-    return np.flatnonzero(pending_layout(packets)[1] == 0)
+    """The indices in η of the inputs that act at the ages 1, 2, … reach − 1."""
+    _, ahead = pending_layout(packets)
+    return np.flatnonzero(ahead == 0)
 
 
 class Actuator(Link):
+    """The link to the plant. Its ring also gives η, the inputs that may still act.
+
+    `margins` are spare rows above and below η, so that the rest of an observation fits around it.
+    """
+
     def __init__(
         self,
         network: Network,
@@ -33,23 +41,27 @@ class Actuator(Link):
         margins: tuple[int, int],
     ) -> None:
         super().__init__(network, packets, default, batch)
-        (sent_ago, ahead), slots = pending_layout(packets), np.arange(packets.reach)[:, None]
-        entries = (slots - sent_ago) % packets.reach * packets.length + packets.entry(
-            sent_ago + ahead
-        )
+        sent_ago, ahead = pending_layout(packets)
+        # η's rows of the ring, for each slot that the clock can be at.
+        slots = np.arange(packets.reach)[:, None]
+        sending_slots = (slots - sent_ago) % packets.reach
+        entries = sending_slots * packets.length + packets.entry(sent_ago + ahead)
         self._pending_rows = input_rows(entries, len(default))
         self._padded_rows = list(np.pad(self._pending_rows, ((0, 0), margins)))
         self._plan_rows = input_rows(ahead, len(default))
 
     def pending(self) -> Array:
         """η before the next packet, with `margins` spare rows above and below it."""
-        return self.ring.take(self._padded_rows[self.clock % self._reach], 0)
+        return self.ring.take(
+            self._padded_rows[self.clock % self._reach], 0
+        )  # axis: a keyword is slower
 
     def warm_up(self, episodes: Array, plan: Array) -> None:
         """After a restart: every earlier packet holds `plan`, and the last one has just arrived."""
         rows = self._pending_rows[self.clock % self._reach][:, None]
         self.ring[rows, episodes] = np.clip(plan, -1, 1)[self._plan_rows]
-        self._delays[-1, episodes] = self.age[episodes] = 0
+        self._delays[-1, episodes] = 0
+        self.age[episodes] = 0
 
 
 class LimitedActuator(Actuator):
@@ -64,7 +76,7 @@ class LimitedActuator(Actuator):
         margins: tuple[int, int],
     ) -> None:
         super().__init__(network, packets, default.astype(np.float32), batch, margins)
-        self._high = np.ones((self._width, batch), np.float32)
+        self._high = np.ones((packets.length * len(default), batch), np.float32)
         self._low = -self._high
 
     def send(self, packets: Array) -> None:

@@ -1,7 +1,7 @@
 """What befalls an episode whatever the actions: its start, its delays and its noise."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,56 +28,74 @@ class Script(NamedTuple):
 NO_SCRIPT = Script()
 
 
-def read_script(task: Task, options: Mapping[str, Any] | None) -> Script:
+def read_script(task: Task, options: Mapping[str, object] | None) -> Script:
     if options is None:
         return NO_SCRIPT
     if not isinstance(options, Mapping):
         raise InputError(f"options must be a dict with any of {', '.join(Script._fields)}")
     for key in options:
-        # Other libraries add keys of their own, so only a near miss is a mistake.
-        if key not in Script._fields and (close := nearest(key, Script._fields, cutoff=0.7)):
-            raise InputError(f"unknown reset option {key!r}. Did you mean {close!r}?")
-    given = {key: options[key] for key in Script._fields if options.get(key) is not None}
-    widths = {"noise": task.states, "sensor_noise": task.outputs}
-    for key, value in given.items():
-        name = f"the option {key!r}"
-        if key.startswith("sensor") and task.sensor is None:
-            raise InputError(f"{name} needs an env with sensor_network, C or sensor_noise_std")
-        if key == "state":
-            given[key] = as_array(name, as_array(name, value).ravel(), (task.states,))
-            task.check_start(name, given[key])
-        elif key in widths:
-            given[key] = as_array(name, value, (None, widths[key]))
-        else:
-            given[key] = as_delays(name, value)
-            if key == "delays":
-                task.packets.check_delays(name, given[key])
-            elif task.sensor:
-                task.sensor.packets.check_delays(name, given[key][1:])
-    if len(given.get("sensor_noise", [0])) == 0:
+        if key not in Script._fields:
+            _refuse_near_miss(key)
+
+    parts = {
+        key: _read_option(task, key, options[key])
+        for key in Script._fields
+        if options.get(key) is not None
+    }
+    script = Script(**parts)
+    if script.sensor_noise is not None and len(script.sensor_noise) == 0:
         raise InputError("the option 'sensor_noise' needs a row for the measurement at the reset")
-    return Script(**given)
+    return script
+
+
+def _refuse_near_miss(key: str) -> None:
+    """Other libraries add keys of their own, so only a near miss is a mistake."""
+    close = nearest(key, Script._fields, cutoff=0.7)
+    if close:
+        raise InputError(f"unknown reset option {key!r}. Did you mean {close!r}?")
+
+
+def _read_option(task: Task, key: str, value: object) -> Array:
+    name = f"the option {key!r}"
+    if key == "state":
+        state = as_array(name, as_array(name, value).ravel(), (task.states,))
+        task.check_start(name, state)
+        return state
+    if key == "noise":
+        return as_array(name, value, (None, task.states))
+    if key == "delays":
+        delays = as_delays(name, value)
+        task.packets.check_delays(name, delays)
+        return delays
+
+    if task.sensor is None:
+        raise InputError(f"{name} needs an env with sensor_network, C or sensor_noise_std")
+    if key == "sensor_noise":
+        return as_array(name, value, (None, task.outputs))
+    sensor_delays = as_delays(name, value)
+    task.sensor.packets.check_delays(name, sensor_delays[1:])  # y(0) needs no network
+    return sensor_delays
 
 
 def noise_root(covariance: Array) -> Array:
     """F with F Fᵀ = covariance, with a column for each state that gets noise."""
-
-    def symmetric_root(matrix: Array) -> Array:
-        """It is unique, so a seed gives the same noise on every machine."""
-        values, vectors = np.linalg.eigh(matrix)
-        return ((vectors * np.sqrt(values.clip(0))) @ vectors.T)[:, noisy]
-
     noisy = covariance.diagonal() > 0
-    root, (sizes, unit_form) = symmetric_root(covariance), correlations(covariance)
-    misses = (root @ root.T - covariance) / np.outer(sizes, sizes)
-    if np.abs(misses[noisy][:, noisy]).max(initial=0) > 1e-6:  # very unlike units
-        return sizes[:, None] * symmetric_root(unit_form)
+    root = _symmetric_root(covariance)[:, noisy]
+    sizes, correlation = correlations(covariance)
+    relative_errors = (root @ root.T - covariance) / np.outer(sizes, sizes)
+    if np.abs(relative_errors[noisy][:, noisy]).max(initial=0) > 1e-6:  # very unlike units
+        return sizes[:, None] * _symmetric_root(correlation)[:, noisy]
     return root
 
 
+def _symmetric_root(matrix: Array) -> Array:
+    """It is unique, so a seed gives the same noise on every machine."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+
+
 class Disturbances:
-    """Draws the delays of one link and the noise beside it, for a batch, a block of steps at a
-    time.
+    """Draws one link's delays and the noise beside it, for a batch, a block of steps at a time.
 
     The draws depend only on each episode's key and step, so the block length changes no result.
     """
@@ -85,13 +103,16 @@ class Disturbances:
     def __init__(
         self, link: Link, covariance: Array, batch: int, longest_block: int, first_stream: int = 0
     ) -> None:
-        self._link, root = link, noise_root(covariance)
-        self._noise_root = np.pad(root, ((0, 0), (0, root.shape[1] % 2)))
-        count = streams.NOISE + self._noise_root.shape[1] // 2
-        self._step_offsets = streams.offsets(first_stream + streams.DELAY, count, longest_block)
-        self._start_offset = streams.offsets(first_stream + streams.NETWORK_START, 1, 1)[0, 0]
+        self._link = link
+        root = noise_root(covariance)
+        self._noise_root = np.pad(root, ((0, 0), (0, root.shape[1] % 2)))  # normals come in pairs
+        pairs = self._noise_root.shape[1] // 2
+        self._step_offsets = streams.offsets(
+            first_stream + streams.DELAY, streams=streams.NOISE + pairs, steps=longest_block
+        )
+        self._start_offset = streams.network_start_offset(first_stream)
         self._keys = np.zeros(batch, np.uint64)
-        self._scripts: dict[int, tuple[Array | None, Array | None]] = {}
+        self._scripts: dict[int, tuple[Array | None, Array | None]] = {}  # delays and noise
 
     def start(
         self, episodes: Array, keys: Array, delays: Array | None = None, noise: Array | None = None
@@ -99,12 +120,13 @@ class Disturbances:
         """Begin new episodes on the link, with these scripted `delays` and `noise`, if any."""
         uniforms = None
         if not self._link.memoryless:
-            uniforms = streams.uniform(streams.draw_words(keys, None, self._start_offset))
+            uniforms = streams.first_uniforms(keys, self._start_offset)
         self._link.restart(episodes, uniforms)
         self._keys[episodes] = keys
         self.release(episodes)
         if delays is not None or noise is not None:
-            self._scripts.update(dict.fromkeys(episodes.tolist(), (delays, noise)))
+            for episode in episodes.tolist():
+                self._scripts[episode] = (delays, noise)
 
     def release(self, episodes: Array) -> None:
         """Stop following these episodes' scripts."""
@@ -114,28 +136,33 @@ class Disturbances:
 
     def first_noise(self, keys: Array) -> Array:
         """That of step 0: (n, episodes)."""
-        return self._draw(keys, None, 1)[1][0]
+        _, noise = self._draw(keys, steps=None, length=1)
+        return noise[0]
 
     def draw_block(self, steps: Array, length: int) -> Array:
-        """Give the link its delays for `length` steps, and return their noise: (steps, n,
-        batch)."""
-        (uniforms, noise), delays = self._draw(self._keys, steps, length), {}
-        for episode, (given_delays, given_noise) in self._scripts.items():
+        """Give the link its delays for `length` steps, and return their noise (length, n, batch).
+
+        Each episode's block begins at its entry of `steps`.
+        """
+        uniforms, noise = self._draw(self._keys, steps, length)
+        delays_by_episode = {}
+        for episode, (scripted_delays, scripted_noise) in self._scripts.items():
             span = slice(steps[episode], steps[episode] + length)
-            if given_delays is not None:
-                delays[episode] = given_delays[span]
-            if given_noise is not None:
-                noise[:, :, episode] = given_noise[span]
-        self._link.draw_block(uniforms, delays)
+            if scripted_delays is not None:
+                delays_by_episode[episode] = scripted_delays[span]
+            if scripted_noise is not None:
+                noise[:, :, episode] = scripted_noise[span]
+        self._link.draw_block(uniforms, delays_by_episode)
         return noise
 
     def _draw(self, keys: Array, steps: Array | None, length: int) -> tuple[Array, Array]:
+        """The uniforms for the delays, and the noise."""
         words = streams.draw_words(keys, steps, self._step_offsets[:, :length])
         uniforms = streams.uniform(words)
         normals = streams.normal_pairs(words[streams.NOISE :], uniforms[streams.NOISE :])
         return uniforms[streams.DELAY], self._noise_root @ normals
 
-    def scripted_length(self, steps: Array, length: int, prefix: str = "") -> int:
+    def scripted_length(self, steps: Array, length: int, *, of_sensor: bool = False) -> int:
         """`length`, or less if a script ends before."""
         for episode, script in self._scripts.items():
             for name, rows in zip(("delays", "noise"), script, strict=True):
@@ -143,19 +170,23 @@ class Disturbances:
                     continue
                 length = min(length, len(rows) - int(steps[episode]))
                 if length <= 0:
-                    raise InputError(
-                        f"the scripted run is too short: the option {prefix + name!r} covers "
-                        f"{len(rows)} steps, and the episode goes on. Give one entry for every step"
-                        + ", and one for the reset"
-                        * bool(prefix)
-                    )
+                    raise _script_too_short(name, len(rows), of_sensor=of_sensor)
         return length
+
+
+def _script_too_short(name: str, rows: int, *, of_sensor: bool) -> InputError:
+    option = f"sensor_{name}" if of_sensor else name
+    extra_row = ", and one for the reset" if of_sensor else ""
+    return InputError(
+        f"the scripted run is too short: the option {option!r} covers {rows} steps, and the "
+        f"episode goes on. Give one entry for every step{extra_row}"
+    )
 
 
 def start_states(task: Task, keys: Array) -> Array:
     """x(0) for each key, or one column for all: (n, 1 or count)."""
     if not any_true(task.initial_spread != 0):
         return task.initial_state[:, None]
-    offsets = streams.offsets(streams.NETWORK_START + 1, task.states, 1)[:, 0]
-    uniforms = streams.uniform(streams.draw_words(keys, None, offsets))
+    offsets = streams.offsets(streams.START_STATE, streams=task.states, steps=1)[:, 0]
+    uniforms = streams.first_uniforms(keys, offsets)
     return task.initial_state[:, None] + task.initial_spread[:, None] * (2 * uniforms - 1)

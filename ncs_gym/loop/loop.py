@@ -1,6 +1,6 @@
 """The closed loop of plant, network and actuator, for a batch of one or more episodes."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
@@ -16,26 +16,11 @@ from ncs_gym.networks.streams import SENSOR
 from ncs_gym.plants.balance import correlations
 from ncs_gym.shortcuts import HoldsViews, all_finite, any_true, for_each_episode
 
-
-class SumOfSquares:
-    """vᵀ form v for each column, as weights · (axes v)². A diagonal form needs no axes."""
-
-    def __init__(self, form: Array) -> None:
-        self._weights, self._axes = form.diagonal().copy(), None
-        if not np.array_equal(form, np.diag(self._weights)):
-            sizes, unit_form = correlations(form)
-            weights, axes = np.linalg.eigh(unit_form)
-            self._weights, self._axes = weights.clip(0), axes.T * sizes
-
-    def of(self, columns: Array) -> Array:
-        turned = columns if self._axes is None else self._axes.dot(columns)
-        return self._weights.dot(turned * turned)
-
-
 MAX_BATCH = 1_000_000
 MAX_STORED_INPUTS = 250_000_000  # 1 GB of packets
 _BLOCK_DRAWS = 16384  # steps × episodes a block: enough to spread the calls, and within cache
-_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+_FLOAT32 = np.dtype(np.float32)
+_FLOAT64 = np.dtype(np.float64)
 
 
 def episode_key(generator: np.random.Generator) -> int:
@@ -43,12 +28,12 @@ def episode_key(generator: np.random.Generator) -> int:
     return generator.bit_generator.random_raw()
 
 
-def as_actions(actions: Any, shape: tuple[int, ...]) -> Array:
+def as_actions(actions: object, shape: tuple[int, ...]) -> Array:
     """Finite float32 actions of exactly this shape; a batch lies on the first axis."""
     try:
         array = np.asarray(actions)
     except (TypeError, ValueError):
-        array = np.array(None)
+        array = np.array(None)  # which is refused below
     if array.dtype == _FLOAT32 and array.shape == shape and all_finite(array):
         return array
     if array.dtype.kind not in "fiu":
@@ -65,6 +50,23 @@ def as_actions(actions: Any, shape: tuple[int, ...]) -> Array:
     return array.astype(np.float64).clip(-1, 1).astype(np.float32)
 
 
+class SumOfSquares:
+    """vᵀ form v for each column, as weights · (axes v)². A diagonal form needs no axes."""
+
+    def __init__(self, form: Array) -> None:
+        self._weights = form.diagonal().copy()
+        self._axes = None
+        if not np.array_equal(form, np.diag(self._weights)):
+            sizes, correlation = correlations(form)
+            weights, axes = np.linalg.eigh(correlation)
+            self._weights = weights.clip(0)
+            self._axes = axes.T * sizes
+
+    def of(self, columns: Array) -> Array:
+        turned = columns if self._axes is None else self._axes.dot(columns)
+        return self._weights.dot(turned * turned)
+
+
 class Loop(HoldsViews):
     """Steps a batch of episodes together. Every env and the harness run on this.
 
@@ -72,32 +74,50 @@ class Loop(HoldsViews):
     """
 
     def __init__(self, task: Task, batch: int) -> None:
-        most = min(MAX_BATCH, MAX_STORED_INPUTS // task.stored_numbers)
-        self.task, self.batch = task, as_integer("num_envs", batch, 1, most)
-        n, m = task.states, task.inputs
-        self._n, self._outputs = n, task.outputs
-        self._longest_block = block = min(max(_BLOCK_DRAWS // batch, 1), LONGEST_BLOCK)
-        margins = task.outputs, task.observation_size - task.outputs - task.pending_size
+        max_batch = min(MAX_BATCH, MAX_STORED_INPUTS // task.stored_numbers)
+        self.task = task
+        self.batch = as_integer("num_envs", batch, 1, max_batch)
+        self._n = task.states
+        self._outputs = task.outputs
+        self._age_row = task.outputs + task.pending_size  # of an observation: the first after η
+
+        # Delays and noise are drawn ahead, for a block of steps.
+        self._longest_block = min(max(_BLOCK_DRAWS // batch, 1), LONGEST_BLOCK)
+        self._block_length = self._longest_block
+        self._noise = np.empty(0)
+        self._sensor_noise = np.empty(0)
+
         self.actuator = LimitedActuator(
-            task.network, task.packets, task.default_action, batch, margins
+            network=task.network,
+            packets=task.packets,
+            default=task.default_action,
+            batch=batch,
+            margins=(task.outputs, task.observation_size - self._age_row),
         )
-        self._disturbances = Disturbances(self.actuator, task.noise_cov, batch, block)
-        self.sensor = None if task.sensor is None else SensorLink(task.sensor, batch)
-        if task.sensor and self.sensor:
-            variances = np.diag(task.sensor.noise_std**2)
-            self._sensor_disturbances = Disturbances(self.sensor, variances, batch, block, SENSOR)
+        self._disturbances = Disturbances(
+            self.actuator, task.noise_cov, batch=batch, longest_block=self._longest_block
+        )
+        self.sensor: SensorLink | None = None
+        if task.sensor is not None:
+            self.sensor = SensorLink(task.sensor, batch)
+            self._sensor_disturbances = Disturbances(
+                self.sensor,
+                covariance=np.diag(task.sensor.noise_std**2),
+                batch=batch,
+                longest_block=self._longest_block,
+                first_stream=SENSOR,
+            )
+
         self._stage_cost = SumOfSquares(task.dt * scipy.linalg.block_diag(task.Q, task.R))
         self._max_input = for_each_episode(task.max_input, batch)
         self._state_limit = for_each_episode(task.state_limit, batch)
         self._warm_plan = None
         if task.warm_start:
-            self._warm_plan = task.first_actions(task.sequence_length - 1)[:, :n]
+            self._warm_plan = task.first_actions(task.sequence_length - 1)[:, : task.states]
 
-        self._state_and_input = np.zeros((n + m, batch))
+        self._state_and_input = np.zeros((task.states + task.inputs, batch))
         self._make_views()
-        self._started_at = np.zeros(batch, np.int64)
-        self._noise = self._sensor_noise = np.empty(0)
-        self._block_length = self._longest_block
+        self._started_at = np.zeros(batch, np.int64)  # by the actuator's clock
         self.tally: Tally | None = None
         """Set one before a reset to have that episode counted."""
 
@@ -118,7 +138,9 @@ class Loop(HoldsViews):
         """Whether each episode has taken at least so many steps."""
         return self._started_at <= self.actuator.clock - steps
 
-    def reset(self, episodes: Array, keys: Any, script: Script = NO_SCRIPT) -> None:
+    def reset(
+        self, episodes: Array, keys: Array | Sequence[int], script: Script = NO_SCRIPT
+    ) -> None:
         """Restart the episodes with these indices, one key each. The others go on untouched."""
         # One restart is usually followed by more, and each would waste a long block.
         self._block_length = self._longest_block if len(episodes) == self.batch else 1
@@ -131,12 +153,16 @@ class Loop(HoldsViews):
         if self._warm_plan is not None:
             self.actuator.warm_up(episodes, self._warm_plan @ states)
         if self.sensor:
-            source, given = self._sensor_disturbances, script.sensor_noise
-            source.start(episodes, keys, script.sensor_delays, given)
-            noise = source.first_noise(keys) if given is None else given[0][:, None]
+            self._sensor_disturbances.start(
+                episodes, keys, script.sensor_delays, script.sensor_noise
+            )
+            if script.sensor_noise is None:
+                noise = self._sensor_disturbances.first_noise(keys)
+            else:
+                noise = script.sensor_noise[0][:, None]
             self.sensor.measure_first(episodes, states, noise)
         if self.tally is not None:
-            self.tally.restart(episodes, keys, any(part is not None for part in script))
+            self.tally.restart(episodes, keys, scripted=any(part is not None for part in script))
 
     def release(self, episodes: Array) -> None:
         """Let finished episodes idle past the end of their scripts until they are restarted."""
@@ -150,14 +176,20 @@ class Loop(HoldsViews):
         Returns the costs, the applied inputs (m, batch), and which episodes crashed (None if none).
         The next step overwrites the inputs, as it does `state`.
         """
-        actuator, state, applied = self.actuator, self.state, self.applied_input
+        actuator = self.actuator
+        plant = self.task.plant
+        state = self.state
+        applied = self.applied_input
         if actuator.used == actuator.drawn:
             self._draw_block()
         row = actuator.used
+
         actuator.send(packets)
+        # The third argument of `multiply` and `add` is `out`, which is slower as a keyword.
         np.multiply(actuator.receive().astype(_FLOAT64), self._max_input, applied)
         cost = self._stage_cost.of(self._state_and_input)
-        plant, failed = self.task.plant, None
+
+        failed = None
         if plant.can_fail:
             following, failed = plant.step_or_fail(self._state_and_input)
         else:
@@ -166,16 +198,17 @@ class Loop(HoldsViews):
         if self.sensor:
             self.sensor.measure(state, self._sensor_noise[row])
 
-        beyond, crashed = abs(state) > self._state_limit, None
+        beyond_limit = abs(state) > self._state_limit
         if failed is not None:
-            beyond |= failed
-        if any_true(beyond):
-            crashed = np.logical_or.reduce(beyond)
+            beyond_limit |= failed
+        crashed = None
+        if any_true(beyond_limit):
+            crashed = np.logical_or.reduce(beyond_limit)
             cost[crashed] += self.task.crash_cost
+
         if self.tally is not None:
-            self.tally.add(
-                cost, np.logical_or.reduce(abs(applied) >= self._max_input), crashed, state
-            )
+            at_limit = np.logical_or.reduce(abs(applied) >= self._max_input)
+            self.tally.add(cost, at_limit, crashed, state)
         return cost, applied, crashed
 
     def observe(self) -> Array:
@@ -190,7 +223,7 @@ class Loop(HoldsViews):
         else:
             observation[: self._n] = self.state
         if self.task.acknowledge:
-            observation[-2 if self.sensor else -1] = self.actuator.age
+            observation[self._age_row] = self.actuator.age
         return observation
 
     def recent_delays(self) -> Array:
@@ -201,7 +234,7 @@ class Loop(HoldsViews):
         steps = self.steps
         length = self._disturbances.scripted_length(steps, self._block_length)
         if self.sensor:  # step k ends with the measurement k + 1
-            length = self._sensor_disturbances.scripted_length(steps + 1, length, "sensor_")
+            length = self._sensor_disturbances.scripted_length(steps + 1, length, of_sensor=True)
             self._sensor_noise = self._sensor_disturbances.draw_block(steps + 1, length)
         self._noise = self._disturbances.draw_block(steps, length)
         self._block_length = min(2 * self._block_length, self._longest_block)

@@ -1,13 +1,23 @@
-"""A user's own nonlinear plant and its keywords."""
+"""A user's nonlinear plant and its keywords."""
 
 import dataclasses
 import inspect
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ncs_gym.checks import Array, InputError, as_array, as_flag, as_integer, as_number, as_vector
+from ncs_gym.checks import (
+    Array,
+    InputError,
+    Settings,
+    as_array,
+    as_flag,
+    as_integer,
+    as_number,
+    as_vector,
+)
 from ncs_gym.loop.linear_task import linear_task
 from ncs_gym.loop.task import Task
 from ncs_gym.plants.dynamics import Dynamics, Function, as_function, fitting_sizes
@@ -15,9 +25,30 @@ from ncs_gym.plants.lti import timebase
 from ncs_gym.plants.nonlinear_plant import NonlinearPlant
 from ncs_gym.plants.plant import MAX_INPUTS, MAX_STATES
 
-_LINEAR = inspect.signature(linear_task).parameters
+_LINEAR_KEYWORDS = inspect.signature(linear_task).parameters
+# The keywords that may have an entry for each state, or for each input.
 _BY_STATE = ("initial_state", "initial_spread", "state_limit", "Q", "noise_cov")
 _BY_INPUT = ("max_input", "default_input", "R")
+_PROBED_STEPS = (0, 1, 7, 53, 997, 10**5)  # at which a system must give the same values
+
+
+class NonlinearSystem(Protocol):
+    """A `control.nlsys`."""
+
+    dt: float | bool | None
+    nstates: int | None
+    ninputs: int | None
+    params: dict[str, Any]
+    updfcn: Callable[[float, Array, Array, dict[str, Any]], ArrayLike]
+
+    def dynamics(self, t: float, x: Array, u: Array, /) -> Array: ...
+
+
+class OperatingPoint(Protocol):
+    """What `control.find_operating_point` gives."""
+
+    states: Array
+    inputs: Array
 
 
 def upright_rod(x: Array, u: Array) -> list[Array]:
@@ -27,71 +58,80 @@ def upright_rod(x: Array, u: Array) -> list[Array]:
 
 def nonlinear_task(
     *,
-    dynamics: Any = None,
-    system: Any = None,
-    operating_point: Any = None,
+    dynamics: Function | str | None = None,
+    system: NonlinearSystem | None = None,
+    operating_point: Sequence[ArrayLike] | OperatingPoint | None = None,
     continuous: bool = False,
     dt: float | None = None,
     **shared: Any,
 ) -> Task:
-    """The task of `NetworkedNonlinear-v0`. `NonlinearEnv` explains the keywords."""
+    """The task of `NetworkedNonlinear-v0`. `NonlinearEnv` explains the keywords.
+
+    The `shared` ones are those of `linear_task`, which builds the task around the linearisation.
+    """
     continuous = as_flag("continuous", continuous)
     dt = None if dt is None else as_number("dt", dt, positive=True)
     x0, u0 = _as_point(operating_point)
-    n = _size([x0, *map(shared.get, _BY_STATE)])
-    m = _size([u0, *map(shared.get, _BY_INPUT)])
+    n = _first_size([x0] + [shared.get(name) for name in _BY_STATE])
+    m = _first_size([u0] + [shared.get(name) for name in _BY_INPUT])
+
+    function: Function
+    batched: Function
     if system is not None:
         if dynamics is not None or continuous:
             raise InputError("give either system, or dynamics (with continuous), but not both")
-        if not all(hasattr(system, name) for name in ("dynamics", "updfcn", "nstates")):
-            raise InputError(
-                "system must be a control.nlsys. For a linear one, use NetworkedLinear-v0"
-            )
-        (continuous, dt), n, m = timebase(system, dt), system.nstates or n, system.ninputs or m
-        function: Function = _NlsysCall(system, False)
-        batched: Function = _NlsysCall(system, True)
+        _check_is_nlsys(system)
+        continuous, dt = timebase(system, dt)
+        n = system.nstates or n
+        m = system.ninputs or m
+        function = _NlsysCall(system, batched=False)
+        batched = _NlsysCall(system, batched=True)
     else:
         if dynamics is None:
-            dynamics, continuous, dt = upright_rod, True, dt or 0.02
-        function = batched = as_function(dynamics)
+            dynamics = upright_rod
+            continuous = True
+            dt = dt or 0.02
+        function = as_function(dynamics)
+        batched = function
     if continuous and dt is None:
         raise InputError("a continuous plant needs dt, the length of a step in seconds")
+
     n, m = fitting_sizes(function, n, m)
     as_integer("the number of states", n, 1, MAX_STATES)
     as_integer("the number of inputs", m, 1, MAX_INPUTS)
+    x0 = as_vector("operating_point's x0", x0, n)
+    u0 = as_vector("operating_point's u0", u0, m)
+    point = np.append(x0, u0)
+    sizes = _typical_sizes(np.abs(point), _largest_deviations(shared, n, m))
 
-    def given(name: str, size: int) -> Array:
-        return np.abs(as_vector(name, shared.get(name, _LINEAR[name].default), size))
-
-    point = np.append(
-        as_vector("operating_point's x0", x0, n), as_vector("operating_point's u0", u0, m)
+    probes = _probes_around(point, sizes)
+    if system is not None:
+        _check_time_invariant(system, [point, *probes.T], states=n, dt=dt or 1)
+    checked = Dynamics.checked(
+        function, batched, states=probes[:n], inputs=probes[n:], strict=system is None
     )
-    reach = np.append(given("initial_state", n) + given("initial_spread", n), given("max_input", m))
-    sizes = _typical_sizes(np.abs(point), reach)
-    probes = point[:, None] + sizes[:, None] * np.random.default_rng(0).uniform(
-        -1, 1, (n + m, n + m + 5)
-    )
-    samples = (np.split(column, [n]) for column in [point, *probes.T])
-    if system is not None and any(_depends_on_time(system, x, u, dt or 1) for x, u in samples):
-        raise InputError(
-            "system depends on the time t, or is random, and the plant must do neither: give "
-            "disturbances as noise_cov"
-        )
-    checked = Dynamics.checked(function, batched, probes[:n], probes[n:], strict=system is None)
-    plant = NonlinearPlant(checked, point, n, sizes, dt if continuous else None)
+    plant = NonlinearPlant(checked, point, states=n, sizes=sizes, dt=dt if continuous else None)
     try:
-        return dataclasses.replace(linear_task(A=plant.A, B=plant.B, dt=dt, **shared), plant=plant)
+        linearised = linear_task(A=plant.A, B=plant.B, dt=dt, **shared)
+        return dataclasses.replace(linearised, plant=plant)
     except InputError as error:
         raise InputError(str(error).replace("(A, B)", "the linearisation (A, B)")) from None
 
 
-_own = inspect.signature(nonlinear_task).parameters
-nonlinear_task.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
-    [own for name, own in {**_own, **_LINEAR}.items() if name not in ("A", "B", "shared")]
-)
+def _full_signature() -> inspect.Signature:
+    """That of `nonlinear_task` with `shared` spelled out: an env reads its keywords from it."""
+    keywords = dict(inspect.signature(nonlinear_task).parameters)
+    for name, keyword in _LINEAR_KEYWORDS.items():
+        keywords.setdefault(name, keyword)
+    for name in ("A", "B", "shared"):
+        del keywords[name]
+    return inspect.Signature(list(keywords.values()))
 
 
-def with_other_dynamics(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+nonlinear_task.__signature__ = _full_signature()  # type: ignore[attr-defined]
+
+
+def with_other_dynamics(settings: Settings, changes: Settings) -> dict[str, Any]:
     """The `changes`, and what else it takes where they give the plant in its other form."""
     if changes.get("system") is not None:
         return {"dynamics": None, "continuous": False, **changes}
@@ -101,44 +141,87 @@ def with_other_dynamics(settings: Mapping[str, Any], changes: Mapping[str, Any])
     return {"system": None, "continuous": continuous, "dt": dt, **changes}
 
 
+def _as_point(point: Sequence[ArrayLike] | OperatingPoint | None) -> tuple[ArrayLike, ArrayLike]:
+    if point is None:
+        return 0.0, 0.0
+    if hasattr(point, "states") and hasattr(point, "inputs"):
+        return point.states, point.inputs
+    if not isinstance(point, list | tuple) or len(point) != 2:
+        raise InputError("operating_point must be a pair (x0, u0), of the states and the inputs")
+    x0, u0 = point
+    return x0, u0
+
+
+def _first_size(values: Iterable[ArrayLike | None]) -> int | None:
+    """The length of the first value that is a vector or a matrix."""
+    for value in values:
+        if value is None:
+            continue
+        shape = as_array("a keyword", value).shape
+        if shape:
+            return max(shape)
+    return None
+
+
+def _largest_deviations(shared: Settings, n: int, m: int) -> Array:
+    """Of each state at the start, and then of each input."""
+
+    def magnitudes(name: str, size: int) -> Array:
+        value = shared.get(name, _LINEAR_KEYWORDS[name].default)
+        return np.abs(as_vector(name, value, size))
+
+    start = magnitudes("initial_state", n) + magnitudes("initial_spread", n)
+    return np.append(start, magnitudes("max_input", m))
+
+
+def _typical_sizes(point: Array, deviations: Array) -> Array:
+    """Scales for differences and tolerances: the smaller of the two, where they are not 0.
+
+    Where both are 0 it is 1, and it is never below 1% of the point.
+    """
+    both = np.array([point, deviations])
+    smaller = np.where(both > 0, both, np.inf).min(axis=0)
+    sizes = np.where(np.isfinite(smaller), smaller, 1.0)
+    return np.maximum(sizes, 0.01 * point)
+
+
+def _probes_around(point: Array, sizes: Array) -> Array:
+    """Columns [x, u] on which to try the function. They are the same every time."""
+    count = len(point) + 5
+    spread = np.random.default_rng(0).uniform(-1, 1, (len(point), count))
+    return point[:, None] + sizes[:, None] * spread
+
+
 @dataclasses.dataclass(frozen=True)
 class _NlsysCall:
-    system: Any
+    """The system as a function f(x, u)."""
+
+    system: NonlinearSystem
     batched: bool
 
-    def __call__(self, x: Array, u: Array) -> Any:
+    def __call__(self, x: Array, u: Array) -> ArrayLike:
         if self.batched:  # `dynamics` would flatten a batch
             return self.system.updfcn(0.0, x, u, self.system.params)
         return self.system.dynamics(0.0, x, u)
 
 
-def _depends_on_time(system: Any, x: Array, u: Array, dt: float) -> bool:
-    try:
-        with np.errstate(all="ignore"):
-            first, *later = (system.dynamics(step * dt, x, u) for step in (0, 1, 7, 53, 997, 10**5))
-    except (ArithmeticError, ValueError):  # (x, u) is outside its domain
-        return False
-    return not all(np.array_equal(first, other, equal_nan=True) for other in later)
+def _check_is_nlsys(system: object) -> None:
+    if not all(hasattr(system, name) for name in ("dynamics", "updfcn", "nstates")):
+        raise InputError("system must be a control.nlsys. For a linear one, use NetworkedLinear-v0")
 
 
-def _as_point(point: Any) -> tuple[Any, Any]:
-    if point is None:
-        return 0.0, 0.0
-    if hasattr(point, "states") and hasattr(point, "inputs"):  # python-control's OperatingPoint
-        return point.states, point.inputs
-    if not isinstance(point, list | tuple) or len(point) != 2:
-        raise InputError("operating_point must be a pair (x0, u0), of the states and the inputs")
-    return point[0], point[1]
-
-
-def _size(values: Iterable[Any]) -> int | None:
-    """From the first value that has an entry for each."""
-    shapes = (as_array("a keyword", value).shape for value in values if value is not None)
-    return next((max(shape) for shape in shapes if shape), None)
-
-
-def _typical_sizes(point: Array, reach: Array) -> Array:
-    """Scales for differences and tolerances: the smaller of the two, where they are not 0."""
-    both = np.array([point, reach])
-    smaller = np.where(both > 0, both, np.inf).min(axis=0)
-    return np.maximum(np.where(np.isfinite(smaller), smaller, 1.0), 0.01 * point)
+def _check_time_invariant(
+    system: NonlinearSystem, points: Iterable[Array], *, states: int, dt: float
+) -> None:
+    for point in points:
+        x, u = np.split(point, [states])
+        try:
+            with np.errstate(all="ignore"):
+                values = [system.dynamics(step * dt, x, u) for step in _PROBED_STEPS]
+        except (ArithmeticError, ValueError):  # (x, u) is outside its domain
+            continue
+        if not all(np.array_equal(values[0], later, equal_nan=True) for later in values[1:]):
+            raise InputError(
+                "system depends on the time t, or is random, and the plant must do neither: give "
+                "disturbances as noise_cov"
+            )

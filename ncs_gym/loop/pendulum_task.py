@@ -1,34 +1,34 @@
 """The paper's task and its keywords."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ncs_gym.checks import as_flag, as_number
 from ncs_gym.loop.sensor import make_sensor
 from ncs_gym.loop.task import Task
-from ncs_gym.networks.settings import make_network
+from ncs_gym.networks.settings import NetworkLike, make_network
 from ncs_gym.plants.cart_pendulum import CartPendulum, NonlinearPendulumPlant
 from ncs_gym.plants.plant import MAX_MAGNITUDE, LinearPlant, Plant, zero_order_hold
 
-_STATE_LIMIT = (2.4, MAX_MAGNITUDE, math.pi / 2, MAX_MAGNITUDE)
+_STATE_LIMIT = (2.4, MAX_MAGNITUDE, math.pi / 2, MAX_MAGNITUDE)  # of [x, ẋ, φ, φ̇]
 
 
 def pendulum_task(
     *,
-    network: Any = "A",
+    network: NetworkLike = "A",
     sequence_length: int = 11,
     noise_std: float = 0.006,
-    initial_state: Any = (0.0, 0.2, 0.2, 0.0),
-    initial_spread: Any = 0.0,
+    initial_state: ArrayLike = (0.0, 0.2, 0.2, 0.0),
+    initial_spread: ArrayLike = 0.0,
     max_force: float = 20.0,
-    default_input: Any = 0.0,
+    default_input: ArrayLike = 0.0,
     warm_start: bool = False,
     acknowledge: bool = False,
     nonlinear: bool = False,
-    Q: Any = (5000.0, 0.0, 100.0, 0.0),
-    R: Any = 100.0,
+    Q: ArrayLike = (5000.0, 0.0, 100.0, 0.0),
+    R: ArrayLike = 100.0,
     crash_cost: float = 10_000.0,
     dt: float = 0.01,
     cart_mass: float = 0.5,
@@ -38,9 +38,9 @@ def pendulum_task(
     pole_inertia: float = 0.006,
     gravity: float = 9.8,
     when_empty: str = "default",
-    sensor_network: Any = None,
-    C: Any = None,
-    sensor_noise_std: Any = 0.0,
+    sensor_network: NetworkLike | None = None,
+    C: ArrayLike | None = None,
+    sensor_noise_std: ArrayLike = 0.0,
 ) -> Task:
     """The task of `NetworkedPendulum-v0`. `PendulumEnv` explains the keywords."""
     dt = as_number("dt", dt, positive=True, high=1)
@@ -56,7 +56,8 @@ def pendulum_task(
     if as_flag("nonlinear", nonlinear):
         plant = NonlinearPendulumPlant(pendulum, dt)
     else:
-        plant = LinearPlant(*zero_order_hold(*pendulum.linearised(), dt))
+        A, B = zero_order_hold(*pendulum.linearised(), dt)
+        plant = LinearPlant(A, B)
     variance = as_number("noise_std", noise_std, high=1e3) ** 2
     return Task(
         plant=plant,
@@ -75,6 +76,6 @@ def pendulum_task(
         warm_start=warm_start,
         acknowledge=acknowledge,
         when_empty=when_empty,
-        sensor=make_sensor(plant.A, sensor_network, C, sensor_noise_std, dt),
+        sensor=make_sensor(plant.A, network=sensor_network, C=C, noise_std=sensor_noise_std, dt=dt),
         pole_length=pendulum.pole_length,
     )

@@ -8,10 +8,14 @@ import scipy.linalg
 from ncs_gym.checks import Array
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import Network
-from ncs_gym.plants.plant import LinearPlant, spectral_radius
+from ncs_gym.plants.plant import UNIT_CIRCLE, LinearPlant, spectral_radius
 
-FAR, FAR_WHEN_SATURATED = 100.0, 10.0  # times a state's usual size
-_LONGEST_COAST, _DOUBLINGS = 200, 14
+# How many times its usual size a state may end at.
+FAR = 100.0
+FAR_WHEN_SATURATED = 10.0
+
+_LONGEST_COAST = 200  # steps without feedback
+_DOUBLINGS = 14
 
 
 @functools.lru_cache(maxsize=4)
@@ -22,16 +26,26 @@ def usual_sizes(task: Task) -> Array:
     nothing moves.
     """
     A, B = task.plant.A, task.plant.B
-    links = [task.network, *([task.sensor.network] if task.sensor else [])]
-    start, noise = first_moments(task), task.noise_cov
-    peak, unseen, pushed = start.diagonal(), np.zeros(A.shape), np.zeros(len(A))
+    coast = _typical_age(task.network)
+    if task.sensor:
+        coast += _typical_age(task.sensor.network)
+
+    # Second moments, as they grow while the plant coasts through the delay.
+    start = first_moments(task)
+    noise = task.noise_cov
+    unseen_noise = np.zeros(A.shape)  # what has come too recently for the controller to answer
+    default_response = np.zeros(len(A))
+    peak = start.diagonal()
     with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(min(sum(map(_typical_age, links)), _LONGEST_COAST)):
-            start, unseen, noise = A @ start @ A.T, unseen + noise, A @ noise @ A.T
-            pushed = A @ pushed + B @ task.default_input
+        for _ in range(min(coast, _LONGEST_COAST)):
+            start = A @ start @ A.T
+            unseen_noise = unseen_noise + noise
+            noise = A @ noise @ A.T
+            default_response = A @ default_response + B @ task.default_input
             peak = np.fmax(peak, start.diagonal())
-        closed = loop_sizes(A - B @ task.lqr_gain, start + np.outer(pushed, pushed), noise)
-        sizes = np.sqrt(np.fmax(peak, closed**2) + unseen.diagonal())
+        after_coast = start + np.outer(default_response, default_response)
+        under_lqr = loop_sizes(A - B @ task.lqr_gain, after_coast, noise)
+        sizes = np.sqrt(np.fmax(peak, under_lqr**2) + unseen_noise.diagonal())
     return np.where(sizes > 0, sizes, np.inf)
 
 
@@ -50,23 +64,31 @@ def loop_sizes(step: Array, start: Array, noise: Array) -> Array:
     peak = start.diagonal()
     for _ in range(_DOUBLINGS):
         peak = np.fmax(peak, (step @ start @ step.T + noise).diagonal())
-        step, noise = step @ step, noise + step @ noise @ step.T
+        noise = noise + step @ noise @ step.T
+        step = step @ step
     return np.sqrt(peak)
 
 
 def _typical_age(network: Network) -> int:
-    arrived = np.cumsum(network.delay_law)
-    if not arrived[-1]:
+    """The median delay, plus the mean number of losses in a row. It is 0 if nothing arrives."""
+    arrived_by = np.cumsum(network.delay_law)
+    arriving = arrived_by[-1]
+    if not arriving:
         return 0
-    return int(arrived.searchsorted(arrived[-1] / 2) + 1 / arrived[-1] - 1 + 1e-9)
+    median_delay = arrived_by.searchsorted(arriving / 2)
+    return int(median_delay + 1 / arriving - 1 + 1e-9)
 
 
 def has_run_away(task: Task, sizes: Array, states: Array, saturation: Array) -> Array:
-    """For runs that end in these `states` (n, runs), with the input at its limit in the share
-    `saturation` of their last quarter."""
+    """Whether each run has lost the plant.
+
+    The runs end in these `states` (n, runs), with the input at its limit in the share `saturation`
+    of their last quarter. `sizes` are the usual ones.
+    """
     excursion = (np.abs(states) / sizes[:, None]).max(axis=0)
-    stuck = (saturation > 0.5) & (spectral_radius(task.plant.A) >= 1 - 1e-12)
-    far = ~(excursion <= np.where(stuck, FAR_WHEN_SATURATED, FAR))
+    needs_control = spectral_radius(task.plant.A) >= UNIT_CIRCLE
+    stuck = (saturation > 0.5) & needs_control
+    far = ~(excursion <= np.where(stuck, FAR_WHEN_SATURATED, FAR))  # NaN is far too
     return far | _past_return(task, states)
 
 
@@ -74,8 +96,9 @@ def _past_return(task: Task, states: Array) -> Array:
     """Whether an unstable mode grows by more in a step than any input can take off it."""
     if not isinstance(task.plant, LinearPlant):
         return np.zeros(states.shape[1], bool)
-    poles, left = scipy.linalg.eig(task.plant.A, left=True, right=False)
+    poles, left_vectors = scipy.linalg.eig(task.plant.A, left=True, right=False)
     growing = np.abs(poles) > 1 + 1e-7
-    modes, growth = left.conj().T[growing], np.abs(poles[growing])[:, None] - 1
-    most = np.abs(modes @ task.plant.B) @ task.max_input
-    return (growth * np.abs(modes @ states) > most[:, None]).any(axis=0)
+    modes = left_vectors.conj().T[growing]
+    growth_rates = np.abs(poles[growing])[:, None] - 1
+    strongest_push = np.abs(modes @ task.plant.B) @ task.max_input
+    return (growth_rates * np.abs(modes @ states) > strongest_push[:, None]).any(axis=0)

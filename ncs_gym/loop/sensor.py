@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError, as_array, as_integer, as_vector
 from ncs_gym.networks.link import Link, Packets
 from ncs_gym.networks.models import Network, transparent_network
-from ncs_gym.networks.settings import make_network
+from ncs_gym.networks.settings import NetworkLike, make_network
 from ncs_gym.plants.plant import unreached_pole
 
 MAX_OUTPUTS = 64
@@ -25,21 +25,29 @@ class Sensor:
 
     @property
     def packets(self) -> Packets:
-        return Packets.of(1, "hold", self.network)
+        return Packets.of(length=1, when_empty="hold", network=self.network)
 
     @property
     def is_immediate(self) -> bool:
         """Whether it measures every state, and no measurement is late or lost."""
-        whole = np.linalg.matrix_rank(self.C) == self.C.shape[1]
-        return bool(whole and self.network.delay_law[0] == 1)
+        sees_every_state = np.linalg.matrix_rank(self.C) == self.C.shape[1]
+        return bool(sees_every_state and self.network.delay_law[0] == 1)
 
     @cached_property
     def gives_the_state(self) -> bool:
-        quiet = self.C[self.noise_std == 0]
-        return len(quiet) > 0 and bool(np.linalg.matrix_rank(quiet) == self.C.shape[1])
+        """Whether the outputs without noise are enough to fix the state."""
+        noiseless = self.C[self.noise_std == 0]
+        return len(noiseless) > 0 and bool(np.linalg.matrix_rank(noiseless) == self.C.shape[1])
 
 
-def make_sensor(A: Array, network: Any, C: Any, noise_std: Any, dt: float | None) -> Sensor | None:
+def make_sensor(
+    A: Array,
+    *,
+    network: NetworkLike | None,
+    C: ArrayLike | None,
+    noise_std: ArrayLike,
+    dt: float | None,
+) -> Sensor | None:
     """From the keywords `sensor_network`, `C` and `sensor_noise_std`; None if they are not used."""
     outputs = np.eye(len(A)) if C is None else _as_outputs(C, len(A))
     deviations = as_vector("sensor_noise_std", noise_std, len(outputs))
@@ -47,56 +55,68 @@ def make_sensor(A: Array, network: Any, C: Any, noise_std: Any, dt: float | None
         raise InputError(f"sensor_noise_std must not be negative, got {deviations.min():g}")
     if network is None and C is None and not deviations.any():
         return None
-    if (pole := unreached_pole(A.T, outputs.T)) is not None:
+    pole = unreached_pole(A.T, outputs.T)
+    if pole is not None:
         raise InputError(
             f"the outputs C leave the unstable mode with eigenvalue {pole:.4g} unseen, so no "
             "controller can hold it: measure a state that it moves"
         )
-    return Sensor(make_sensor_network(network, dt) or transparent_network(), outputs, deviations)
+    model = make_sensor_network(network, dt) or transparent_network()
+    return Sensor(network=model, C=outputs, noise_std=deviations)
 
 
-def make_sensor_network(setting: Any, dt: float | None) -> Network | None:
+def make_sensor_network(setting: NetworkLike | None, dt: float | None) -> Network | None:
+    if setting is None:
+        return None
     try:
-        return None if setting is None else make_network(setting, dt)
+        return make_network(setting, dt)
     except InputError as error:
         raise InputError(f"sensor_network: {error}") from None
 
 
-def _as_outputs(C: Any, states: int) -> Array:
+def _as_outputs(C: ArrayLike, states: int) -> Array:
+    """The output matrix, from a matrix or from a list of state indices."""
     matrix = as_array("C", C)
     if matrix.ndim < 2 and np.asarray(C).dtype.kind in "iu":
-        indices = np.atleast_1d(C).tolist()
-        # [1, 0] is far more likely a row than both states in reverse.
-        shuffled = len(indices) == states and indices != sorted(indices)
-        if shuffled or len(set(indices)) < len(indices) or not set(indices) <= set(range(states)):
-            raise InputError(
-                f"C={indices} is read as state indices, which must differ, lie from 0 to "
-                f"{states - 1}, and rise if they name all. For a row of a matrix, write [{indices}]"
-            )
-        return np.eye(states)[indices]
+        return _rows_for_states(np.atleast_1d(C).tolist(), states)
     matrix = as_array("C", np.atleast_2d(matrix), (None, states))
     as_integer("the number of outputs", len(matrix), 1, MAX_OUTPUTS)
     return matrix
+
+
+def _rows_for_states(indices: list[int], states: int) -> Array:
+    # [1, 0] is far more likely a row than both states in reverse.
+    shuffled = len(indices) == states and indices != sorted(indices)
+    repeated = len(set(indices)) < len(indices)
+    out_of_range = not all(0 <= index < states for index in indices)
+    if shuffled or repeated or out_of_range:
+        raise InputError(
+            f"C={indices} is read as state indices, which must differ, lie from 0 to "
+            f"{states - 1}, and rise if they name all. For a row of a matrix, write [{indices}]"
+        )
+    return np.eye(states)[indices]
 
 
 class SensorLink(Link):
     """The controller's side keeps the newest measurement, however old it grows."""
 
     def __init__(self, sensor: Sensor, batch: int) -> None:
-        super().__init__(sensor.network, sensor.packets, np.zeros(len(sensor.C), np.float32), batch)
+        default = np.zeros(len(sensor.C), np.float32)
+        super().__init__(sensor.network, sensor.packets, default, batch)
         self._C = sensor.C
         self.measurement_age = np.zeros(batch, np.int64)
 
     @property
     def measurement(self) -> Array:
-        return self._last
+        return self._last_entry
 
     def measure_first(self, episodes: Array, states: Array, noise: Array) -> None:
         """After a restart: y(0) needs no network."""
-        self._last[:, episodes] = self._C @ states + noise
+        self._last_entry[:, episodes] = self._C @ states + noise
         self.measurement_age[episodes] = 0
 
     def measure(self, states: Array, noise: Array) -> None:
         self.send(self._C.dot(states) + noise)
         self.receive()
+        # The link's age stops at its reach, and the measurement's goes on.
         self.measurement_age = np.where(self.age < self._reach, self.age, self.measurement_age + 1)

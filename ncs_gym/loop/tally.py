@@ -33,10 +33,11 @@ class Record:
 
 
 class Tally:
-    """For each place of a batch: the first episode that begins there, to its crash or `horizon`."""
+    """For each env of a batch: the first episode that it begins, up to a crash or `horizon`."""
 
     def __init__(self, task: Task, batch: int, horizon: int) -> None:
-        self._task, self._horizon = task, horizon
+        self._task = task
+        self._horizon = horizon
         self._begun = np.zeros(batch, bool)
         self.counting = np.zeros(batch, bool)
         self.keys = np.zeros(batch, np.uint64)
@@ -55,30 +56,42 @@ class Tally:
 
     @property
     def whole(self) -> Array:
+        """Whether each episode has been counted to its end."""
         return self.ended | (self.steps == self._horizon)
 
     def expect(self, episodes: Array) -> None:
-        """Count the next episodes in these places, and forget the earlier ones."""
-        counts = self.steps, self.saturated_steps, self._late_saturated_steps
-        for values in (self._begun, self.costs, self.ended, *counts):
-            values[episodes] = 0
+        """Count the next episodes of these envs, and forget the earlier ones."""
+        self._begun[episodes] = False
+        self.ended[episodes] = False
+        self.costs[episodes] = 0
+        self.steps[episodes] = 0
+        self.saturated_steps[episodes] = 0
+        self._late_saturated_steps[episodes] = 0
 
     def restart(self, episodes: Array, keys: Array, scripted: bool) -> None:
-        first = ~self._begun[episodes]
-        self.keys[episodes[first]], self.scripted[episodes[first]] = keys[first], scripted
-        self.counting[episodes], self._begun[episodes] = first, True
+        is_first = ~self._begun[episodes]
+        self.keys[episodes[is_first]] = keys[is_first]
+        self.scripted[episodes[is_first]] = scripted
+        self.counting[episodes] = is_first
+        self._begun[episodes] = True
 
     def add(self, costs: Array, at_limit: Array, ended: Array | None, states: Array) -> None:
         counting = self.counting
         np.add(self.costs, costs, out=self.costs, where=counting)
         self.steps += counting
-        if any_true(at_limit := at_limit & counting):
-            self.saturated_steps += at_limit
-            self._late_saturated_steps += at_limit & (4 * self.steps > 3 * self._horizon)
+
+        saturated = at_limit & counting
+        if any_true(saturated):
+            in_last_quarter = 4 * self.steps > 3 * self._horizon
+            self.saturated_steps += saturated
+            self._late_saturated_steps += saturated & in_last_quarter
+
         if ended is not None:
             self.ended |= ended & counting
-        if any_true(done := counting & self.whole):
-            self.last_states[:, done], counting[done] = states[:, done], False
+        just_finished = counting & self.whole
+        if any_true(just_finished):
+            self.last_states[:, just_finished] = states[:, just_finished]
+            counting[just_finished] = False
 
     def running_away(self, sizes: Array | None = None) -> Array:
         """Whether each episode has lost the plant without a crash. `sizes` are the usual ones."""
@@ -87,6 +100,19 @@ class Tally:
         return has_run_away(self._task, sizes, self.last_states, saturation) & ~self.ended
 
     def records(self) -> list[Record]:
-        fields = self.keys, self.scripted, self.costs, self.steps, self.ended, self.whole
-        columns = (values.tolist() for values in (*fields, self.saturated, self.running_away()))
-        return [Record(*row) for row in zip(*columns, strict=True)]
+        over = self.whole
+        saturated = self.saturated
+        running_away = self.running_away()
+        return [
+            Record(
+                key=int(self.keys[env]),
+                scripted=bool(self.scripted[env]),
+                cost=float(self.costs[env]),
+                steps=int(self.steps[env]),
+                terminated=bool(self.ended[env]),
+                over=bool(over[env]),
+                saturated=bool(saturated[env]),
+                running_away=bool(running_away[env]),
+            )
+            for env in range(len(self.keys))
+        ]

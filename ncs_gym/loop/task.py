@@ -1,16 +1,18 @@
 """A task: all that defines one control problem, checked and in SI units."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ncs_gym.checks import (
     Array,
     InputError,
+    Settings,
     UnknownKeywordError,
     as_flag,
     as_integer,
@@ -33,8 +35,11 @@ MAX_EPISODE_STEPS = 1_000_000
 MAX_SEQUENCE_LENGTH = 128
 MAX_PACKET_NUMBERS = 256
 
+Origin: TypeAlias = tuple[Callable[..., "Task"], dict[str, Any]]
+"""The builder that made a task, and the keywords that it was given."""
 
-@dataclass(eq=False)
+
+@dataclass(eq=False, init=False)
 class Task:
     """x(k+1) = plant(x(k), u(k)) + w(k), at a cost of dt·(xᵀQx + uᵀRu) a step."""
 
@@ -55,37 +60,70 @@ class Task:
     acknowledge: bool
     pole_length: float | None = None
     """Set for a cart-pendulum, which can be drawn as one."""
-    origin: tuple[Callable[..., "Task"], dict[str, Any]] | None = field(default=None, repr=False)
+    origin: Origin | None = field(default=None, repr=False)
     when_empty: str = "default"
     sensor: Sensor | None = None
     has_dt: bool = True
     """False for a discrete plant that was given without one. Its `dt` is then 1."""
 
-    def __post_init__(self) -> None:
-        n, m = self.states, self.inputs
-        self.Q = as_psd_matrix("Q", self.Q, n)
-        self.R = as_psd_matrix("R", self.R, m, definite=True)
-        self.noise_cov = as_psd_matrix("noise_cov", self.noise_cov, n)
-        self.initial_state = as_vector("initial_state", self.initial_state, n)
-        self.initial_spread = _as_sizes("initial_spread", self.initial_spread, n, positive=False)
-        self.state_limit = _as_sizes("state_limit", self.state_limit, n, positive=True)
-        self.crash_cost = as_number("crash_cost", self.crash_cost)
+    def __init__(
+        self,
+        plant: Plant,
+        network: Network,
+        dt: float,
+        Q: ArrayLike,
+        R: ArrayLike,
+        noise_cov: ArrayLike,
+        initial_state: ArrayLike,
+        initial_spread: ArrayLike,
+        state_limit: ArrayLike,
+        crash_cost: float,
+        sequence_length: int,
+        max_input: ArrayLike,
+        default_input: ArrayLike,
+        warm_start: bool,
+        acknowledge: bool,
+        pole_length: float | None = None,
+        origin: Origin | None = None,
+        when_empty: str = "default",
+        sensor: Sensor | None = None,
+        has_dt: bool = True,
+    ) -> None:
+        """It takes the fields as users write them, such as one number for a whole matrix."""
+        self.plant = plant
+        self.network = network
+        self.dt = dt
+        n, m = plant.B.shape
+        self.Q = as_psd_matrix("Q", Q, n)
+        self.R = as_psd_matrix("R", R, m, definite=True)
+        self.noise_cov = as_psd_matrix("noise_cov", noise_cov, n)
+        self.initial_state = as_vector("initial_state", initial_state, n)
+        self.initial_spread = _as_sizes("initial_spread", initial_spread, n, positive=False)
+        self.state_limit = _as_sizes("state_limit", state_limit, n, positive=True)
+        self.crash_cost = as_number("crash_cost", crash_cost)
         self.sequence_length = as_integer(
-            "sequence_length", self.sequence_length, 1, self.longest_sequence
+            "sequence_length", sequence_length, 1, self.longest_sequence
         )
-        self.max_input = _as_sizes("max_input", self.max_input, m, positive=True)
-        self.default_input = as_vector("default_input", self.default_input, m)
-        self.warm_start = as_flag("warm_start", self.warm_start)
-        self.acknowledge = as_flag("acknowledge", self.acknowledge)
-        self.packets = Packets.of(self.sequence_length, self.when_empty, self.network)
+        self.max_input = _as_sizes("max_input", max_input, m, positive=True)
+        self.default_input = as_vector("default_input", default_input, m)
+        self.warm_start = as_flag("warm_start", warm_start)
+        self.acknowledge = as_flag("acknowledge", acknowledge)
+        self.pole_length = pole_length
+        self.origin = origin
+        self.when_empty = when_empty
+        self.sensor = sensor
+        self.has_dt = has_dt
+        self.packets = Packets.of(self.sequence_length, when_empty, network)
+        self._check_fields_agree()
+
+    def _check_fields_agree(self) -> None:
         if self.warm_start and (self.packets.holds or self.sensor):
             raise InputError(
                 'warm_start does not go with when_empty="hold", nor with sensor_network, C or '
                 "sensor_noise_std: leave it out"
             )
-        self.check_start(
-            "initial_state ± initial_spread", abs(self.initial_state) + self.initial_spread
-        )
+        farthest_start = abs(self.initial_state) + self.initial_spread
+        self.check_start("initial_state ± initial_spread", farthest_start)
         if (np.abs(self.default_input) > self.max_input).any():
             raise InputError(f"default_input must lie within the limit ±{self.max_input.tolist()}")
 
@@ -142,19 +180,28 @@ class Task:
 
     @property
     def observation_size(self) -> int:
-        return self.outputs + self.pending_size + self.acknowledge + (self.sensor is not None)
+        size = self.outputs + self.pending_size
+        if self.acknowledge:
+            size += 1  # the actuator's age
+        if self.sensor is not None:
+            size += 1  # the measurement's age
+        return size
 
     @property
     def interface(self) -> dict[str, Any]:
         """What fixes the meaning of observations and actions. A policy fits tasks that share it."""
-        return {
+        interface: dict[str, Any] = {
             "states": self.states,
             "sequence_length": self.sequence_length,
             "max_input": self.max_input.tolist(),
             "acknowledge": self.acknowledge,
-            **({"when_empty": "hold", "reach": self.packets.reach} if self.packets.holds else {}),
-            **({"C": self.sensor.C.tolist()} if self.sensor else {}),
         }
+        if self.packets.holds:
+            interface["when_empty"] = "hold"
+            interface["reach"] = self.packets.reach
+        if self.sensor:
+            interface["C"] = self.sensor.C.tolist()
+        return interface
 
     @property
     def first_age(self) -> int:
@@ -164,12 +211,14 @@ class Task:
     @cached_property
     def lqr_gain(self) -> Array:
         """K = dlqr(A, B, Q, R), for u = −K x."""
-        return lqr(self.plant.A, self.plant.B, self.Q, self.R)[0]
+        K, _ = lqr(self.plant.A, self.plant.B, self.Q, self.R)
+        return K
 
     @property
     def lqr_values(self) -> Array:
         """V with xᵀVx the least cost to go, without a network and without noise."""
-        return self.dt * lqr(self.plant.A, self.plant.B, self.Q, self.R)[1]
+        _, P = lqr(self.plant.A, self.plant.B, self.Q, self.R)
+        return self.dt * P
 
     @property
     def initial_cov(self) -> Array:
@@ -191,18 +240,19 @@ class Task:
         """
         actions = np.zeros((steps * self.inputs, self.states + 1))
         if self.warm_start:
-            gain = self.lqr_gain / self.max_input[:, None]
-            actions[:, :-1] = feedback_plan(
-                self.plant.A, self.plant.B * self.max_input, gain, steps
-            )
+            B = self.plant.B * self.max_input
+            K = self.lqr_gain / self.max_input[:, None]
+            actions[:, :-1] = feedback_plan(self.plant.A, B, K, steps)
         else:
             actions[:, -1] = np.tile(self.default_action, steps)
         return actions
 
     @property
-    def measured(self) -> dict[str, Mapping[str, Any]]:
+    def measured(self) -> dict[str, Settings]:
         """The keywords that name a measured network, each with its `Trace` in place of the path."""
-        settings = self.origin[1] if self.origin else {}
+        if self.origin is None:
+            return {}
+        _, settings = self.origin
         return {name: value for name, value in settings.items() if is_measured(value)}
 
     @property
@@ -214,15 +264,23 @@ class Task:
         """The same, with the whole state seen at once."""
         if self.sensor is None:
             return self
-        plain = {"sensor_network": None, "C": None, "sensor_noise_std": 0.0}
-        origin = self.origin and (self.origin[0], self.origin[1] | plain)
+        origin = None
+        if self.origin is not None:
+            builder, settings = self.origin
+            no_sensor = {"sensor_network": None, "C": None, "sensor_noise_std": 0.0}
+            origin = (builder, settings | no_sensor)
         return dataclasses.replace(self, sensor=None, origin=origin)
 
     @property
     def without_network(self) -> "Task":
         """The plant alone: it shows its state, and takes one input a step."""
-        bare: dict[str, Any] = {"sequence_length": 1, "acknowledge": False, "warm_start": False}
-        return dataclasses.replace(self.without_sensor, network=transparent_network(), **bare)
+        return dataclasses.replace(
+            self.without_sensor,
+            network=transparent_network(),
+            sequence_length=1,
+            acknowledge=False,
+            warm_start=False,
+        )
 
     def on_network(self, network: Network) -> "Task":
         return self.changed(network=network)
@@ -233,7 +291,7 @@ class Task:
         other.packets = self.packets
         return other
 
-    def with_settings(self, changes: Mapping[str, Any]) -> "Task":
+    def with_settings(self, changes: Settings) -> "Task":
         """The task that the same env gives with some keywords changed."""
         if self.origin is None:
             raise InputError(
@@ -243,20 +301,23 @@ class Task:
         return build_task(builder, {**settings, **changes})
 
 
-def build_task(builder: Callable[..., Task], settings: Mapping[str, Any]) -> Task:
+def build_task(builder: Callable[..., Task], settings: Settings) -> Task:
+    """`builder(**settings)`, which remembers both as its `origin`."""
+    known = keywords_of(builder)
     for name in settings:
-        if name not in (known := keywords_of(builder)):
+        if name not in known:
             raise UnknownKeywordError(
                 f"{unknown('keyword', name, known)} (unexpected keyword argument {name!r})"
             )
     # A file is read once, so that the task stays the same whatever becomes of the file.
     settings = {name: with_trace_read(value) for name, value in settings.items()}
     task = builder(**settings)
-    task.origin = builder, settings
+    task.origin = (builder, settings)
     return task
 
 
-def _as_sizes(name: str, value: Any, size: int, *, positive: bool) -> Array:
+def _as_sizes(name: str, value: ArrayLike, size: int, *, positive: bool) -> Array:
+    """A vector whose entries are not negative, and at most MAX_MAGNITUDE."""
     sizes = as_vector(name, value, size)
     for entry in sizes:
         as_number(name, entry, positive=positive, high=MAX_MAGNITUDE)

@@ -1,4 +1,9 @@
-"""One episode's delays on one link, a packet at a time."""
+"""A link for one episode, a packet at a time, as `networked` needs it.
+
+A `Mailbox` carries messages of any kind. Each one's delay comes from `Delays`, which draws it from
+a network, or from `DictatedDelays`, which has it from `reset(options=)`. `Link` does the same job
+for a batch of episodes, whose packets must be arrays of one size.
+"""
 
 from typing import Any
 
@@ -8,37 +13,72 @@ from ncs_gym.checks import Array, InputError
 from ncs_gym.networks import streams
 from ncs_gym.networks.models import LOST, IndependentNetwork, Network
 
-_BLOCK = 128
+_BLOCK = 128  # delays that are drawn together
+
+
+class Mailbox:
+    """Delivers each message after its delay. What arrives after something newer is dropped."""
+
+    def __init__(self) -> None:
+        self._due: dict[int, list[tuple[int, Any]]] = {}  # by the step of arrival
+        self._newest_sent_at = -1  # of those delivered
+
+    def send(self, step: int, delay: int, message: object) -> None:
+        if delay != LOST:
+            self._due.setdefault(step + delay, []).append((step, message))
+
+    def receive(self, step: int) -> list[tuple[int, Any]]:
+        """Call it at every step. Gives the arrivals with their sending steps, oldest first."""
+        arrivals = self._due.pop(step, [])
+        while arrivals:
+            oldest_sent_at, _ = arrivals[0]
+            if oldest_sent_at >= self._newest_sent_at:
+                self._newest_sent_at, _ = arrivals[-1]
+                break
+            del arrivals[0]
+        return arrivals
 
 
 class Delays:
-    """The same draws as a `Loop` makes for this key. Row k is for what is sent at step k."""
+    """The same draws as a `Loop` makes for this key. Row k is for what is sent at step k.
+
+    The rows before `first_row` are 0, and do not step the network.
+    """
 
     def __init__(
         self, network: Network, key: int, first_stream: int = 0, first_row: int = 0
     ) -> None:
-        self._network, self._key = network, np.array([key], np.uint64)
-        self._offsets = streams.offsets(first_stream + streams.DELAY, 1, _BLOCK)
-        start = streams.offsets(first_stream + streams.NETWORK_START, 1, 1)[0, 0]
-        self._state = network.start(streams.uniform(streams.draw_words(self._key, None, start)))
+        self._network = network
+        self._key = np.array([key], np.uint64)
+        self._offsets = streams.offsets(first_stream + streams.DELAY, streams=1, steps=_BLOCK)
+        start_offset = streams.network_start_offset(first_stream)
+        self._state = network.start(streams.first_uniforms(self._key, start_offset))
         self._rows = [0] * first_row
 
     def __getitem__(self, row: int) -> int:
         while row >= len(self._rows):
-            words = streams.draw_words(self._key, np.array([len(self._rows)]), self._offsets)
-            uniforms = streams.uniform(words)[0]
-            if isinstance(self._network, IndependentNetwork):
-                self._rows += self._network.step(self._state, uniforms)[0].ravel().tolist()
-                continue
-            for uniform in uniforms:
-                delay, self._state = self._network.step(self._state, uniform)
-                self._rows.append(int(delay[0]))
+            self._draw_block()
         return self._rows[row]
+
+    def _draw_block(self) -> None:
+        first_step = np.array([len(self._rows)])
+        words = streams.draw_words(self._key, first_step, self._offsets)
+        uniforms = streams.uniform(words)[0]
+        if isinstance(self._network, IndependentNetwork):  # no memory, so all steps at once
+            delays, _ = self._network.step(self._state, uniforms)
+            self._rows += delays.ravel().tolist()
+            return
+        for uniform in uniforms:
+            delay, self._state = self._network.step(self._state, uniform)
+            self._rows.append(int(delay[0]))
 
 
 class DictatedDelays:
+    """The delays that the reset option of this name lists, in place of drawn ones."""
+
     def __init__(self, option: str, delays: Array) -> None:
-        self._option, self._rows = option, delays.tolist()
+        self._option = option
+        self._rows = delays.tolist()
 
     def __getitem__(self, row: int) -> int:
         if row >= len(self._rows):
@@ -47,24 +87,3 @@ class DictatedDelays:
                 f"{len(self._rows)} entries, and the episode goes on. Give one for every packet"
             )
         return self._rows[row]
-
-
-class Mailbox:
-    """What arrives after something newer is dropped."""
-
-    def __init__(self) -> None:
-        self._due: dict[int, list[tuple[int, Any]]] = {}
-        self._newest = -1
-
-    def send(self, step: int, delay: int, message: Any) -> None:
-        if delay != LOST:
-            self._due.setdefault(step + delay, []).append((step, message))
-
-    def receive(self, step: int) -> list[tuple[int, Any]]:
-        """Call it at every step. Gives the arrivals with their sending steps, oldest first."""
-        arrivals = self._due.pop(step, [])
-        while arrivals and arrivals[0][0] < self._newest:
-            del arrivals[0]
-        if arrivals:
-            self._newest = arrivals[-1][0]
-        return arrivals

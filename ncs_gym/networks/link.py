@@ -1,6 +1,6 @@
 """A network with a buffer at its end, in which the newest packet that has arrived counts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,21 +24,24 @@ class Packets(NamedTuple):
     holds: bool
 
     @classmethod
-    def of(cls, length: int, when_empty: Any, network: Network) -> "Packets":
+    def of(cls, length: int, when_empty: str, network: Network) -> "Packets":
         if not isinstance(when_empty, str) or when_empty not in WHEN_EMPTY:
             raise unknown("when_empty", when_empty, WHEN_EMPTY)
         if when_empty == "default":
-            return cls(length, length, False)
-        longest = int(np.flatnonzero(network.delay_law[:MAX_REACH]).max(initial=0))
-        return cls(length, max(length, longest + 1), True)
+            return cls(length, reach=length, holds=False)
+        longest_delay = int(np.flatnonzero(network.delay_law[:MAX_REACH]).max(initial=0))
+        return cls(length, reach=max(length, longest_delay + 1), holds=True)
 
-    def entry(self, age: Any) -> Any:
+    def entry(self, age: Array | int) -> Array:
         """Which entry a packet of this age supplies."""
         return np.minimum(age, self.length - 1)
 
     def check_delays(self, name: str, delays: Array) -> None:
         """On a link that holds, a late packet still counts. So none may pass for a lost one."""
-        if self.holds and (longest := delays.max(initial=0)) >= self.reach:
+        if not self.holds:
+            return
+        longest = delays.max(initial=0)
+        if longest >= self.reach:
             raise InputError(
                 f"{name} has a delay of {longest} steps, and this link is built for its network's "
                 f"longest, {self.reach - 1}. Make the env with a network whose law has that delay "
@@ -63,46 +66,72 @@ def ages_of(delays: Array) -> Array:
     `delays` is (steps, runs), and the packet of step −1 counts as arrived.
     """
     steps = np.arange(len(delays))[:, None]
-    sent, run = np.nonzero((delays != LOST) & (steps + delays < len(delays)))
+    arrives_in_time = (delays != LOST) & (steps + delays < len(delays))
+    sent, run = np.nonzero(arrives_in_time)
     newest = np.full(delays.shape, -1)
-    np.maximum.at(newest, (sent + delays[sent, run], run), sent)
+    arrival = sent + delays[sent, run]
+    np.maximum.at(newest, (arrival, run), sent)
     return steps - np.maximum.accumulate(newest)
+
+
+def _acting_entries(packets: Packets) -> Array:
+    """Which of a `Link`'s entries acts, by the current slot and the age: (reach, reach + 1)."""
+    S, reach, _ = packets
+    slots = np.arange(reach)[:, None]
+    ages = np.arange(reach + 1)
+    sending_slots = (slots - ages) % reach
+    last_entry = reach * S
+    return np.where(ages < reach, sending_slots * S + packets.entry(ages), last_entry)
 
 
 class Link(HoldsViews):
     """Each step is a `send`, then a `receive`. Delays are drawn ahead, a block of steps at a time.
 
     Packets lie in a ring, at the slot `clock` mod reach, so nothing moves as they age. The ring's
-    last entry is what the buffer gives at the age `reach`.
+    last entry is what the buffer gives at the age `reach`. The ring is (rows, batch), with S·m rows
+    a slot and m an entry, and a "cell" is an index into the flattened ring.
     """
 
     def __init__(self, network: Network, packets: Packets, default: Array, batch: int) -> None:
-        (S, reach, self._holds), m = packets, len(default)
-        self._network, self._reach, self._width, self._entry_size = network, reach, S * m, m
+        S, reach, holds = packets
+        m = len(default)
+        self._network = network
         self._packets = packets
-        self._default = np.tile(default, reach * S + 1)
-        self.ring = for_each_episode(self._default, batch)
-        slots, ages = np.arange(reach)[:, None], np.arange(reach + 1)
-        acting = np.where(ages < reach, (slots - ages) % reach * S + packets.entry(ages), reach * S)
-        self._cells_by_age = acting.ravel() * m * batch
+        self._reach = reach
+        self._holds = holds
+        self._entry_size = m
+        self.memoryless = isinstance(network, IndependentNetwork)
+
+        self._empty_ring = np.tile(default, reach * S + 1)
+        self.ring = for_each_episode(self._empty_ring, batch)
+        self._make_views()
+
+        # Tables from which `draw_block` finds the cells that act.
+        self._first_cells = _acting_entries(packets).ravel() * m * batch
         self._slot_starts = np.arange(reach + LONGEST_BLOCK)[:, None] % reach * (reach + 1)
         self._cell_offsets = np.arange(m * batch).reshape(m, batch)
+        # And those of `_newest_arrivals`.
         self._lags = np.arange(reach, dtype=np.uint16)[:, None, None]
         self._freshness = (reach - self._lags).astype(np.uint8)
-        self.memoryless = isinstance(network, IndependentNetwork)
+
+        # The block, a row a step. `_delays` begins with the `reach` packets before it, and
+        # `_network_states` with the state before it.
         self._network_states = [network.start(np.full(batch, 0.5))]
-        self._delays = np.full(
-            (reach, batch), LOST, np.int16
-        )  # those before the block, then its own
-        self._ages = self._cells = np.empty(0)
-        self.clock = self.used = self.drawn = 0
+        self._delays = np.full((reach, batch), LOST, np.int16)
+        self._ages = np.empty(0)
+        self._cells = np.empty(0)
+        self.drawn = 0
+        """The steps in the block."""
+        self.used = 0
+        """How many of them have been taken."""
+        self.clock = 0
+        """The steps that the link has taken, in all its episodes."""
         self.age = np.full(batch, reach)
         """At the last step."""
-        self._make_views()
 
     def _make_views(self) -> None:
         self._slots = np.split(self.ring[: -self._entry_size], self._reach)
-        self._last = self.ring[-self._entry_size :]
+        self._last_entry = self.ring[-self._entry_size :]
 
     def send(self, packets: Array) -> None:
         """Packets (S·m, batch)."""
@@ -113,7 +142,7 @@ class Link(HoldsViews):
         self.age = self._ages[self.used]
         entries = self.ring.take(self._cells[self.used])
         if self._holds:
-            self._last[...] = entries
+            self._last_entry[...] = entries
         self.used += 1
         self.clock += 1
         return entries
@@ -121,9 +150,8 @@ class Link(HoldsViews):
     def restart(self, episodes: Array, uniforms: Array | None) -> None:
         """Forget these episodes' packets. `uniforms` start a network that has memory."""
         self.drop_block()
-        self.ring[:, slice(None) if len(episodes) == len(self.age) else episodes] = self._default[
-            :, None
-        ]
+        columns = slice(None) if len(episodes) == len(self.age) else episodes  # a slice is faster
+        self.ring[:, columns] = self._empty_ring[:, None]
         self._delays[:, episodes] = LOST
         self.age = self.age.copy()
         self.age[episodes] = self._reach
@@ -135,29 +163,35 @@ class Link(HoldsViews):
         self._delays = self._delays[self.used : self.used + self._reach]
         if not self.memoryless:
             self._network_states = [self._network_states[self.used]]
-        self.used = self.drawn = 0
+        self.used = 0
+        self.drawn = 0
 
     def draw_block(self, uniforms: Array, scripted: dict[int, Array]) -> None:
-        """The next steps' delays, from `uniforms` (steps, batch) or, for some episodes, as
-        given."""
+        """Draw the next steps' delays from `uniforms` (steps, batch), but for those `scripted`."""
         self.drop_block()
         delays = self._draw_delays(uniforms)
-        for episode, given in scripted.items():
-            delays[:, episode] = given
+        for episode, script in scripted.items():
+            delays[:, episode] = script
+        self.drawn = len(delays)
         self._delays = np.concatenate([self._delays, delays])
-        self._ages, self.drawn = self._newest_arrivals(self._delays[1:]), len(delays)
-        first = self.clock % self._reach
-        cells = self._cells_by_age.take(self._ages + self._slot_starts[first : first + self.drawn])
-        self._cells = cells[:, None] + self._cell_offsets
+        self._ages = self._newest_arrivals(self._delays[1:])
+
+        slot = self.clock % self._reach
+        slot_starts = self._slot_starts[slot : slot + self.drawn]
+        first_cells = self._first_cells.take(self._ages + slot_starts)
+        self._cells = first_cells[:, None] + self._cell_offsets
 
     def _draw_delays(self, uniforms: Array) -> Array:
         if self.memoryless:
-            return self._network.step(self._network_states[0], uniforms)[0]
-        delays, states = np.empty(uniforms.shape, np.int16), self._network_states[:1]
+            delays, _ = self._network.step(self._network_states[0], uniforms)
+            return delays
+        delays = np.empty(uniforms.shape, np.int16)
+        states = self._network_states[:1]
         for step, row in enumerate(uniforms):
             delays[step], state = self._network.step(states[-1], row)
             states.append(state)
         self._network_states = states
+        # Delays from MAX_REACH on count as lost on any link, so they are left out of the check.
         self._packets.check_delays("the network's step()", delays * (delays < MAX_REACH))
         return delays
 
@@ -166,10 +200,16 @@ class Link(HoldsViews):
 
         `delays` (reach − 1 + steps, batch), int16, starts reach − 1 packets before the first step.
         """
-        reach, (row, column) = self._reach, delays.strides
+        reach = self._reach
+        row_stride, column_stride = delays.strides
         # windows[i, k] is the delay of packet k − i. Read unsigned, a loss (−1) is the latest.
-        shape = (reach, len(delays) - reach + 1, delays.shape[1])
-        windows = np.ndarray(shape, np.uint16, delays, (reach - 1) * row, (-row, row, column))
+        windows = np.ndarray(
+            shape=(reach, len(delays) - reach + 1, delays.shape[1]),
+            dtype=np.uint16,
+            buffer=delays,
+            offset=(reach - 1) * row_stride,
+            strides=(-row_stride, row_stride, column_stride),
+        )
         arrived = (windows <= self._lags).view(np.uint8)
         return (reach - np.maximum.reduce(arrived * self._freshness)).astype(np.int64)
 

@@ -1,12 +1,14 @@
 """Network models: each decides the delay of every packet, or that it is lost."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from ncs_gym.checks import Array, InputError, as_probabilities
 from ncs_gym.networks.streams import InverseCdf
 from ncs_gym.traces import LOST, MAX_DELAY
+
+_ROUNDING = 1e-14  # a probability up to this is 0
 
 
 @runtime_checkable
@@ -46,11 +48,12 @@ def _with_loss(law: Array, length: int) -> Array:
     outcomes = np.zeros(length + 1)
     outcomes[: len(law)] = law
     loss = 1 - law.sum()
-    outcomes[-1] = loss if loss > 1e-14 else 0.0
+    outcomes[-1] = loss if loss > _ROUNDING else 0.0
     return outcomes
 
 
 def _outcome_delays(length: int) -> Array:
+    """The delay that each outcome of `_with_loss` stands for."""
     return np.append(np.arange(length), LOST).astype(np.int16)
 
 
@@ -58,7 +61,8 @@ class IndependentNetwork:
     """Every packet draws from the same law, whatever befell the others."""
 
     def __init__(self, delay_law: Array, beyond_limit: float = 0.0) -> None:
-        self.delay_law, self.beyond_limit = delay_law, beyond_limit
+        self.delay_law = delay_law
+        self.beyond_limit = beyond_limit
         """The share of delays past `MAX_DELAY`, which the law has among its losses."""
         self._draw = InverseCdf(_with_loss(delay_law, len(delay_law))[None])
         self._delays = _outcome_delays(len(delay_law))
@@ -74,21 +78,18 @@ class MarkovNetwork:
     """A hidden Markov chain picks each packet's law. Episodes start from its stationary law."""
 
     def __init__(self, transitions: Array, laws: list[Array]) -> None:
-        states, length = len(laws), max(len(law) for law in laws)
+        states = len(laws)
+        length = max(len(law) for law in laws)
         outcomes = np.array([_with_loss(law, length) for law in laws])
-        balance = np.vstack([transitions.T - np.eye(states), np.ones(states)])
-        shares, _, rank, _ = np.linalg.lstsq(balance, np.eye(states + 1)[-1], rcond=None)
-        if rank < states:
-            raise InputError(
-                "the network's transitions have no single long-run law: "
-                "some state must be reachable from all the others"
-            )
-        shares = np.where(shares > 1e-14, shares, 0.0)
-        self.transitions, self.laws, self.shares = transitions, outcomes[:, :-1], shares
-        self.delay_law = shares @ self.laws
-        self._first_state = InverseCdf(shares[None])
+        self.transitions = transitions
+        self.laws = outcomes[:, :-1]
+        self.shares = _stationary_law(transitions)
+        self.delay_law = self.shares @ self.laws
+        self._first_state = InverseCdf(self.shares[None])
+
         # One uniform picks the pair (delay, next state).
-        self._draw = InverseCdf((outcomes[:, :, None] * transitions[:, None]).reshape(states, -1))
+        pair_laws = outcomes[:, :, None] * transitions[:, None]
+        self._draw = InverseCdf(pair_laws.reshape(states, -1))
         self._delays = np.repeat(_outcome_delays(length), states)
         self._next_states = np.tile(np.arange(states, dtype=np.float64), length + 1)
 
@@ -100,13 +101,28 @@ class MarkovNetwork:
         return self._delays.take(pair), self._next_states.take(pair)
 
 
+def _stationary_law(transitions: Array) -> Array:
+    """The shares of the states that a step leaves as they are, and that sum to 1."""
+    states = len(transitions)
+    equations = np.vstack([transitions.T - np.eye(states), np.ones(states)])
+    right_side = np.append(np.zeros(states), 1.0)
+    shares, _, rank, _ = np.linalg.lstsq(equations, right_side, rcond=None)
+    if rank < states:
+        raise InputError(
+            "the network's transitions have no single long-run law: "
+            "some state must be reachable from all the others"
+        )
+    return np.where(shares > _ROUNDING, shares, 0.0)
+
+
 class ReplayNetwork:
     """Plays recorded delays in order, one a step, from a random offset, wrapping at the end."""
 
     def __init__(self, delays: Array, beyond_limit: float = 0.0, per_packet: bool = False) -> None:
         self.per_packet = per_packet
         """Whether steps at which nothing is sent take no row."""
-        self.delays, self.beyond_limit = delays.astype(np.int16), beyond_limit
+        self.delays = delays.astype(np.int16)
+        self.beyond_limit = beyond_limit
         self.delay_law = np.bincount(delays[delays != LOST], minlength=1) / len(delays)
 
     def start(self, uniforms: Array) -> Array:
@@ -137,19 +153,20 @@ class CheckedNetwork:
         return delays, self._checked_state(state, uniforms)
 
     @staticmethod
-    def _checked_state(state: Any, uniforms: Array) -> Array:
+    def _checked_state(state: Array, uniforms: Array) -> Array:
         if np.shape(state)[-1:] != uniforms.shape:
             raise InputError("the network's state must be an array with the batch on its last axis")
         return np.array(state, dtype=np.float64)
 
 
-def as_delays(name: str, value: Any) -> Array:
+def as_delays(name: str, value: object) -> Array:
+    """A list of delays in whole steps, as int16."""
     try:
         delays = np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError):
-        delays = np.array(np.nan)
-    whole = (delays == np.round(delays)) & (delays >= LOST) & (delays <= MAX_DELAY)
-    if delays.ndim != 1 or not whole.all():
+        delays = np.array(np.nan)  # which is refused below
+    valid = (delays == np.round(delays)) & (delays >= LOST) & (delays <= MAX_DELAY)
+    if delays.ndim != 1 or not valid.all():
         raise InputError(
             f"{name} must be a list of whole steps from 0 to {MAX_DELAY:,}, or -1 for a lost packet"
         )
@@ -157,4 +174,5 @@ def as_delays(name: str, value: Any) -> Array:
 
 
 def transparent_network() -> IndependentNetwork:
+    """It delays and loses nothing."""
     return IndependentNetwork(np.ones(1))

@@ -9,10 +9,12 @@ from pathlib import PurePath
 from typing import Any, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ncs_gym.checks import (
     Array,
     InputError,
+    Settings,
     as_array,
     as_flag,
     as_integer,
@@ -33,7 +35,8 @@ from ncs_gym.traces import MAX_DELAY, Trace, read_trace
 
 MAX_MARKOV_STATES = 32
 _TIME = re.compile(r"(?P<number>\d{1,9}\.?\d*|\.\d+) ?(?P<unit>m?s)")
-_PAPER_CUT = 18
+_NEGLIGIBLE = 1e-12  # a probability
+_PAPER_CUT = 18  # the longest delay of the paper's networks
 _PAPER_WEIGHTS = {
     "A": [5**delay / math.factorial(delay) for delay in range(_PAPER_CUT + 1)],  # Poisson(5)
     "B": [max(delay - 2, 0) / 2**delay for delay in range(_PAPER_CUT + 1)],  # 3 + NegBin(2, ½)
@@ -43,9 +46,9 @@ _PAPER_WEIGHTS = {
 class DelayDistribution(Protocol):
     """A discrete `scipy.stats` law with its parameters, such as `poisson(5)`."""
 
-    def pmf(self, steps: Any, /) -> Any: ...
+    def pmf(self, steps: Array, /) -> ArrayLike: ...
 
-    def cdf(self, steps: Any, /) -> Any: ...
+    def cdf(self, steps: float, /) -> float: ...
 
 
 NetworkLike: TypeAlias = (
@@ -74,42 +77,70 @@ def make_network(setting: NetworkLike, dt: float | None = None) -> Network:
     if isinstance(setting, Network):
         return CheckedNetwork(setting)
     if is_measured(setting):
-        return _measured(setting, dt)
+        return _measured_network(setting, dt)
     if isinstance(setting, Mapping) and ("transitions" in setting or "states" in setting):
-        return _markov(setting, dt)
+        return _markov_network(setting, dt)
+    return _independent_network(setting, dt)
+
+
+def _independent_network(setting: object, dt: float | None) -> IndependentNetwork:
     law = _lossy_law(setting, dt)
-    arriving = (
-        1 - as_number("loss", setting.get("loss", 0.0)) if isinstance(setting, Mapping) else 1
-    )
-    return IndependentNetwork(law, max(arriving - law.sum(), 0.0))
+    arriving = 1 - _loss(setting) if isinstance(setting, Mapping) else 1
+    return IndependentNetwork(law, beyond_limit=max(arriving - law.sum(), 0.0))
 
 
-def _lossy_law(setting: Any, dt: float | None) -> Array:
+def _markov_network(setting: Settings, dt: float | None) -> MarkovNetwork:
+    check_names("key for a Markov network", setting, ["transitions", "states"])
+    if "transitions" not in setting or not isinstance(setting.get("states"), list | tuple):
+        raise InputError('a Markov network needs "transitions" (a matrix) and "states" (a list)')
+    count = as_integer("the number of network states", len(setting["states"]), 1, MAX_MARKOV_STATES)
+    rows = as_array("transitions", setting["transitions"], (count, count))
+    transitions = [as_probabilities(f"row {i} of transitions", row) for i, row in enumerate(rows)]
+    laws = [_lossy_law(state, dt) for state in setting["states"]]
+    return MarkovNetwork(np.array(transitions), laws)
+
+
+def _measured_network(setting: Settings, dt: float | None) -> Network:
+    if dt is None:
+        raise InputError("a measured network needs dt, the length of a step in seconds: give dt=")
+    trace, one_way = read_measured(setting)
+    law = trace.delay_law(dt, one_way)
+    beyond_limit = max(1 - trace.loss - law.sum(), 0.0)
+
+    replay = setting.get("replay", trace.ordered)
+    per_packet = isinstance(replay, str) and replay == "per_packet"
+    replays = per_packet or as_flag('replay, unless it is "per_packet",', replay)
+    if not replays:
+        return IndependentNetwork(law, beyond_limit)
+    if not trace.ordered:
+        raise InputError('a histogram has no order to replay: leave out "replay"')
+    return ReplayNetwork(trace.delay_steps(dt, one_way), beyond_limit, per_packet)
+
+
+def _lossy_law(setting: object, dt: float | None) -> Array:
+    """As `_delay_law`, which may also stand in {"delays": …, "loss": …}."""
     if not isinstance(setting, Mapping):
-        return _law(setting, dt)
+        return _delay_law(setting, dt)
     check_names("network key", setting, ["delays", "loss", "transitions", "states", "trace"])
     check_names("key for a delay law", setting, ["delays", "loss"])
-    loss = as_number("loss", setting.get("loss", 0.0), high=1)
+    loss = _loss(setting)
     delays = setting.get("delays", "A")
     if loss == 1 and isinstance(delays, list) and not delays:
         return np.zeros(1)
-    return _law(delays, dt) * (1 - loss)
+    return _delay_law(delays, dt) * (1 - loss)
 
 
-def _law(setting: Any, dt: float | None) -> Array:
-    if isinstance(setting, str) and (time := _TIME.fullmatch(setting)):
-        if dt is None:
-            raise InputError(f"a delay of {setting} needs dt, the seconds of one step: give dt=")
-        seconds = float(time["number"]) / (1000 if time["unit"] == "ms" else 1)
-        setting = math.ceil(seconds / dt - 1e-9)  # a packet acts once it has arrived
-    if isinstance(setting, numbers.Integral):
-        return np.append(np.zeros(as_integer("a constant delay", setting, 0, MAX_DELAY)), 1.0)
+def _loss(setting: Settings) -> float:
+    return as_number("loss", setting.get("loss", 0.0), high=1)
+
+
+def _delay_law(setting: object, dt: float | None) -> Array:
+    """The probabilities of the delays 0, 1, 2, …"""
     if isinstance(setting, str):
-        if setting not in _PAPER_WEIGHTS:
-            hint = 'Or pass a delay such as 3 or "60ms", or a measured network as {"trace": path}'
-            raise InputError(f"{unknown('network', setting, _PAPER_WEIGHTS)}. {hint}")
-        weights = np.array(_PAPER_WEIGHTS[setting])
-        return weights / weights.sum()
+        time = _TIME.fullmatch(setting)
+        return _constant_law(_steps_in(time, dt)) if time else _paper_law(setting)
+    if isinstance(setting, numbers.Integral):
+        return _constant_law(setting)
     if hasattr(setting, "cdf"):
         return _scipy_law(setting)
     if not isinstance(setting, list | tuple | np.ndarray):
@@ -123,10 +154,34 @@ def _law(setting: Any, dt: float | None) -> Array:
     return law
 
 
-def _scipy_law(law: Any) -> Array:
-    steps = np.arange(MAX_DELAY + 1)
+def _steps_in(time: re.Match[str], dt: float | None) -> int:
+    if dt is None:
+        raise InputError(f"a delay of {time.string} needs dt, the seconds of one step: give dt=")
+    seconds = float(time["number"])
+    if time["unit"] == "ms":
+        seconds /= 1000
+    return math.ceil(seconds / dt - 1e-9)  # a packet acts once it has arrived
+
+
+def _constant_law(delay: int | numbers.Integral) -> Array:
+    steps = as_integer("a constant delay", delay, 0, MAX_DELAY)
+    return np.append(np.zeros(steps), 1.0)
+
+
+def _paper_law(name: str) -> Array:
+    if name not in _PAPER_WEIGHTS:
+        hint = 'Or pass a delay such as 3 or "60ms", or a measured network as {"trace": path}'
+        raise InputError(f"{unknown('network', name, _PAPER_WEIGHTS)}. {hint}")
+    weights = np.array(_PAPER_WEIGHTS[name])
+    return weights / weights.sum()
+
+
+def _scipy_law(distribution: Any) -> Array:
+    """The law of what looks like a `DelayDistribution`. What lies past MAX_DELAY counts as lost."""
     try:
-        pmf, below_zero, total = law.pmf(steps), law.cdf(-1e-9), law.cdf(MAX_DELAY)
+        pmf = distribution.pmf(np.arange(MAX_DELAY + 1))
+        below_zero = distribution.cdf(-1e-9)
+        total = distribution.cdf(MAX_DELAY)
     except (AttributeError, TypeError):
         raise InputError(
             "a scipy.stats network must be discrete and have its parameters, such as poisson(5)"
@@ -134,21 +189,53 @@ def _scipy_law(law: Any) -> Array:
     pmf = as_probabilities("the scipy.stats law's probabilities", pmf, complete=False)
     if below_zero > 0 or abs(pmf.sum() - total) > 1e-9:
         raise InputError("a scipy.stats network must be discrete, on the whole steps 0, 1, 2, …")
-    # What lies past MAX_DELAY counts as lost. A tail below 1e-12 is folded into the rest.
-    pmf = pmf[: max(1, np.count_nonzero(np.cumsum(pmf[::-1]) > 1e-12))]
+
+    # A negligible tail is folded into the rest.
+    tail_sums = np.cumsum(pmf[::-1])
+    length = max(1, np.count_nonzero(tail_sums > _NEGLIGIBLE))
+    pmf = pmf[:length]
     return pmf * (total / pmf.sum()) if pmf.any() else pmf
 
 
-def _markov(setting: Mapping[str, Any], dt: float | None) -> MarkovNetwork:
-    check_names("key for a Markov network", setting, ["transitions", "states"])
-    if "transitions" not in setting or not isinstance(setting.get("states"), list | tuple):
-        raise InputError('a Markov network needs "transitions" (a matrix) and "states" (a list)')
-    count = as_integer("the number of network states", len(setting["states"]), 1, MAX_MARKOV_STATES)
-    rows = as_array("transitions", setting["transitions"], (count, count))
-    transitions = [as_probabilities(f"row {i} of transitions", row) for i, row in enumerate(rows)]
-    return MarkovNetwork(
-        np.array(transitions), [_lossy_law(state, dt) for state in setting["states"]]
-    )
+def is_in_time(setting: object) -> bool:
+    """Whether `dt` decides how many steps its delays are."""
+    if is_measured(setting):
+        return True
+    if isinstance(setting, Mapping):
+        return any(is_in_time(part) for part in setting.values())
+    if isinstance(setting, list | tuple):
+        return any(is_in_time(part) for part in setting)
+    return isinstance(setting, str) and bool(_TIME.fullmatch(setting))
+
+
+def is_measured(setting: object) -> TypeGuard[Settings]:
+    return isinstance(setting, Mapping) and "trace" in setting
+
+
+def read_measured(setting: Settings) -> tuple[Trace, bool]:
+    """The trace that {"trace": path, …} names, and whether its latencies are one-way."""
+    reader_keywords = keywords_of(read_trace)
+    known_keys = ["trace", "replay", "one_way", *reader_keywords]
+    check_names("key for a measured network", setting, known_keys)
+    options = {key: value for key, value in setting.items() if key in reader_keywords}
+    trace = read_trace(setting["trace"], **options)
+    return trace, as_flag("one_way", setting.get("one_way", trace.one_way))
+
+
+def with_trace_read(setting: Any) -> Any:
+    """A measured network with its `Trace` in place of the path. Any other value stays as it is."""
+    if not is_measured(setting):
+        return setting
+    trace, one_way = read_measured(setting)
+    with_trace = {**setting, "trace": trace}
+    if one_way:  # a trained folder keeps only the latencies, and must still know their direction
+        with_trace["one_way"] = True
+    return with_trace
+
+
+def trace_digests(measured: Mapping[str, Settings]) -> dict[str, str]:
+    """The checksum of each measured network, by its keyword."""
+    return {name: setting["trace"].sha256 for name, setting in measured.items()}
 
 
 def as_json_data(setting: Any) -> Any:
@@ -159,54 +246,12 @@ def as_json_data(setting: Any) -> Any:
         return str(setting)
     if type(setting) is dict:
         return {key: as_json_data(value) for key, value in setting.items()}
-    if type(setting) in (list, tuple):
-        return type(setting)(map(as_json_data, setting))
-    if hasattr(setting, "pmf") and abs((law := _scipy_law(setting)).sum() - 1) < 1e-12:
-        return law.tolist()
+    if type(setting) is list:
+        return [as_json_data(value) for value in setting]
+    if type(setting) is tuple:
+        return tuple(as_json_data(value) for value in setting)
+    if hasattr(setting, "pmf"):
+        law = _scipy_law(setting)
+        if abs(law.sum() - 1) < _NEGLIGIBLE:  # a list cannot say that the rest is lost
+            return law.tolist()
     return setting
-
-
-def is_measured(setting: object) -> TypeGuard[Mapping[str, Any]]:
-    return isinstance(setting, Mapping) and "trace" in setting
-
-
-def is_in_time(setting: Any) -> bool:
-    """Whether `dt` decides how many steps its delays are."""
-    if isinstance(setting, Mapping | list | tuple) and not is_measured(setting):
-        return any(map(is_in_time, setting.values() if isinstance(setting, Mapping) else setting))
-    return is_measured(setting) or (isinstance(setting, str) and bool(_TIME.fullmatch(setting)))
-
-
-def with_trace_read(setting: Any) -> Any:
-    if not is_measured(setting):
-        return setting
-    trace, one_way = read_measured(setting)
-    # A trained folder keeps only the latencies, and must still know their direction.
-    return {**setting, "trace": trace, **({"one_way": True} if one_way else {})}
-
-
-def read_measured(setting: Mapping[str, Any]) -> tuple[Trace, bool]:
-    """The trace that {"trace": path, …} names, and whether its latencies are one-way."""
-    reading = keywords_of(read_trace)
-    check_names("key for a measured network", setting, ["trace", "replay", "one_way", *reading])
-    trace = read_trace(setting["trace"], **{k: v for k, v in setting.items() if k in reading})
-    return trace, as_flag("one_way", setting.get("one_way", trace.one_way))
-
-
-def _measured(setting: Mapping[str, Any], dt: float | None) -> Network:
-    if dt is None:
-        raise InputError("a measured network needs dt, the length of a step in seconds: give dt=")
-    trace, one_way = read_measured(setting)
-    beyond = max(1 - trace.loss - trace.delay_law(dt, one_way).sum(), 0.0)
-    replay = setting.get("replay", trace.ordered)
-    per_packet = isinstance(replay, str) and replay == "per_packet"
-    if not (per_packet or as_flag('replay, unless it is "per_packet",', replay)):
-        return IndependentNetwork(trace.delay_law(dt, one_way), beyond)
-    if not trace.ordered:
-        raise InputError('a histogram has no order to replay: leave out "replay"')
-    return ReplayNetwork(trace.delay_steps(dt, one_way), beyond, per_packet)
-
-
-def trace_digests(measured: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
-    """The checksum of each measured network, by its keyword."""
-    return {name: setting["trace"].sha256 for name, setting in measured.items()}
