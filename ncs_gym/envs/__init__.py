@@ -1,1 +1,1 @@
-"""The Gymnasium faces on the loop, their ids, and drawing."""
+"""The loop as Gymnasium envs, single and vector, with their ids and drawing."""

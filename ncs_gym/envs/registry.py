@@ -1,6 +1,5 @@
 """The suite of env ids, and the way from an id to its env."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -8,6 +7,7 @@ from gymnasium.envs.registration import load_env_creator
 
 from ncs_gym.checks import (
     InputError,
+    Settings,
     as_integer,
     check_names,
     import_from_here,
@@ -62,19 +62,21 @@ RETIRED: dict[str, dict[str, Any]] = {
 
 
 def register_envs() -> None:
-    families = [(name, "Pendulum", settings) for name, settings in (SUITE | RETIRED).items()]
-    own_plants: list[Any] = [
-        (f"Networked{family}-v0", family, {}) for family in ("Linear", "Nonlinear")
-    ]
-    for name, family, settings in families + own_plants:
-        if name not in gym.registry:
-            gym.register(
-                name,
-                entry_point=f"ncs_gym.envs.single:{family}Env",
-                vector_entry_point=f"ncs_gym.envs.vector:{family}VectorEnv",
-                max_episode_steps=EPISODE_STEPS,
-                kwargs=settings,
-            )
+    for name, settings in (SUITE | RETIRED).items():
+        _register(name, "Pendulum", settings)
+    _register("NetworkedLinear-v0", "Linear", settings={})
+    _register("NetworkedNonlinear-v0", "Nonlinear", settings={})
+
+
+def _register(name: str, family: str, settings: dict[str, Any]) -> None:
+    if name not in gym.registry:
+        gym.register(
+            name,
+            entry_point=f"ncs_gym.envs.single:{family}Env",
+            vector_entry_point=f"ncs_gym.envs.vector:{family}VectorEnv",
+            max_episode_steps=EPISODE_STEPS,
+            kwargs=settings,
+        )
 
 
 def check_env_id(env_id: str) -> str:
@@ -95,14 +97,15 @@ def _creator(entry_point: Any) -> Any:
     return entry_point if callable(entry_point) else load_env_creator(entry_point)
 
 
-def make_env(env_id: str, settings: Mapping[str, Any] | None = None) -> gym.Env[Any, Any]:
+def make_env(env_id: str, settings: Settings | None = None) -> gym.Env[Any, Any]:
     """`gym.make`, with this package's errors for a wrong id, keyword or episode length."""
-    env_id, settings = check_env_id(env_id), dict(settings or {})
+    env_id = check_env_id(env_id)
+    settings = dict(settings or {})
     if settings.get("max_episode_steps") is not None:
         as_integer("max_episode_steps", settings["max_episode_steps"], 1, MAX_EPISODE_STEPS)
     try:
         creator = _creator(gym.spec(env_id).entry_point)
-        if creator.__init__ is NetworkedEnv.__init__:
+        if creator.__init__ is NetworkedEnv.__init__:  # so its keywords are its builder's
             check_names("keyword", settings, [*keywords_of(creator.builder), "max_episode_steps"])
         return gym.make(env_id, **settings)
     except (TypeError, ImportError, gym.error.Error) as error:

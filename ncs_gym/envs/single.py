@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.envs.base import RENDER_FPS, LoopEnv, refuse_keywords
+from ncs_gym.envs.base import RENDER_FPS, LoopEnv
 from ncs_gym.envs.spaces import action_space, observation_space
 from ncs_gym.loop.linear_task import linear_task
 from ncs_gym.loop.loop import as_actions, episode_key
@@ -25,7 +25,7 @@ class NetworkedEnv(LoopEnv, gym.Env[Array, Array]):
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": RENDER_FPS}  # noqa: RUF012
 
     def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
-        self._open(1, render_mode, settings)
+        self._build(batch=1, render_mode=render_mode, settings=settings)
         self.action_space = action_space(self.task)
         self.observation_space = observation_space(self.task)
         self._action_shape = (self.task.packet_size,)
@@ -43,20 +43,24 @@ class NetworkedEnv(LoopEnv, gym.Env[Array, Array]):
         self._started = True
         if self.render_mode == "human":
             self.render()
-        return self.loop.observe().ravel(), self._info(0.0)
+        return self.loop.observe().ravel(), self._info(cost=0.0)
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset() before step()")
-        costs, _, crashed = self.loop.step(as_actions(action, self._action_shape)[:, None])
+        packets = as_actions(action, self._action_shape)[:, None]
+        costs, _, crashed = self.loop.step(packets)
         cost = costs.item()
+        terminated = crashed is not None
+        truncated = False  # that is left to Gymnasium's TimeLimit
         if self.render_mode == "human":
             self.render()
-        return self.loop.observe().ravel(), -cost, crashed is not None, False, self._info(cost)
+        return self.loop.observe().ravel(), -cost, terminated, truncated, self._info(cost)
 
     def _info(self, cost: float) -> dict[str, Any]:
         """A reset gives the same keys as a step, as recorders stack the two."""
-        loop, applied = self.loop, self.loop.applied_input
+        loop = self.loop
+        applied = loop.applied_input
         info = {
             "cost": cost,
             "applied_input": applied.item() if len(applied) == 1 else applied.flatten(),
@@ -67,17 +71,18 @@ class NetworkedEnv(LoopEnv, gym.Env[Array, Array]):
         return info
 
     def _replaces_step_or_reset(self) -> bool:
-        return (type(self).step, type(self).reset) != (NetworkedEnv.step, NetworkedEnv.reset)
+        cls = type(self)
+        return cls.step is not NetworkedEnv.step or cls.reset is not NetworkedEnv.reset
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
-        refuse_keywords(self._keywords, [name], "as an attribute")
+        self._refuse_keywords([name], "as an attribute")
         return super().set_wrapper_attr(name, value, force=force)
 
     def render(self) -> Any:
         if self.render_mode is None:
             gym.logger.warn("render() needs a render_mode: pass one to gym.make")
             return None
-        frame = self._frame(0)
+        frame = self._frame(episode=0)
         if self.render_mode == "rgb_array":
             return frame
         if self._window is None:

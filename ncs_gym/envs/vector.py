@@ -19,7 +19,7 @@ from ncs_gym.loop.nonlinear_task import nonlinear_task
 from ncs_gym.loop.pendulum_task import pendulum_task
 from ncs_gym.loop.task import EPISODE_STEPS
 
-_NOBODY = np.empty(0, np.intp)
+_NO_ENVS = np.empty(0, np.intp)
 _NEVER = 2**62  # steps
 
 
@@ -67,7 +67,7 @@ class NetworkedVectorEnv(LoopEnv, VectorEnv):
         except ValueError:
             modes = [mode.value for mode in AutoresetMode]
             raise unknown("autoreset_mode", autoreset_mode, modes) from None
-        self._open(num_envs, render_mode, settings)
+        self._build(num_envs, render_mode, settings)
         self.metadata["autoreset_mode"] = self.autoreset_mode
         self.num_envs = self.loop.batch
         self.single_action_space = action_space(self.task)
@@ -76,8 +76,8 @@ class NetworkedVectorEnv(LoopEnv, VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self._action_shape = (self.num_envs, self.task.packet_size)
         self._generators: dict[int, np.random.Generator] = {}
-        self._finished = _NOBODY  # ended, and not yet restarted
-        self._everyone = np.ones(self.num_envs, bool)
+        self._finished = _NO_ENVS  # ended, and not yet restarted
+        self._all_envs_mask = np.ones(self.num_envs, bool)
 
     def reset(
         self,
@@ -86,59 +86,68 @@ class NetworkedVectorEnv(LoopEnv, VectorEnv):
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
         script = self._script(options)
-        envs = self._masked((options or {}).get("reset_mask"))
+        envs = self._envs_to_reset(options)
         seeds = self._seed_list(seed)
-        self._generators = self._generators | {
-            env: seeding.np_random(seeds[env])[0]
-            for env in envs.tolist()
-            if seeds[env] is not None or env not in self._generators
-        }
+        generators = dict(self._generators)  # an evaluation keeps the old dict, to put it back
+        for env in envs.tolist():
+            if seeds[env] is not None or env not in generators:
+                generators[env], _ = seeding.np_random(seeds[env])
+        self._generators = generators
         super().reset(seed=seeds[0])
         if seed is not None and self.loop.tally:
             self.loop.tally.expect(envs)
         self._restart(envs, script)
         self._finished = np.setdiff1d(self._finished, envs)
+
         restarted = np.zeros(self.num_envs, bool)
         restarted[envs] = True
-        return self.loop.observe().T, _only(self._info(np.zeros(self.num_envs)), restarted)
+        info = self._info(cost=np.zeros(self.num_envs))
+        return self.loop.observe().T, _only_for(info, restarted)
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         self._check_ready()
-        loop, idle = self.loop, self._finished
+        loop = self.loop
         cost, _, crashed = loop.step(as_actions(actions, self._action_shape).T)
         terminated = np.zeros(self.num_envs, bool) if crashed is None else crashed
         truncated = loop.has_taken(self.max_episode_steps or _NEVER)
-        if len(idle):  # next-step mode: these envs spend this step on their reset
-            self._restart(idle)
-            for values in (cost, terminated, truncated):
-                values[idle] = 0
-        reward, ended, final = -cost, terminated | truncated, {}
+
+        resetting = self._finished
+        if len(resetting):  # next-step mode: these envs spend this step on their reset
+            self._restart(resetting)
+            cost[resetting] = 0
+            terminated[resetting] = False
+            truncated[resetting] = False
+        reward = -cost
+
+        ended = terminated | truncated
         self._finished = ended.nonzero()[0]
+        final = {}
         if len(self._finished):
             if self.autoreset_mode is AutoresetMode.SAME_STEP:
                 final = self._restart_at_once(ended, cost)
             else:
                 loop.release(self._finished)
-        info = _with_masks(self._info(cost), self._everyone) | final
+        info = _with_masks(self._info(cost), self._all_envs_mask) | final
         return loop.observe().T, reward, terminated, truncated, info
 
     def _info(self, cost: Array) -> dict[str, Any]:
-        applied = self.loop.applied_input
-        applied = (applied[0] if len(applied) == 1 else applied.T).copy()
-        info = {"cost": cost, "applied_input": applied, "age": self.loop.age.copy()}
-        if self.loop.sensor:
-            info["state"] = self.loop.state.T.copy()
+        loop = self.loop
+        applied = loop.applied_input
+        applied_by_env = applied[0] if len(applied) == 1 else applied.T
+        info = {"cost": cost, "applied_input": applied_by_env.copy(), "age": loop.age.copy()}
+        if loop.sensor:
+            info["state"] = loop.state.T.copy()
         return info
 
-    def render(self) -> Any:
+    def render(self) -> tuple[Array, ...] | None:
         if self.render_mode is None:
             gym.logger.warn("render() needs a render_mode: pass one to gym.make_vec")
             return None
         return tuple(self._frame(env) for env in range(self.num_envs))
 
     def _replaces_step_or_reset(self) -> bool:
-        own = type(self)
-        return (own.step, own.reset) != (NetworkedVectorEnv.step, NetworkedVectorEnv.reset)
+        cls = type(self)
+        return cls.step is not NetworkedVectorEnv.step or cls.reset is not NetworkedVectorEnv.reset
 
     def _check_ready(self) -> None:
         if len(self._generators) < self.num_envs:
@@ -150,21 +159,23 @@ class NetworkedVectorEnv(LoopEnv, VectorEnv):
             )
 
     def _restart(self, envs: Array, script: Script = NO_SCRIPT) -> None:
-        generators = self._generators
-        self.loop.reset(envs, [episode_key(generators[env]) for env in envs.tolist()], script)
+        keys = [episode_key(self._generators[env]) for env in envs.tolist()]
+        self.loop.reset(envs, keys, script)
 
     def _restart_at_once(self, ended: Array, cost: Array) -> dict[str, Any]:
         """Same-step mode: move the last observation and info aside, and restart."""
-        envs, self._finished = self._finished, _NOBODY
+        envs = self._finished
+        self._finished = _NO_ENVS
         final_obs = np.full(self.num_envs, None, object)
         for env, row in zip(envs.tolist(), self.loop.observe().T[envs], strict=True):
             final_obs[env] = row
-        final_info = _only(self._info(cost.copy()), ended)
+        final_info = _only_for(self._info(cost.copy()), ended)
         cost[envs] = 0
         self._restart(envs)
         return _with_masks({"final_obs": final_obs, "final_info": final_info}, ended)
 
-    def _masked(self, mask: Any) -> Array:
+    def _envs_to_reset(self, options: dict[str, Any] | None) -> Array:
+        mask = options.get("reset_mask") if options else None
         if mask is None:
             return np.arange(self.num_envs)
         mask = np.asarray(mask)
@@ -174,7 +185,7 @@ class NetworkedVectorEnv(LoopEnv, VectorEnv):
             )
         return mask.nonzero()[0]
 
-    def _seed_list(self, seed: Any) -> list[int | None]:
+    def _seed_list(self, seed: int | Sequence[int | None] | None) -> list[int | None]:
         if seed is None:
             return [None] * self.num_envs
         if isinstance(seed, int | np.integer):
@@ -183,13 +194,14 @@ class NetworkedVectorEnv(LoopEnv, VectorEnv):
             raise InputError(
                 f"seed must be a whole number or a list of {self.num_envs}, one an env"
             )
-        return [int(one) if isinstance(one, np.integer) else one for one in seed]
+        return [int(entry) if isinstance(entry, np.integer) else entry for entry in seed]
 
 
 def of_every_env(info: dict[str, Any], key: str) -> Array:
     """A step's values, also for the envs whose info a same-step reset moved to `final_info`."""
     if "final_info" not in info:
         return info[key]
+    # Transposed, the envs lie on the last axis, where the mask broadcasts.
     return np.where(info["_final_info"], info["final_info"][key].T, info[key].T).T
 
 
@@ -200,7 +212,8 @@ def _with_masks(values: dict[str, Any], mask: Array) -> dict[str, Any]:
     return values
 
 
-def _only(values: dict[str, Any], mask: Array) -> dict[str, Any]:
+def _only_for(values: dict[str, Any], mask: Array) -> dict[str, Any]:
+    """`_with_masks`, with zeros for the envs outside the mask."""
     others = (~mask).nonzero()[0]
     for array in values.values():
         array[others] = 0

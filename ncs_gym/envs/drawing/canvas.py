@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -16,8 +15,12 @@ Point = tuple[float, float]
 
 
 @functools.cache
-def _font(size: int) -> Any:
+def _font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
     return ImageFont.load_default(size * _SCALE)
+
+
+def _enlarged(points: Sequence[Point]) -> list[Point]:
+    return [(_SCALE * x, _SCALE * y) for x, y in points]
 
 
 class Canvas:
@@ -26,26 +29,29 @@ class Canvas:
         self._pen = ImageDraw.Draw(self._image)
 
     def box(self, corners: Sequence[float], colour: str) -> None:
+        """`corners` are left, top, right and bottom."""
         self._pen.rectangle([_SCALE * edge for edge in corners], colour)
 
     def dot(self, centre: Point, radius: float, colour: str) -> None:
-        self._pen.ellipse(
-            [_SCALE * (c + side * radius) for side in (-1, 1) for c in centre], colour
-        )
+        x, y = centre
+        corners = (x - radius, y - radius, x + radius, y + radius)
+        self._pen.ellipse([_SCALE * edge for edge in corners], colour)
 
     def line(self, points: Sequence[Point], colour: str, width: int) -> None:
-        self._pen.line([(_SCALE * x, _SCALE * y) for x, y in points], colour, _SCALE * width)
+        self._pen.line(_enlarged(points), colour, _SCALE * width)
 
     def arrow(self, start: float, end: float, y: float, colour: str) -> None:
         """A horizontal one."""
-        self.line([(start, y), (end, y)], colour, 5)
+        self.line([(start, y), (end, y)], colour, width=5)
         head = [(end, y - 7), (end + math.copysign(10, end - start), y), (end, y + 7)]
-        self._pen.polygon([(_SCALE * x, _SCALE * y) for x, y in head], colour)
+        self._pen.polygon(_enlarged(head), colour)
 
     def text(self, at: Point, words: str, colour: str, size: int, anchor: str = "lm") -> float:
-        """Returns the text's width."""
-        words, font = " ".join(words.splitlines()), _font(size)
-        self._pen.text((_SCALE * at[0], _SCALE * at[1]), words, colour, font, anchor)
+        """Returns the text's width. `anchor` is Pillow's: "lm" puts its left middle `at`."""
+        words = " ".join(words.splitlines())
+        font = _font(size)
+        x, y = at
+        self._pen.text((_SCALE * x, _SCALE * y), words, fill=colour, font=font, anchor=anchor)
         return float(self._pen.textlength(words, font)) / _SCALE
 
     def pixels(self) -> Array:

@@ -16,14 +16,17 @@ class Window:
         except pygame.error as error:
             raise InputError(f'no window can open ({error}): use render_mode="rgb_array"') from None
         pygame.display.set_caption("ncs-gym")
-        self._pygame, self._clock, self._fps = pygame, pygame.time.Clock(), fps
+        self._pygame = pygame
+        self._clock = pygame.time.Clock()
+        self._fps = fps
 
     def show(self, frame: Array) -> None:
-        pygame, size = self._pygame, frame.shape[1::-1]
+        pygame = self._pygame
+        height, width, _ = frame.shape
         pygame.display.init()  # another env may have closed the one window that pygame has
         screen = pygame.display.get_surface()
-        if screen is None or screen.get_size() != size:
-            screen = pygame.display.set_mode(size)
+        if screen is None or screen.get_size() != (width, height):
+            screen = pygame.display.set_mode((width, height))
         screen.blit(pygame.surfarray.make_surface(frame.swapaxes(0, 1)), (0, 0))
         pygame.event.pump()
         pygame.display.flip()
