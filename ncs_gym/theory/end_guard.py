@@ -6,6 +6,8 @@ charges each final state for what it exceeds a safe share of its limit by. It is
 episodes, so it costs much less than a weight on the final state would.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ncs_gym.checks import Array
@@ -16,28 +18,48 @@ from ncs_gym.theory.laws import AgeGains
 _SAFE_SHARE = 0.85  # the rest is room for noise that comes too late to be answered
 
 
+class _Sensitivity(NamedTuple):
+    """How the final state depends on one step, for each previous age.
+
+    A final cost of 2μ·x[i] moves U by μ·push and the expected final x[i] by −μ·authority.
+    """
+
+    forecast: Array
+    """The expected final state is forecast·[ψ, 1]."""
+    push: Array
+    authority: Array
+
+
 class EndGuard:
-    """A final cost of 2μ·x[i] moves U by μ·push and the expected final x[i] by −μ·reach."""
+    """The correction to the packets of `finite_horizon_solution`, from what that returns."""
 
     def __init__(self, task: Task, gains: AgeGains, compliances: Array) -> None:
-        model, n = AgeModel(task), task.states
-        modes, size = len(model.transitions), model.size
-        forecast, reach = np.tile(np.eye(n, size), (modes, 1, 1)), np.zeros((modes, n, 1))
-        self._tables = []
-        for gain, compliance in zip(gains.tables, compliances, strict=True):
-            joint = np.tensordot(model.transitions, forecast @ model.steps, 1)
-            leverage = joint[:, :, size:]
-            forecast = joint[:, :, :size] + leverage @ gain
-            push = -leverage @ compliance
-            reach = np.tensordot(model.transitions, reach, 1)
-            reach -= (leverage * push).sum(axis=2, keepdims=True)
-            self._tables.append((forecast, push.swapaxes(1, 2), reach))
-        self._safe = _SAFE_SHARE * task.state_limit[:, None]
+        self._tables = _sensitivities(task, gains, compliances)
+        self._safe_limit = _SAFE_SHARE * task.state_limit[:, None]
         self._weight = task.crash_cost / task.state_limit[:, None] ** 2
 
     def correction(self, table: int, psi: Array) -> Array:
         """What to add to the packet for each previous age: (S + 1, S·m, batch)."""
-        forecast, push, reach = self._tables[table]
-        final = np.tensordot(forecast, psi, 1)
-        excess = final - final.clip(-self._safe, self._safe)
-        return push @ (self._weight * excess / (1 + self._weight * reach))
+        forecast, push, authority = self._tables[table]
+        final_state = np.tensordot(forecast, psi, 1)
+        excess = final_state - final_state.clip(-self._safe_limit, self._safe_limit)
+        return push @ (self._weight * excess / (1 + self._weight * authority))
+
+
+def _sensitivities(task: Task, gains: AgeGains, compliances: Array) -> list[_Sensitivity]:
+    """One for each table of gains, going back from the episode's last step."""
+    model = AgeModel(task)
+    modes = len(model.transitions)
+    forecast = np.tile(np.eye(task.states, model.size), (modes, 1, 1))
+    authority = np.zeros((modes, task.states, 1))
+    tables = []
+    for gain, compliance in zip(gains.tables, compliances, strict=True):
+        joint = np.tensordot(model.transitions, forecast @ model.steps, 1)
+        on_state = joint[:, :, : model.size]
+        on_packet = joint[:, :, model.size :]
+        forecast = on_state + on_packet @ gain
+        push = -on_packet @ compliance
+        authority = np.tensordot(model.transitions, authority, 1)
+        authority -= (on_packet * push).sum(axis=2, keepdims=True)
+        tables.append(_Sensitivity(forecast, push.swapaxes(1, 2), authority))
+    return tables

@@ -20,31 +20,38 @@ class Buffer:
     """
 
     def __init__(self, task: Task) -> None:
-        self._task, (_, reach, holds) = task, task.packets
-        self._steps = reach if holds else reach - 1
+        reach = task.packets.reach
+        self._task = task
+        self._steps = reach if task.packets.holds else reach - 1
         self.size = self._steps * task.inputs
-        self._padding = input_rows(task.packets.entry(np.arange(reach)), task.inputs)
-        self._shift = input_rows(np.arange(1, self._steps + 1).clip(max=reach - 1), task.inputs)
+        entries = task.packets.entry(np.arange(reach))
+        self._padded_rows = input_rows(entries, task.inputs)
+        next_steps = np.arange(1, self._steps + 1).clip(max=reach - 1)
+        self._shifted_rows = input_rows(next_steps, task.inputs)
 
     def first(self) -> Array:
         """b(0), as a gain on [x(0), 1]."""
         return self._task.first_actions(self._steps)
 
     def kept(self, b: Array, one: Array) -> Array:
-        """What acts in the next `reach` steps if the new packet is lost."""
-        return np.vstack([b, np.outer(self._task.default_action, one)])[: len(self._padding)]
+        """What acts in the next `reach` steps if the new packet is lost.
+
+        `one` is the row that stands for the constant 1.
+        """
+        default = np.outer(self._task.default_action, one)
+        return np.vstack([b, default])[: len(self._padded_rows)]
 
     def padded(self, packet: Array) -> Array:
         """What acts in them if it arrives at once."""
-        return packet[self._padding]
+        return packet[self._padded_rows]
 
     def shifted(self, plan: Array) -> Array:
         """The next b, from what acts in those steps."""
-        return plan[self._shift]
+        return plan[self._shifted_rows]
 
 
-def check_loop_size(task: Task, memory: int) -> None:
-    size = task.states + Buffer(task).size + memory
+def check_loop_size(task: Task, memory_size: int) -> None:
+    size = task.states + Buffer(task).size + memory_size
     if size > MAX_LOOP_STATES:
         raise TooLargeError(
             f"plant, buffer and controller have {size:,} states together, past the limit of "
@@ -54,8 +61,11 @@ def check_loop_size(task: Task, memory: int) -> None:
 
 def first_augmented_state(task: Task) -> Array:
     """[ψ(0), 1] as a gain on [x(0), 1], with the last input between them if the actuator holds."""
-    ahead = np.append(pending_layout(task.packets)[1], [0] * task.packets.holds).astype(int)
-    pending = task.first_actions(task.sequence_length)[input_rows(ahead, task.inputs)]
+    _, ahead = pending_layout(task.packets)
+    if task.packets.holds:
+        ahead = np.append(ahead, 0)
+    rows = input_rows(ahead.astype(int), task.inputs)
+    pending = task.first_actions(task.sequence_length)[rows]
     identity = np.eye(task.states + 1)
     return np.vstack([identity[:-1], pending, identity[-1]])
 
@@ -81,17 +91,17 @@ class LinearLaw:
     @classmethod
     def on_augmented_state(cls, task: Task, gain: Array) -> "LinearLaw":
         """U = gain·[ψ, 1], so the memory is η."""
-        n, size = task.states, task.augmented_size
-        check_loop_size(task, size - n)
-        sources = np.vstack([np.eye(size + 1)[n:size], gain])
-        update = sources[next_pending(task.packets, task.inputs)]
-        return cls(gain, update, first_augmented_state(task)[n:size])
+        pending_rows = slice(task.states, task.augmented_size)
+        check_loop_size(task, task.pending_size)
+        pending = np.eye(task.augmented_size + 1)[pending_rows]
+        update = np.vstack([pending, gain])[next_pending(task.packets, task.inputs)]
+        return cls(gain, update, start=first_augmented_state(task)[pending_rows])
 
     @classmethod
     def on_plant_state(cls, gain: Array) -> "LinearLaw":
         """U = gain·x, with no memory."""
-        nothing = np.zeros((0, gain.shape[1] + 1))
-        return cls(np.pad(gain, ((0, 0), (0, 1))), nothing, nothing)
+        no_memory = np.zeros((0, gain.shape[1] + 1))
+        return cls(np.pad(gain, ((0, 0), (0, 1))), update=no_memory, start=no_memory)
 
 
 class OutputLaw(LinearLaw):
@@ -127,10 +137,13 @@ class AgeGains:
 
 
 def loop_units(task: Task, mean_step: Array) -> Array:
-    """Balanced units for a loop's state [x, actions…, 1], given its mean step.
+    """Balanced units for a loop's state [x, actions…, 1], given its mean step."""
+    action_count = len(mean_step) - task.states - 1
+    action_units = np.resize(task.units.inputs / task.max_input, action_count)
+    return with_constant_unit(np.concatenate([task.units.states, action_units]), mean_step)
 
-    The constant's makes the default input as large as the other numbers.
-    """
-    actions = np.resize(task.units.inputs / task.max_input, len(mean_step) - task.states - 1)
-    units = np.concatenate([task.units.states, actions])
-    return np.append(units, 1 / (np.abs(mean_step[:-1, -1] / units).max() or 1.0))
+
+def with_constant_unit(units: Array, mean_step: Array) -> Array:
+    """Appends the constant's unit, which makes the default input as large as the other numbers."""
+    largest_offset = np.abs(mean_step[:-1, -1] / units).max()
+    return np.append(units, 1 / (largest_offset or 1.0))

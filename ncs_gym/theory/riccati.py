@@ -19,7 +19,10 @@ from ncs_gym.theory.laws import AgeGains, first_augmented_state
 from ncs_gym.theory.moments import check_horizon, start_moments
 
 _MAX_GAIN_NUMBERS = 50_000_000
-_SETTLED = 1e-11
+_SETTLED = 1e-11  # the relative change of the values in a step
+_LARGEST_VALUE = 1e100
+_NEVER_ACTS = 1e-250  # the curvature at or below which an entry is left out
+_RIDGE = 1e-14  # keeps an equilibrated Hessian invertible
 
 
 class NotStabilisableError(InputError):
@@ -59,18 +62,21 @@ class BackwardStep(NamedTuple):
 def backward_step(model: AgeModel, values: Array, costs: Array | float) -> BackwardStep:
     """The optimum with one more step to go, at these costs of the step."""
     size = model.size
+    # The cost to go on [ψ, 1, U], in which U starts at `size`.
     joint = np.tensordot(model.transitions, model.pull(values) + costs, 1)
     compliance = _invert_scaled(joint[:, size:, size:])
     gains = -compliance @ joint[:, size:, :size]
     savings = -joint[:, :size, size:] @ gains
     values = joint[:, :size, :size] - savings
-    return BackwardStep(gains, (values + values.swapaxes(1, 2)) / 2, compliance, savings)
+    values = (values + values.swapaxes(1, 2)) / 2
+    return BackwardStep(gains=gains, values=values, compliance=compliance, savings=savings)
 
 
 def backward_steps(task: Task, chain: Array | None = None) -> Iterator[BackwardStep]:
     """The solutions for 1, 2, … remaining steps."""
-    model, n = AgeModel(task, chain), task.states
-    values = np.zeros((len(model.transitions), model.size, model.size))
+    model = AgeModel(task, chain)
+    n = task.states
+    values = model.zeros()
     while True:
         values = values.copy()
         values[:, -1, -1] += np.tensordot(values[:, :n, :n], task.noise_cov, 2)
@@ -82,33 +88,38 @@ def backward_steps(task: Task, chain: Array | None = None) -> Iterator[BackwardS
 def _invert_scaled(hessians: Array) -> Array:
     """Entries that rarely act have tiny rows, so equilibrate; those that never act get gain 0."""
     diagonal = np.diagonal(hessians, axis1=1, axis2=2)
-    acts = diagonal > 1e-250
+    acts = diagonal > _NEVER_ACTS
     scale = (acts / np.sqrt(np.where(acts, diagonal, 1.0)))[:, :, None]
     scaled = hessians * scale * scale.swapaxes(1, 2)
     entries = np.arange(diagonal.shape[1])
-    scaled[:, entries, entries] = 1 + 1e-14
+    scaled[:, entries, entries] = 1 + _RIDGE
     return scale * np.linalg.inv(scaled) * scale.swapaxes(1, 2)
 
 
-def settled(values: Array, before: Array) -> bool:
+def overflows(values: Array) -> bool:
+    """NaN counts too."""
+    return not np.abs(values).max() < _LARGEST_VALUE
+
+
+def settled(values: Array, previous: Array) -> bool:
     """Each entry counts against its own row and column, so units do not matter."""
     sizes = np.sqrt(np.abs(np.diagonal(values, axis1=1, axis2=2)).max(axis=0))
     # The constant's own entry gathers the noise's cost, and grows for ever.
-    change = np.abs(values[:, :-1] - before[:, :-1]).max(axis=0)
+    change = np.abs(values[:, :-1] - previous[:, :-1]).max(axis=0)
     return bool((change <= _SETTLED * np.outer(sizes[:-1], sizes)).all())
 
 
 def first_gains(task: Task, chain: Array, horizon: int) -> AgeGains:
     """The gains of the first of `horizon` steps, or of fewer if their cost would overflow."""
     for step in itertools.islice(backward_steps(task, chain), horizon):
-        if not np.abs(step.values).max() < 1e100:
+        if overflows(step.values):
             break
     return AgeGains(step.gains[None])
 
 
 def _finite_steps(task: Task, horizon: int) -> Iterator[BackwardStep]:
     for step in itertools.islice(backward_steps(task), check_horizon(horizon)):
-        if not np.abs(step.values).max() < 1e100:
+        if overflows(step.values):
             raise NotStabilisableError(
                 f"with packets of {task.sequence_length} entries no controller is stable, and the "
                 f"cost over {horizon:,} steps overflows. Use longer packets or a better network"
@@ -118,18 +129,20 @@ def _finite_steps(task: Task, horizon: int) -> Iterator[BackwardStep]:
 
 def finite_horizon_solution(task: Task, horizon: int) -> tuple[AgeGains, Array]:
     """`finite_horizon_gains`, and the `BackwardStep.compliance` of each of its tables."""
-    tables, compliances, before = [], [], None
-    for gains, values, compliance, _ in _finite_steps(task, horizon):
-        tables.append(gains)
-        compliances.append(compliance)
-        if before is not None and settled(values, before):
+    tables = []
+    compliances = []
+    previous_values = None
+    for step in _finite_steps(task, horizon):
+        tables.append(step.gains)
+        compliances.append(step.compliance)
+        if previous_values is not None and settled(step.values, previous_values):
             break
-        if len(tables) * gains.size > _MAX_GAIN_NUMBERS:
+        if len(tables) * step.gains.size > _MAX_GAIN_NUMBERS:
             raise TooLargeError(
                 f"the gains for {horizon:,} steps pass the limit of {_MAX_GAIN_NUMBERS:,} numbers: "
                 "use shorter packets or episodes, or the stationary 'optimal'"
             )
-        before = values
+        previous_values = step.values
     return AgeGains(np.array(tables), horizon), np.array(compliances)
 
 
@@ -153,7 +166,8 @@ def finite_horizon_gains(task: Task, horizon: int = EPISODE_STEPS) -> AgeGains:
         >>> round(cost / ncs_gym.theory.cost_floor(task, 20), 6)
         1.0
     """
-    return finite_horizon_solution(task, horizon)[0]
+    gains, _ = finite_horizon_solution(task, horizon)
+    return gains
 
 
 def cost_floor(task: Task, horizon: int = EPISODE_STEPS) -> float:
@@ -175,19 +189,29 @@ def cost_floor(task: Task, horizon: int = EPISODE_STEPS) -> float:
         >>> round(ncs_gym.theory.cost_floor(gym.make("NetworkedPendulum-v0").unwrapped.task))
         344
     """
-    n, prices = task.states, []
+    n = task.states
+    error_prices = []
     for step in _finite_steps(task, horizon):
-        first = step.values[task.first_age]
-        if task.sensor:
-            prices.append(step.savings[:, :n, :n].copy())
-    floor = float(np.vdot(first, start_moments(task, first_augmented_state(task))))
+        if task.sensor is not None:
+            error_prices.append(step.savings[:, :n, :n].copy())
+    # The recursion runs backwards, so it has ended at the episode's first step.
+    first_values = step.values[task.first_age]
+    floor = float(np.vdot(first_values, start_moments(task, first_augmented_state(task))))
     if task.sensor is None:
         return floor
+    return floor + _estimation_cost(task, error_prices[::-1])
+
+
+def _estimation_cost(task: Task, error_prices: list[Array]) -> float:
+    """The sum of E[eᵀ Γ e] over an episode, given Γ for each step and previous age."""
     chain = age_transitions(task.network.delay_law, task.packets.reach)
-    previous_age, weights = np.eye(len(chain))[task.first_age], []
-    for price in prices[::-1]:
-        weights.append(np.tensordot(previous_age, price, 1))
-        previous_age = previous_age @ chain
+    previous_age_law = np.eye(len(chain))[task.first_age]
+    mean_prices = []
+    for prices in error_prices:
+        mean_prices.append(np.tensordot(previous_age_law, prices, 1))
+        previous_age_law = previous_age_law @ chain
+    horizon = len(error_prices)
+    expected = float(np.vdot(mean_prices, list(expected_error_covariances(task, horizon))))
+    least = float(np.vdot(mean_prices, list(least_error_covariances(task, horizon))))
     # A sample misses the rare long outages that carry the cost near the critical loss.
-    errors = expected_error_covariances(task, horizon), least_error_covariances(task, horizon)
-    return floor + max(float(np.vdot(weights, list(own))) for own in errors)
+    return max(expected, least)

@@ -6,7 +6,7 @@ They are computed for a Markov network, and counted over a trace or a seeded run
 import functools
 import itertools
 from collections.abc import Hashable
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -22,8 +22,14 @@ from ncs_gym.networks.models import (
 )
 from ncs_gym.theory.age import age_transitions, late_probabilities, stationary_age_law
 
-_SAMPLE_STEPS, _SAMPLE_RUNS = 2000, 500
+_SAMPLE_STEPS = 2000
+_SAMPLE_RUNS = 500
 _FORGETTING_STEPS = 200  # in which a sampled run forgets its empty start
+# The smaller sample for a sender that pauses between packets.
+_PAUSED_SAMPLE_PACKETS = 60
+_PAUSED_SAMPLE_RUNS = 100
+_LEAST_UNIFORM = 1e-12  # a network is promised numbers above 0
+_ROUNDING = 1e-12  # of a sum of probabilities
 
 
 def is_markov(network: Network) -> bool:
@@ -72,22 +78,30 @@ def age_law(network: Network, sequence_length: int) -> Array:
         ages = sampled_ages(network)[1:].ravel().clip(max=S)
         return np.bincount(ages, minlength=S + 1) / len(ages)
     transitions, shares, late = markov_chain(network, S)
-    law, newer_are_late = [], np.ones(len(shares))  # given the state in which packet k − i is sent
+    law = []
+    newer_are_late = np.ones(len(shares))  # given the state in which packet k − i is sent
     for too_late in late.T:
         law.append(shares @ ((1 - too_late) * newer_are_late))
         newer_are_late = transitions @ (too_late * newer_are_late)
-    return np.array([*law, shares @ newer_are_late])
+    law.append(shares @ newer_are_late)
+    return np.array(law)
 
 
 def delay_to_cover(network: Network, share: float, send_every: int = 1) -> int:
-    """The smallest age that is not exceeded in this share of the steps, if that is below the
-    longest packet. The wait between two packets is not counted."""
+    """The smallest age that is not exceeded in this share of the steps.
+
+    It stays below the longest packet. The wait between two packets is not counted.
+    """
     if send_every == 1:
-        law = age_law(network, MAX_REACH)
+        frequencies = age_law(network, MAX_REACH)
     else:
-        ages = seeded_ages(network, _FORGETTING_STEPS + 60 * send_every, 100, send_every=send_every)
-        law = np.bincount((ages[_FORGETTING_STEPS:].ravel() + 1 - send_every).clip(0))
-    return min(int(np.searchsorted(law.cumsum(), (share - 1e-12) * law.sum())), MAX_REACH - 1)
+        steps = _FORGETTING_STEPS + _PAUSED_SAMPLE_PACKETS * send_every
+        ages = seeded_ages(network, steps=steps, runs=_PAUSED_SAMPLE_RUNS, send_every=send_every)
+        without_wait = ages[_FORGETTING_STEPS:].ravel() + 1 - send_every
+        frequencies = np.bincount(without_wait.clip(0))
+    to_cover = (share - _ROUNDING) * frequencies.sum()
+    age = int(np.searchsorted(frequencies.cumsum(), to_cover))
+    return min(age, MAX_REACH - 1)
 
 
 def age_hazards(network: Network, sequence_length: int) -> Array:
@@ -106,7 +120,8 @@ def unbounded_hazards(network: Network, reach: int, count: int) -> Array:
         at_least = np.cumsum(counts[::-1])[::-1]
         return at_least[1:] / at_least[:-1].clip(1)
     transitions, shares, late = markov_chain(network, reach)
-    hazards, newer_are_late = np.zeros(count), np.ones(len(shares))
+    hazards = np.zeros(count)
+    newer_are_late = np.ones(len(shares))
     for age in range(count):
         all_are_late = late[:, min(age, reach - 1)] * newer_are_late
         hazards[age] = shares @ all_are_late
@@ -134,14 +149,16 @@ def age_chain(network: Network, sequence_length: int) -> Array:
     independent = age_transitions(network.delay_law, S)
     if isinstance(network, IndependentNetwork):
         return independent
-    if is_markov(network):
-        joint = _joint_law(network, S)
-    else:
-        ages = sampled_ages(network).clip(max=S)
-        pairs = (ages[:-1] * (S + 1) + ages[1:]).ravel()
-        joint = np.bincount(pairs, minlength=(S + 1) ** 2).reshape(S + 1, S + 1).astype(float)
+    joint = _joint_law(network, S) if is_markov(network) else _joint_counts(network, S)
     totals = joint.sum(axis=1, keepdims=True)
     return np.divide(joint, totals, out=independent, where=totals > 0)
+
+
+def _joint_counts(network: Network, S: int) -> Array:
+    """How often age(k−1) = i and age(k) = j, in `sampled_ages`."""
+    ages = sampled_ages(network).clip(max=S)
+    pairs = (ages[:-1] * (S + 1) + ages[1:]).ravel()
+    return np.bincount(pairs, minlength=(S + 1) ** 2).reshape(S + 1, S + 1).astype(float)
 
 
 def _joint_law(network: Network, S: int) -> Array:
@@ -149,18 +166,28 @@ def _joint_law(network: Network, S: int) -> Array:
     transitions, shares, late = markov_chain(network, S)
     at_least = np.pad(late, ((0, 0), (1, 1)), constant_values=(1, 0)).T  # P(delay ≥ d | state)
     joint = np.zeros((S + 1, S + 1))
-    for before, now in itertools.product(range(S + 1), repeat=2):
-        low, high = np.zeros(S + 1, int), np.full(S + 1, S + 1)  # by steps before k; high is out
-        for age, lag in ((before, 1), (now, 0)):
-            newer = slice(lag, lag + age)
-            low[newer] = np.maximum(low[newer], np.arange(1, age + 1))
-            if age < S:
-                high[lag + age] = min(high[lag + age], age + 1)
+    for previous_age, age in itertools.product(range(S + 1), repeat=2):
+        low, high = _delay_ranges(previous_age, age, S)
+        in_range = at_least[low] - at_least[np.maximum(high, low)]
         weights = shares
-        for chances in (at_least[low] - at_least[np.maximum(high, low)])[::-1]:
+        for chances in in_range[::-1]:  # the oldest packet first
             weights = (weights * chances) @ transitions
-        joint[before, now] = weights.sum()
+        joint[previous_age, age] = weights.sum()
     return joint
+
+
+def _delay_ranges(previous_age: int, current_age: int, S: int) -> tuple[Array, Array]:
+    """These ages at k − 1 and k mean that low[i] ≤ the delay of packet k − i < high[i]."""
+    low = np.zeros(S + 1, int)
+    high = np.full(S + 1, S + 1)
+    for age, steps_ago in ((previous_age, 1), (current_age, 0)):
+        # At that step no newer packet had arrived, and the buffered one, if any, had.
+        buffered = steps_ago + age
+        newer = slice(steps_ago, buffered)
+        low[newer] = np.maximum(low[newer], np.arange(1, age + 1))
+        if age < S:
+            high[buffered] = min(high[buffered], age + 1)
+    return low, high
 
 
 def sampled_ages(network: Network) -> Array:
@@ -169,21 +196,25 @@ def sampled_ages(network: Network) -> Array:
 
 
 @functools.lru_cache(maxsize=2)  # a search over packet lengths asks again and again
-def _sampled_ages(network: Any) -> Array:
+def _sampled_ages(network: Network) -> Array:
     if isinstance(network, ReplayNetwork):
         trace = network.delays
-        lead = len(trace) + int(trace.max()) + _FORGETTING_STEPS
-        return ages_of(trace.take(np.arange(-lead, len(trace) + 1), mode="wrap")[:, None])[lead:]
-    return seeded_ages(network, _FORGETTING_STEPS + _SAMPLE_STEPS, _SAMPLE_RUNS)[_FORGETTING_STEPS:]
+        lead_in = len(trace) + int(trace.max()) + _FORGETTING_STEPS
+        delays = trace.take(np.arange(-lead_in, len(trace) + 1), mode="wrap")
+        return ages_of(delays[:, None])[lead_in:]
+    ages = seeded_ages(network, steps=_FORGETTING_STEPS + _SAMPLE_STEPS, runs=_SAMPLE_RUNS)
+    return ages[_FORGETTING_STEPS:]
 
 
 def seeded_ages(
     network: Network, steps: int, runs: int, reach: int = MAX_DELAY + 1, send_every: int = 1
 ) -> Array:
     """Ages (steps, runs) from a start just after an arrival. Delays from `reach` on are losses."""
-    generator, rows = np.random.default_rng(0), []
-    state = network.start(generator.uniform(1e-12, 1, runs))
+    generator = np.random.default_rng(0)
+    state = network.start(generator.uniform(_LEAST_UNIFORM, 1, runs))
+    delays_by_step = []
     for step in range(steps):
-        delays, state = network.step(state, generator.uniform(1e-12, 1, runs))
-        rows.append(np.where((delays < reach) & (step % send_every == 0), delays, LOST))
-    return ages_of(np.array(rows))
+        delays, state = network.step(state, generator.uniform(_LEAST_UNIFORM, 1, runs))
+        is_sent = step % send_every == 0
+        delays_by_step.append(np.where((delays < reach) & is_sent, delays, LOST))
+    return ages_of(np.array(delays_by_step))
