@@ -1,9 +1,9 @@
 """What all reference controllers share."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError, as_array
 from ncs_gym.loop.task import Task
@@ -30,7 +30,7 @@ class BatchPolicy(ABC):
         self,
         observation: Array,
         state: Memory | None = None,
-        episode_start: Any = None,
+        episode_start: ArrayLike | None = None,
         deterministic: bool = True,
     ) -> tuple[Array, Memory | None]:
         """Actions and the next state. Pass the state back, with `episode_start` after a reset."""
@@ -40,7 +40,10 @@ class BatchPolicy(ABC):
         actions = clip_actions(packets).T
         return actions[0] if observation.ndim == 1 else actions, tuple(m.T for m in memory) or None
 
-    def _memory(self, columns: Array, state: Memory | None, episode_start: Any) -> Memory:
+    def _memory(
+        self, columns: Array, state: Memory | None, episode_start: ArrayLike | None
+    ) -> Memory:
+        """The caller's `state` with the batch on its last axis, and new where an episode starts."""
         starts = np.ravel(False if episode_start is None else episode_start).astype(bool)
         if state is None or starts.all():
             return self._first_memory(columns)
@@ -68,7 +71,8 @@ class Controller(BatchPolicy):
     """Whether it is the reference of the ratios, on its own task."""
 
     def __init__(self, task: Task) -> None:
-        self.task, self.observation_size = task, task.observation_size
+        self.task = task
+        self.observation_size = task.observation_size
 
     def runs_on(self, task: Task) -> Task:
         """The task on which it is scored, in a comparison on this one."""
@@ -80,11 +84,12 @@ class Controller(BatchPolicy):
         """The controller without its input limit, for `theory.closed_loop`."""
 
 
-def feedback_model(task: Task, gain: Any) -> tuple[Array, Array, Array]:
+def feedback_model(task: Task, gain: ArrayLike | None) -> tuple[Array, Array, Array]:
     """A, B and K in action units, for u = −K x. `gain` is K in SI units, or None for LQR."""
     if gain is None:
         gain = task.lqr_gain
-    K = as_array("gain", np.atleast_2d(as_array("gain", gain)), (task.inputs, task.states))
+    K = np.atleast_2d(as_array("gain", gain))
+    K = as_array("gain", K, (task.inputs, task.states))
     return task.plant.A, task.plant.B * task.max_input, K / task.max_input[:, None]
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ncs_gym.checks import InputError, check_names, keywords_of, unknown
+from ncs_gym.checks import InputError, Settings, check_names, keywords_of, unknown
 from ncs_gym.controllers.base import Controller
 from ncs_gym.controllers.estimator import Estimated
 from ncs_gym.controllers.mpc import ModelPredictive
@@ -32,24 +32,36 @@ CONTROLLERS: dict[str, Callable[..., Controller]] = {
     "mpc": ModelPredictive,
 }
 WITH_FEEDBACK = ("repeat", "ol", "vci", "vci-markov", "pc")
+"""These can also run around a user's `feedback`, and all but repeat through a user's `model`."""
 
 
 def controller_options(name: str) -> list[str]:
     if name not in CONTROLLERS:
         raise unknown("policy", name, CONTROLLERS)
-    predictive = ["feedback", "model"][: 1 + (name != "repeat")] if name in WITH_FEEDBACK else []
-    return [*keywords_of(CONTROLLERS[name]), "assume", *predictive]
+    options = [*keywords_of(CONTROLLERS[name]), "assume"]
+    if name in WITH_FEEDBACK:
+        options.append("feedback")
+        if name != "repeat":
+            options.append("model")
+    return options
 
 
 def make_controller(name: str, task: Task, time_limit: int | None, /, **options: Any) -> Controller:
     """`assume` holds env keywords that the controller is to believe in place of the true ones."""
     accepted = controller_options(name)
     check_names(f"option of {name}", options, accepted)
-    if (options.pop("feedback", None), options.pop("model", None)) != (None, None):
+    feedback = options.pop("feedback", None)
+    model = options.pop("model", None)
+    assume = options.pop("assume", None)
+    if (feedback, model) != (None, None):
         raise InputError(f"with feedback or model, {name} has no exact costs: use evaluate")
-    if "horizon" in accepted and options.setdefault("horizon", time_limit) is None:
-        raise InputError(f"{name} needs a time limit: give horizon, or the env max_episode_steps")
-    task = assumed(task, assume := options.pop("assume", None))
+    if "horizon" in accepted:
+        options.setdefault("horizon", time_limit)
+        if options["horizon"] is None:
+            raise InputError(
+                f"{name} needs a time limit: give horizon, or the env max_episode_steps"
+            )
+    task = assumed(task, assume)
     controller = CONTROLLERS[name](task.without_sensor, **options)
     if task.sensor and controller.runs_on(task).sensor:
         controller = Estimated(task, controller)
@@ -57,19 +69,26 @@ def make_controller(name: str, task: Task, time_limit: int | None, /, **options:
     return controller
 
 
-def assumed(task: Task, assume: Any) -> Task:
+def assumed(task: Task, assume: Settings | None) -> Task:
+    """The task as a controller believes it to be, given the env keywords in `assume`."""
     if not assume:
         return task
     if not isinstance(assume, Mapping):
         raise InputError('assume must be a dict of env keywords, such as {"network": "B"}')
-    other_form = with_other_dynamics if isinstance(task.plant, NonlinearPlant) else with_other_plant
-    model = task.with_settings(other_form(task.origin[1] if task.origin else {}, assume))
-    if task.sensor is None and model.sensor and assume.keys().isdisjoint({"C"}):
-        model = model.without_sensor
-    if model.interface != task.interface:
+    true_settings: Settings = {}
+    if task.origin is not None:
+        _, true_settings = task.origin
+    if isinstance(task.plant, NonlinearPlant):
+        changes = with_other_dynamics(true_settings, assume)
+    else:
+        changes = with_other_plant(true_settings, assume)
+    believed = task.with_settings(changes)
+    if task.sensor is None and believed.sensor and "C" not in assume:
+        believed = believed.without_sensor
+    if believed.interface != task.interface:
         raise InputError(
             "assume may change the plant, noise, costs and network, but not the sizes, the input "
             "limit, acknowledge, C, when_empty or its reach: these give observations and actions "
             "their meaning"
         )
-    return model
+    return believed

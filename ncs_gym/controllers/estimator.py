@@ -1,4 +1,8 @@
-"""The one estimator: from a sensor's observations to those of the plain task."""
+"""The one estimator: from a sensor's observations to those of the plain task.
+
+`Estimator` does the work. `Estimated` puts it in front of a reference controller, and
+`EstimatedState` in front of any other policy.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,11 +20,18 @@ from ncs_gym.policies.transforms import Transform
 from ncs_gym.theory import LinearLaw, age_law
 from ncs_gym.theory.kalman import Belief, KalmanFilter
 
+# The parts of an `Estimator`'s memory.
+_BELIEF = slice(0, -2)
+_MEASUREMENT_AGE = -2
+_CANDIDATES = -1
+
 
 @dataclass(frozen=True)
 class Estimator:
-    """A Kalman filter that is told the inputs by the acknowledgements or, without them, takes the
-    virtual control inputs: their mean as the input, and their variance as noise.
+    """A Kalman filter that is told the inputs by the acknowledgements.
+
+    Without them it takes the virtual control inputs: their mean as the input, and their variance as
+    noise.
 
     Call `estimate` with each observation, and `sent` with each packet. Batches lie on the first
     axis. The fields are all arrays, so that a trained folder can hold them.
@@ -45,7 +56,8 @@ class Estimator:
 
     @classmethod
     def of(cls, task: Task) -> Any:
-        if (sensor := task.sensor) is None:
+        sensor = task.sensor
+        if sensor is None:
             raise InputError(
                 "there is nothing to estimate: the env has no sensor_network, C or sensor_noise_std"
             )
@@ -68,55 +80,82 @@ class Estimator:
 
     @cached_property
     def kalman(self) -> KalmanFilter:
-        noises = self.noise_cov, self.sensor_noise_std
-        return KalmanFilter(self.A, self.B, self.C, *noises, self.units, int(self.sensor_reach))
+        return KalmanFilter(
+            A=self.A,
+            B=self.B,
+            C=self.C,
+            noise_cov=self.noise_cov,
+            noise_std=self.sensor_noise_std,
+            units=self.units,
+            reach=int(self.sensor_reach),
+        )
 
     def first_memory(self, batch: int) -> Memory:
         """The belief, then the measurement's age (−1 before any), and the input for each age."""
+        belief = self.kalman.prior(self.start_mean, self.start_cov, batch)
+        measurement_age = np.full(batch, -1)
         candidates = np.tile(self.default_action.astype(np.float64), (batch, len(self.age_law), 1))
-        return (
-            *self.kalman.prior(self.start_mean, self.start_cov, batch),
-            np.full(batch, -1),
-            candidates,
-        )
+        return *belief, measurement_age, candidates
 
     def estimate(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
         """[x̂, η] and the acknowledged age, if any; and the memory."""
-        belief, (before, candidates) = Belief(*memory[:-2]), memory[-2:]
-        going_on, age = before >= 0, observations[:, -1].astype(np.int64)
-        mean, covariance = self._last_input(observations, belief, candidates)
-        belief = self.kalman.after_input(belief, mean, covariance)
-        belief = belief._replace(lag=belief.lag * going_on)
-        y, fresh = observations[:, : len(self.C)], (age <= before) | ~going_on
-        belief = self.kalman.after_measurement(belief, y, age, fresh)
-        plain = np.hstack([self.kalman.mean(belief), observations[:, len(self.C) : -1]])
+        belief = Belief(*memory[_BELIEF])
+        previous_age = memory[_MEASUREMENT_AGE]
+        candidates = memory[_CANDIDATES]
+        outputs = len(self.C)
+        y = observations[:, :outputs]
+        age = observations[:, -1].astype(np.int64)
+
+        input_mean, input_cov = self._last_input(observations, belief, candidates)
+        belief = self.kalman.after_input(belief, input_mean, input_cov)
+        # At an episode's first step no input has acted yet, so the lag stays 0.
+        under_way = previous_age >= 0
+        belief = belief._replace(lag=belief.lag * under_way)
+        fresh = (age <= previous_age) | ~under_way
+        belief = self.kalman.after_measurement(belief, y, age, fresh=fresh)
+
+        plain = np.hstack([self.kalman.mean(belief), observations[:, outputs:-1]])
         return plain, (*belief, age, candidates)
 
     def sent(self, packets: Array, observations: Array, memory: Memory) -> Memory:
-        batch, m = len(packets), len(self.default_action)
-        last = Belief(*memory[:-2]).inputs[:, 0] if self.holds else memory[-1][:, -1]
-        candidates = np.hstack([clip_actions(packets[:, :m]), observations[:, self.due], last])
-        return *memory[:-1], candidates.reshape(batch, -1, m)
+        """The memory with the input that acts at this step for each age."""
+        m = len(self.default_action)
+        if self.holds:
+            when_empty = Belief(*memory[_BELIEF]).inputs[:, 0]
+        else:
+            when_empty = memory[_CANDIDATES][:, -1]
+        newest = clip_actions(packets[:, :m])
+        candidates = np.hstack([newest, observations[:, self.due], when_empty])
+        return *memory[:_CANDIDATES], candidates.reshape(len(packets), -1, m)
 
     def _last_input(
         self, observations: Array, belief: Belief, candidates: Array
     ) -> tuple[Array, Array]:
+        """The mean and the covariance of the input that acted at the last step."""
         if self.acknowledged:
-            known = candidates[np.arange(len(candidates)), observations[:, -2].astype(np.int64)]
+            acknowledged_age = observations[:, -2].astype(np.int64)
+            known = candidates[np.arange(len(candidates)), acknowledged_age]
             return known, np.zeros((*known.shape, known.shape[1]))
         mean = np.einsum("a,bam->bm", self.age_law, candidates)
-        spread = (candidates - mean[:, None]) * np.sqrt(self.age_law)[:, None]
-        held = self.holds * self.age_law[-1] * belief.input_covariances[:, 0]
-        return mean, np.einsum("bam,ban->bmn", spread, spread) + held
+        deviations = (candidates - mean[:, None]) * np.sqrt(self.age_law)[:, None]
+        # A held input is itself uncertain.
+        share_held = self.holds * self.age_law[-1]
+        held_cov = share_held * belief.input_covariances[:, 0]
+        return mean, np.einsum("bam,ban->bmn", deviations, deviations) + held_cov
 
 
 class Estimated(Controller):
-    """A controller for the plain task, behind the estimator."""
+    """A controller for the plain task, behind the estimator.
+
+    Its memory is the estimator's, then the inner controller's. The estimator has the batch on the
+    first axis and a controller on the last, hence the transposes.
+    """
 
     def __init__(self, task: Task, inner: Controller) -> None:
         super().__init__(task)
-        self.inner, self.estimator = inner, Estimator.of(task)
-        self._parts = len(self.estimator.first_memory(1))
+        self.inner = inner
+        self.estimator = Estimator.of(task)
+        self._estimator_parts = len(self.estimator.first_memory(batch=1))
 
     @property
     def law(self) -> LinearLaw:
@@ -124,33 +163,43 @@ class Estimated(Controller):
 
     def _first_memory(self, observations: Array) -> Memory:
         batch = observations.shape[1]
-        inner = self.inner._first_memory(np.zeros((self.inner.observation_size, batch)))
-        return *(part.T for part in self.estimator.first_memory(batch)), *inner
+        inner_memory = self.inner._first_memory(np.zeros((self.inner.observation_size, batch)))
+        estimator_columns = [part.T for part in self.estimator.first_memory(batch)]
+        return *estimator_columns, *inner_memory
 
     def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
-        own, inner = tuple(part.T for part in memory[: self._parts]), memory[self._parts :]
-        age_before = own[-2]
-        plain, own = self.estimator.estimate(observations.T, own)
-        if isinstance(self.inner, AgeAwareController) and self.task.sensor:
+        estimator_memory = tuple(part.T for part in memory[: self._estimator_parts])
+        inner_memory = memory[self._estimator_parts :]
+        previous_age = estimator_memory[_MEASUREMENT_AGE]
+        plain, estimator_memory = self.estimator.estimate(observations.T, estimator_memory)
+
+        sensor = self.task.sensor
+        if isinstance(self.inner, AgeAwareController) and sensor:
             # Only the step between two true states shows which input acted.
-            true = self.task.sensor.gives_the_state & (age_before == 0) & (observations[-1] == 0)
-            packets, inner = self.inner._act(plain.T, inner, true)
+            age = observations[-1]
+            states_are_true = sensor.gives_the_state & (previous_age == 0) & (age == 0)
+            packets, inner_memory = self.inner._act(plain.T, inner_memory, states_are_true)
         else:
-            packets, inner = self.inner._act(plain.T, inner)
-        own = self.estimator.sent(packets.T, observations.T, own)
-        return packets, (*(part.T for part in own), *inner)
+            packets, inner_memory = self.inner._act(plain.T, inner_memory)
+
+        estimator_memory = self.estimator.sent(packets.T, observations.T, estimator_memory)
+        estimator_columns = [part.T for part in estimator_memory]
+        return packets, (*estimator_columns, *inner_memory)
 
 
 class EstimatedState(Estimator, Transform):
-    def see(self, inner: Array, steps: Array, memory: Any) -> tuple[Array, Any]:
+    """The estimator as a transform, for `wrappers.estimated_state` and for trained policies."""
+
+    def see(self, inner: Array, steps: Array, memory: Memory | None) -> tuple[Array, Memory]:
         if memory is None or not steps.any():
             memory = self.first_memory(len(inner))
         elif not steps.all():
-            memory, starts = tuple(part.copy() for part in memory), np.flatnonzero(steps == 0)
-            for part, first in zip(memory, self.first_memory(len(starts)), strict=True):
-                part[starts] = first
+            starting = np.flatnonzero(steps == 0)
+            memory = tuple(part.copy() for part in memory)
+            for part, first in zip(memory, self.first_memory(len(starting)), strict=True):
+                part[starting] = first
         plain, memory = self.estimate(inner, memory)
         return plain.astype(np.float32), memory
 
-    def remember(self, packets: Array, inner: Array, memory: Any) -> Any:
+    def remember(self, packets: Array, inner: Array, memory: Memory) -> Memory:
         return self.sent(packets, inner, memory)

@@ -12,9 +12,12 @@ from ncs_gym.loop.task import Task
 from ncs_gym.plants.plant import jacobians
 
 _STEP_SIZES = np.array([1.0, 0.3, 0.0])[:, None]  # 0 follows the last plan
+_LARGEST_STATE = 1e30  # a plan by the LQR stops here, so that it stays finite
 
 
-class Plan(NamedTuple):
+class Trajectory(NamedTuple):
+    """A plan for each episode."""
+
     states: Array
     """(steps + 1, n, batch)."""
     inputs: Array
@@ -31,86 +34,107 @@ class Planner:
     """
 
     def __init__(self, task: Task, shares: Array, rooms: Array) -> None:
-        self._task, self._shares, self._limits = task, shares, task.max_input[:, None]
-        self._Q, self._value = task.dt * task.Q, task.lqr_values
-        self._weights, self._scatters = _input_weights(task, shares)
+        self._task = task
+        self._shares = shares
         self._rooms = rooms
-        self._gain = task.lqr_gain / self._limits
+        self._max_input = task.max_input[:, None]
+        self._Q = task.dt * task.Q
+        self._P = task.lqr_values
+        self._weights, self._scatters = _input_weights(task, shares)
+        self._lqr_gain = task.lqr_gain / self._max_input
 
-    def by_lqr(self, state: Array, centres: Array, first: int = 0) -> Plan:
-        """A plan from the step `first` on, by the clipped LQR."""
-        states, inputs = [state], []
-        for centre, share in zip(centres[first:], self._shares[first:], strict=True):
-            inputs.append(centre + share * (-self._gain @ states[-1]).clip(-1, 1))
-            following = self._following(states[-1][:, None], inputs[-1][:, None])[:, 0]
-            states.append(np.where(np.abs(following) < 1e30, following, states[-1]))
-        return Plan(np.array(states), np.array(inputs))
+    def by_lqr(self, state: Array, centres: Array, first_step: int = 0) -> Trajectory:
+        """A plan from `first_step` on, by the clipped LQR."""
+        states = [state]
+        inputs = []
+        for centre, share in zip(centres[first_step:], self._shares[first_step:], strict=True):
+            x = states[-1]
+            v = centre + share * (-self._lqr_gain @ x).clip(-1, 1)
+            next_x = self._next_states(x[:, None], v[:, None])[:, 0]
+            inputs.append(v)
+            states.append(np.where(np.abs(next_x) < _LARGEST_STATE, next_x, x))
+        return Trajectory(np.array(states), np.array(inputs))
 
-    def improved(self, plan: Plan, state: Array, centres: Array) -> Plan:
+    def improved(self, plan: Trajectory, state: Array, centres: Array) -> Trajectory:
         """One iteration, from this state. Where it fails, the plan stays as it is."""
         with np.errstate(all="ignore"):
-            states, inputs, costs = self._rolled_out(
-                plan, state, centres, *self._law(plan, centres)
+            changes, gains = self._backward_pass(plan, centres)
+            states, inputs, costs = self._forward_pass(
+                plan, state, centres, changes=changes, gains=gains
             )
-        best, episodes = (
-            np.where(costs < np.inf, costs, np.inf).argmin(axis=0),
-            np.arange(state.shape[1]),
-        )
-        works = costs[best, episodes] < np.inf
-        return Plan(
-            np.where(works, states[:, :, best, episodes], plan.states),
-            np.where(works, inputs[:, :, best, episodes], plan.inputs),
+        costs = np.where(costs < np.inf, costs, np.inf)  # argmin would pick a NaN
+        best = costs.argmin(axis=0)
+        episodes = np.arange(state.shape[1])
+        succeeded = costs[best, episodes] < np.inf
+        return Trajectory(
+            states=np.where(succeeded, states[:, :, best, episodes], plan.states),
+            inputs=np.where(succeeded, inputs[:, :, best, episodes], plan.inputs),
         )
 
-    def _following(self, states: Array, inputs: Array) -> Array:
-        stacked = np.concatenate([states, inputs * self._limits[:, None]])
-        alone = self._task.plant.step_together(stacked.reshape(len(stacked), 1, -1), imagined=True)
-        return alone.reshape(states.shape)
+    def _next_states(self, states: Array, inputs: Array) -> Array:
+        """The plant's step, for arrays with an axis for the step sizes before the batch."""
+        stacked = np.concatenate([states, inputs * self._max_input[:, None]])
+        stacked = stacked.reshape(len(stacked), 1, -1)
+        return self._task.plant.step_together(stacked, imagined=True).reshape(states.shape)
 
-    def _law(self, plan: Plan, centres: Array) -> tuple[Array, Array]:
-        """The backward pass: each step's change of v, and its gain on the state's deviation."""
-        n, (steps, m, batch) = self._task.states, plan.inputs.shape
-        changes, gains = np.empty((steps, m, batch)), np.empty((steps, m, n, batch))
-        slope, curvature = (
-            self._value @ plan.states[-1],
-            np.repeat(self._value[:, :, None], batch, 2),
-        )
+    def _backward_pass(self, plan: Trajectory, centres: Array) -> tuple[Array, Array]:
+        """Each step's change of v, and its gain on the state's deviation."""
+        n = self._task.states
+        steps, m, batch = plan.inputs.shape
+        changes = np.empty((steps, m, batch))
+        gains = np.empty((steps, m, n, batch))
+        # Half the gradient and half the Hessian of the cost to go.
+        slope = self._P @ plan.states[-1]
+        curvature = np.repeat(self._P[:, :, None], batch, axis=2)
         for step in reversed(range(steps)):
-            x, v, weights = plan.states[step], plan.inputs[step], self._weights[step]
-            J = jacobians(self._task.plant, np.vstack([x, v * self._limits]), imagined=True)
-            J[:, n:] *= self._limits
+            x = plan.states[step]
+            v = plan.inputs[step]
+            offset = v - centres[step]
+            weights = self._weights[step]
+            room = self._rooms[step]
+
+            # g and H are the same on [x, v], a step earlier.
+            J = jacobians(self._task.plant, np.vstack([x, v * self._max_input]), imagined=True)
+            J[:, n:] *= self._max_input
             g = np.einsum("isb,ib->sb", J, slope)
             H = np.einsum("isb,itb->stb", J, np.einsum("ijb,jtb->itb", curvature, J))
             g[:n] += self._Q @ x
-            g[n:] += weights @ (offset := v - centres[step]) - self._scatters[step] @ centres[step]
+            g[n:] += weights @ offset - self._scatters[step] @ centres[step]
             H[:n, :n] += self._Q[:, :, None]
             H[n:, n:] += weights[:, :, None]
-            room = self._rooms[step]
-            change, gain = _within_box(H[n:, n:], H[n:, :n], g[n:], -room - offset, room - offset)
-            changes[step], gains[step] = change, gain
+
+            cross = H[n:, :n]
+            change, gain = _solve_box_qp(
+                H=H[n:, n:], cross=cross, g=g[n:], low=-room - offset, high=room - offset
+            )
+            changes[step] = change
+            gains[step] = gain
             # The free inputs are at their optimum and the others have no gain, so terms cancel.
-            slope = g[:n] + np.einsum("usb,ub->sb", H[n:, :n], change)
-            curvature = H[:n, :n] + np.einsum("usb,utb->stb", H[n:, :n], gain)
+            slope = g[:n] + np.einsum("usb,ub->sb", cross, change)
+            curvature = H[:n, :n] + np.einsum("usb,utb->stb", cross, gain)
         return changes, gains
 
-    def _rolled_out(
-        self, plan: Plan, state: Array, centres: Array, changes: Array, gains: Array
+    def _forward_pass(
+        self, plan: Trajectory, state: Array, centres: Array, *, changes: Array, gains: Array
     ) -> tuple[Array, Array, Array]:
-        """The forward pass, with an axis for the step sizes before the batch."""
+        """States, inputs and costs, with an axis for the step sizes before the batch."""
         steps, m, batch = plan.inputs.shape
         states = np.empty((steps + 1, len(state), len(_STEP_SIZES), batch))
         inputs = np.empty((steps, m, len(_STEP_SIZES), batch))
-        states[0], costs = state[:, None], np.zeros(states.shape[2:])
+        costs = np.zeros(states.shape[2:])
+        states[0] = state[:, None]
         for step, weights in enumerate(self._weights):
-            x, centre = states[step], centres[step][:, None]
-            wanted = plan.inputs[step][:, None] + _STEP_SIZES * changes[step][:, None]
-            wanted += np.einsum("usb,sab->uab", gains[step], x - plan.states[step][:, None])
-            offset = (wanted - centre).clip(-self._rooms[step], self._rooms[step])
+            x = states[step]
+            centre = centres[step][:, None]
+            room = self._rooms[step]
+            unclipped = plan.inputs[step][:, None] + _STEP_SIZES * changes[step][:, None]
+            unclipped += np.einsum("usb,sab->uab", gains[step], x - plan.states[step][:, None])
+            offset = (unclipped - centre).clip(-room, room)
             inputs[step] = centre + offset
-            states[step + 1] = self._following(x, inputs[step])
+            states[step + 1] = self._next_states(x, inputs[step])
             costs += _quadratic(self._Q, x) + _quadratic(weights, offset)
             costs -= 2 * np.einsum("ub,uab->ab", self._scatters[step] @ centres[step], offset)
-        return states, inputs, costs + _quadratic(self._value, states[-1])
+        return states, inputs, costs + _quadratic(self._P, states[-1])
 
 
 def _input_weights(task: Task, shares: Array) -> tuple[list[Array], list[Array]]:
@@ -118,44 +142,71 @@ def _input_weights(task: Task, shares: Array) -> tuple[list[Array], list[Array]]
 
     The scatter is BᵀPB, with P the plan's own cost to go on the linearisation.
     """
-    A, B, P = task.plant.A, task.plant.B * task.max_input, task.lqr_values
+    A = task.plant.A
+    B = task.plant.B * task.max_input
+    P = task.lqr_values
     R = task.dt * task.R * np.outer(task.max_input, task.max_input)
-    weights, scatters = [], []
+    weights = []
+    scatters = []
     for share in reversed(shares):
-        scatters.append(B.T @ P @ B)
-        weights.append((R + (1 - share) * scatters[-1]) / share)
-        gain = np.linalg.solve(weights[-1] + B.T @ P @ B, B.T @ P @ A)
-        closed = A - B @ gain
-        P = task.dt * task.Q + gain.T @ weights[-1] @ gain + closed.T @ P @ closed
+        scatter = B.T @ P @ B
+        weight = (R + (1 - share) * scatter) / share
+        gain = np.linalg.solve(weight + scatter, B.T @ P @ A)
+        closed_loop = A - B @ gain
+        P = task.dt * task.Q + gain.T @ weight @ gain + closed_loop.T @ P @ closed_loop
+        weights.append(weight)
+        scatters.append(scatter)
     return weights[::-1], scatters[::-1]
 
 
 def _quadratic(form: Array, vectors: Array) -> Array:
+    """vᵀ·form·v, for vectors that lie along the first axis."""
     flat = vectors.reshape(len(vectors), -1)
     return np.einsum("ic,ic->c", form @ flat, flat).reshape(vectors.shape[1:])
 
 
-def _within_box(H: Array, cross: Array, g: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """The least of ½ dᵀHd + gᵀd for d in [low, high], by active sets; and the free inputs' gain."""
-    if len(g) == 1:
-        change = (wanted := -g / H[0]).clip(low, high)
-        return change, -cross / H * (change == wanted)
-    H, cross, g, low, high = (np.moveaxis(own, -1, 0) for own in (H, cross, g, low, high))
-    m = g.shape[1]
-    change, free = np.zeros(g.shape), np.ones(g.shape, bool)
+def _solve_box_qp(
+    *, H: Array, cross: Array, g: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """The least of ½ dᵀHd + gᵀd for d in [low, high], by active sets; and the free inputs' gain.
+
+    That gain is on the state's deviation δx, which adds cross·δx to g.
+    """
+    m = len(g)
+    if m == 1:
+        unclipped = -g / H[0]
+        change = unclipped.clip(low, high)
+        free = change == unclipped
+        return change, -cross / H * free
+
+    # NumPy's solvers take the batch on the first axis.
+    H = np.moveaxis(H, -1, 0)
+    cross = np.moveaxis(cross, -1, 0)
+    g = g.T
+    low = low.T
+    high = high.T
+    is_finite = np.isfinite(H).all(axis=(1, 2), keepdims=True)
+    change = np.zeros(g.shape)
+    free = np.ones(g.shape, bool)
     for _ in range(2 * m + 2):
-        rows = np.where(free[:, :, None] & np.isfinite(H).all((1, 2), keepdims=True), H, np.eye(m))
-        sides = np.concatenate([np.where(free, -g, change)[..., None], -cross * free[..., None]], 2)
+        # An input at its limit gets the equation that it stays there, with no gain.
+        matrix = np.where(free[:, :, None] & is_finite, H, np.eye(m))
+        for_change = np.where(free, -g, change)[..., None]
+        for_gain = -cross * free[..., None]
+        right_sides = np.concatenate([for_change, for_gain], axis=2)
         try:
-            solved = np.linalg.solve(rows, sides)
+            solution = np.linalg.solve(matrix, right_sides)
         except np.linalg.LinAlgError:  # rounding has swallowed R, in a plan that has blown up
-            solved = np.linalg.pinv(rows) @ sides
-        change = solved[..., 0].clip(low, high)
-        pushes = g + np.einsum("buv,bv->bu", H, change)
-        stays = np.where(
-            free, change == solved[..., 0], np.where(change < high, pushes < 0, pushes > 0)
-        )
-        if (stays == free).all():
+            solution = np.linalg.pinv(matrix) @ right_sides
+        unclipped = solution[..., 0]
+        change = unclipped.clip(low, high)
+
+        # It is freed again once the cost falls towards the inside of the box.
+        gradient = g + np.einsum("buv,bv->bu", H, change)
+        pulled_inside = np.where(change < high, gradient < 0, gradient > 0)
+        next_free = np.where(free, change == unclipped, pulled_inside)
+        if (next_free == free).all():
             break
-        free = stays
-    return change.T, np.moveaxis(solved[..., 1:], 0, -1)
+        free = next_free
+    gain = solution[..., 1:]
+    return change.T, np.moveaxis(gain, 0, -1)

@@ -1,8 +1,7 @@
 """Any fixed gain on the augmented state."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError, as_array, as_vector
 from ncs_gym.controllers.base import Controller, Memory
@@ -30,7 +29,7 @@ class LinearPolicy(Controller):
         True
     """
 
-    def __init__(self, task: Task, gain: Any, offset: Any = 0.0) -> None:
+    def __init__(self, task: Task, gain: ArrayLike, offset: ArrayLike = 0.0) -> None:
         if task.sensor is not None:
             raise InputError(
                 "a linear gain needs the whole state, and this env has a sensor link: evaluate a "
@@ -54,7 +53,8 @@ class StateFeedback(LinearPolicy):
     """A packet that depends on the plant's state alone."""
 
     def __init__(self, task: Task, state_gain: Array) -> None:
-        super().__init__(task, np.pad(state_gain, ((0, 0), (0, task.augmented_size - task.states))))
+        gain = np.pad(state_gain, ((0, 0), (0, task.pending_size)))
+        super().__init__(task, gain)
 
     @property
     def law(self) -> LinearLaw:

@@ -4,16 +4,19 @@ import numpy as np
 
 from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.controllers.base import Memory
-from ncs_gym.controllers.ilqr import Plan, Planner
+from ncs_gym.controllers.ilqr import Planner, Trajectory
 from ncs_gym.controllers.vci import RecursiveVci
 from ncs_gym.loop.task import Task
 from ncs_gym.theory import LinearLaw
 from ncs_gym.theory.true_age import age_hazards, age_law
 
-PLAN_LENGTH, MAX_PLAN_LENGTH = 60, 1000
+PLAN_LENGTH = 60
+MAX_PLAN_LENGTH = 1000
 NO_LAW = "mpc is not linear, so it has no exact costs: use evaluate"
-_FIRST_ITERATIONS = 5
-_RESERVE, _RESERVE_FROM = 0.1, 20  # of the limit, kept for noise to come; it grows until that step
+_FIRST_ITERATIONS = 5  # for a new episode's plan
+_RESERVE = 0.1  # of the input limit, kept for noise to come
+_RESERVE_STEPS = 20  # of the plan, over which that reserve builds up
+_LEAST_WEIGHT = 1e-12  # lets an average be taken over ages that never occur
 _LEAST_SHARE = 1e-6  # an entry that never acts gets the limit of one that hardly does
 
 
@@ -25,59 +28,87 @@ class ModelPredictive(RecursiveVci):
 
     def __init__(self, task: Task, *, plan_length: int | None = None) -> None:
         S, reach, holds = task.packets
-        super().__init__(task, None, age_hazards(task.network, reach))
+        super().__init__(task, gain=None, hazards=age_hazards(task.network, reach))
         if plan_length is None:
             plan_length = max(PLAN_LENGTH, reach)
         self.plan_length = as_integer("plan_length", plan_length, reach, MAX_PLAN_LENGTH)
+
         # The older packets act at step j only if this one and all the later ones are too late.
-        ages, later = (
-            age_law(task.network, reach),
-            np.full(self.plan_length - reach, self.hazards[-1] if holds else 1),
-        )
-        late = np.cumprod(np.append(self.hazards, later))
-        self._plan_late, self._shares = late[:, None, None], np.maximum(1 - late, _LEAST_SHARE)
-        reserves = _RESERVE * np.minimum(np.arange(self.plan_length) / _RESERVE_FROM, 1)
-        self._planner = Planner(task, self._shares, self._shares * (1 - reserves))
+        hazard_past_reach = self.hazards[-1] if holds else 1.0
+        hazards = np.append(self.hazards, np.full(self.plan_length - reach, hazard_past_reach))
+        all_late = np.cumprod(hazards)
+        self._older_shares = all_late[:, None, None]
+        self._shares = np.maximum(1 - all_late, _LEAST_SHARE)
+
+        reserves = _RESERVE * np.minimum(np.arange(self.plan_length) / _RESERVE_STEPS, 1)
+        self._planner = Planner(task, self._shares, rooms=self._shares * (1 - reserves))
         # A held entry stands for all later ones, each as often as it acts in their place.
-        self._last_weights = ages[S - 1 : reach] + 1e-12
+        self._last_entry_weights = age_law(task.network, reach)[S - 1 : reach] + _LEAST_WEIGHT
 
     @property
     def law(self) -> LinearLaw:
         raise InputError(NO_LAW)
 
     def _first_memory(self, observations: Array) -> Memory:
-        batch, task = observations.shape[1], self.task
-        shapes = (self.plan_length + 1) * task.states, self.plan_length * task.inputs
-        plan = (np.zeros((size, batch)) for size in shapes)
-        return *super()._first_memory(observations), *plan, np.zeros(batch, bool)
+        batch = observations.shape[1]
+        (expected,) = super()._first_memory(observations)
+        states = np.zeros(((self.plan_length + 1) * self.task.states, batch))
+        inputs = np.zeros((self.plan_length * self.task.inputs, batch))
+        has_plan = np.zeros(batch, bool)
+        return expected, states, inputs, has_plan
 
     def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
-        task, (expected, states, inputs, has_plan) = self.task, memory
-        state, batch, S = observations[: task.states], len(has_plan), task.sequence_length
-        older = self._buffer.kept(expected, np.ones(batch))
-        centres = np.tile(task.default_action[:, None], (self.plan_length, 1, batch))
-        centres[: task.packets.reach] = older.reshape(-1, task.inputs, batch)
-        if task.packets.holds:
-            centres[task.packets.reach :] = older[-task.inputs :]
-        centres *= self._plan_late
-        last = Plan(states.reshape(-1, task.states, batch), inputs.reshape(centres.shape))
-        plan = self._planner.improved(self._start(last, has_plan, state, centres), state, centres)
-        entries = np.nan_to_num((plan.inputs - centres) / self._shares[:, None, None]).clip(-1, 1)
-        entries[S - 1] = np.average(entries[S - 1 : task.packets.reach], 0, self._last_weights)
-        packets = entries[:S].reshape(-1, batch)
-        flat = (own.reshape(-1, batch) for own in plan)
-        return packets, (self._following(packets, older), *flat, np.ones(batch, bool))
+        n, m = self.task.plant.B.shape
+        S, reach, holds = self.task.packets
+        expected, last_states, last_inputs, has_plan = memory
+        state = observations[:n]
+        batch = len(has_plan)
 
-    def _start(self, last: Plan, has_plan: Array, state: Array, centres: Array) -> Plan:
-        """The last plan, a step on; or at an episode's start, a new one."""
-        end = self._planner.by_lqr(last.states[-1], centres, self.plan_length - 1)
-        plan = Plan(
-            np.concatenate([last.states[1:], end.states[1:]]),
-            np.concatenate([last.inputs[1:], end.inputs]),
+        # The centres are the older packets' part of each step's expected input.
+        older = self._buffer.kept(expected, np.ones(batch))
+        centres = np.tile(self.task.default_action[:, None], (self.plan_length, 1, batch))
+        centres[:reach] = older.reshape(-1, m, batch)
+        if holds:
+            centres[reach:] = older[-m:]
+        centres *= self._older_shares
+
+        last_plan = Trajectory(
+            states=last_states.reshape(-1, n, batch), inputs=last_inputs.reshape(centres.shape)
         )
-        if len(new := np.flatnonzero(~has_plan)):
-            first = self._planner.by_lqr(state[:, new], centres[..., new])
+        guess = self._first_guess(last_plan, has_plan=has_plan, state=state, centres=centres)
+        plan = self._planner.improved(guess, state, centres)
+
+        # The plan holds the expected inputs v = c + w·u, and the packet carries u.
+        entries = np.nan_to_num((plan.inputs - centres) / self._shares[:, None, None]).clip(-1, 1)
+        entries[S - 1] = np.average(
+            entries[S - 1 : reach], axis=0, weights=self._last_entry_weights
+        )
+        packets = entries[:S].reshape(-1, batch)
+
+        next_memory = (
+            self._next_expected(packets, older),
+            plan.states.reshape(-1, batch),
+            plan.inputs.reshape(-1, batch),
+            np.ones(batch, bool),
+        )
+        return packets, next_memory
+
+    def _first_guess(
+        self, last_plan: Trajectory, *, has_plan: Array, state: Array, centres: Array
+    ) -> Trajectory:
+        """The last plan, a step on; or at an episode's start, a new one."""
+        end = self._planner.by_lqr(last_plan.states[-1], centres, first_step=self.plan_length - 1)
+        plan = Trajectory(
+            states=np.concatenate([last_plan.states[1:], end.states[1:]]),
+            inputs=np.concatenate([last_plan.inputs[1:], end.inputs]),
+        )
+        starting = np.flatnonzero(~has_plan)
+        if len(starting) > 0:
+            first_state = state[:, starting]
+            first_centres = centres[..., starting]
+            new_plan = self._planner.by_lqr(first_state, first_centres)
             for _ in range(_FIRST_ITERATIONS):
-                first = self._planner.improved(first, state[:, new], centres[..., new])
-            plan.states[..., new], plan.inputs[..., new] = first
+                new_plan = self._planner.improved(new_plan, first_state, first_centres)
+            plan.states[..., starting] = new_plan.states
+            plan.inputs[..., starting] = new_plan.inputs
         return plan

@@ -1,4 +1,8 @@
-"""The optimal controllers."""
+"""The controllers from the coupled Riccati equations, with a gain for each previous age.
+
+`optimal` has the least cost in the long run, and `optimal-finite` over one episode. Both take
+delays to be independent. `optimal-markov` is for networks with memory.
+"""
 
 import math
 
@@ -12,6 +16,12 @@ from ncs_gym.theory.augmented import check_model_size
 from ncs_gym.theory.end_guard import EndGuard
 from ncs_gym.theory.riccati import finite_horizon_solution, first_gains
 from ncs_gym.theory.true_age import age_chain
+
+# The horizon of `MarkovOptimal`, in e-foldings of the plant's growth: about 150 steps on the
+# pendulum. Half as many let it fall, and twice as many spend too much on outages that end in a
+# crash anyway.
+_E_FOLDINGS = 7.5
+_LONGEST_HORIZON = 1000
 
 
 class Optimal(AgeAwareController):
@@ -36,12 +46,6 @@ class OptimalFinite(AgeAwareController):
         return super()._packets_by_age(table, psi) + self._guard.correction(table, psi)
 
 
-# Of the plant's growth: about 150 steps on the pendulum. Half as many let it fall, and twice as
-# many spend too much on outages that end in a crash anyway.
-_E_FOLDINGS = 7.5
-_LONGEST_HORIZON = 1000
-
-
 class MarkovOptimal(AgeAwareController):
     """`optimal` with the true one-step transitions of the age.
 
@@ -57,7 +61,12 @@ class MarkovOptimal(AgeAwareController):
         except (NotStabilisableError, UndecidedError):
             if isinstance(task.network, IndependentNetwork):
                 raise
-            growth = math.log(max(spectral_radius(task.plant.A), 1.0))
-            horizon = _E_FOLDINGS / max(growth, _E_FOLDINGS / _LONGEST_HORIZON)
-            gains = first_gains(task, chain, round(horizon) + task.sequence_length)
+            gains = first_gains(task, chain, _long_horizon(task))
         super().__init__(task, gains, chain)
+
+
+def _long_horizon(task: Task) -> int:
+    growth_rate = math.log(max(spectral_radius(task.plant.A), 1.0))
+    slowest_rate = _E_FOLDINGS / _LONGEST_HORIZON
+    steps = _E_FOLDINGS / max(growth_rate, slowest_rate)
+    return round(steps) + task.sequence_length

@@ -1,8 +1,7 @@
 """PC: prediction consistency without acknowledgements."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.controllers.base import Controller, Memory, feedback_model
@@ -11,6 +10,7 @@ from ncs_gym.plants.plant import feedback_plan
 from ncs_gym.theory import LinearLaw
 
 MAX_FIXED_NUMBERS = 2000
+_LARGEST_GAIN = 1e100
 
 
 def largest_delay(task: Task) -> int:
@@ -24,7 +24,9 @@ class PredictionConsistent(Controller):
     prediction. `tau_max` defaults to the network's largest delay, and may exceed the packet.
     """
 
-    def __init__(self, task: Task, *, gain: Any = None, tau_max: int | None = None) -> None:
+    def __init__(
+        self, task: Task, *, gain: ArrayLike | None = None, tau_max: int | None = None
+    ) -> None:
         super().__init__(task)
         A, B, K = feedback_model(task, gain)
         n, m = B.shape
@@ -32,21 +34,26 @@ class PredictionConsistent(Controller):
             tau_max = largest_delay(task)
         name = "tau_max (by default the network's largest delay)"
         self.tau_max = as_integer(name, tau_max, 0, MAX_FIXED_NUMBERS // m)
+
+        # Each quantity is written as the matrix that gives it from [x, the fixed inputs, 1].
         basis = np.eye(n + self.tau_max * m + 1)
-        state, fixed = basis[:n], basis[n:-1]
+        state = basis[:n]
+        fixed = basis[n:-1]
         with np.errstate(over="ignore", invalid="ignore"):
             for step in range(self.tau_max):
                 state = A @ state + B @ fixed[step * m : (step + 1) * m]
-        if not np.abs(state).max() < 1e100:
+        if not np.abs(state).max() < _LARGEST_GAIN:
             raise InputError(f"predicting tau_max = {tau_max} steps overflows: give a smaller one")
-        ahead = feedback_plan(A, B, K, max(1, task.sequence_length - self.tau_max)) @ state
-        inputs = np.vstack([fixed, ahead])
+        new_steps = max(1, task.sequence_length - self.tau_max)
+        new_inputs = feedback_plan(A, B, K, new_steps) @ state
+        inputs = np.vstack([fixed, new_inputs])
+
         self._law = LinearLaw(
             gain=inputs[: task.packet_size],
             update=inputs[m : len(fixed) + m],
             start=task.first_actions(self.tau_max),
         )
-        self._ahead = ahead[:, :-1]
+        self._new_input_gain = new_inputs[:, :-1]
 
     @property
     def law(self) -> LinearLaw:
@@ -54,10 +61,14 @@ class PredictionConsistent(Controller):
 
     def _first_memory(self, observations: Array) -> Memory:
         start = self._law.start
-        return ((start[:, :-1] @ observations[: self.task.states] + start[:, -1:]).clip(-1, 1),)
+        fixed = start[:, :-1] @ observations[: self.task.states] + start[:, -1:]
+        return (fixed.clip(-1, 1),)
 
     def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
-        (fixed,), m = memory, self.task.inputs
-        ahead = self._ahead @ np.concatenate([observations[: self.task.states], fixed])
-        inputs = np.concatenate([fixed, ahead.clip(-1, 1)])
-        return inputs[: self.task.packet_size], (inputs[m : len(fixed) + m],)
+        (fixed,) = memory
+        m = self.task.inputs
+        state = observations[: self.task.states]
+        new_inputs = self._new_input_gain @ np.concatenate([state, fixed])
+        inputs = np.concatenate([fixed, new_inputs.clip(-1, 1)])
+        next_fixed = inputs[m : len(fixed) + m]
+        return inputs[: self.task.packet_size], (next_fixed,)

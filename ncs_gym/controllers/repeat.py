@@ -1,8 +1,11 @@
-"""`repeat` sends the present input for every coming step. `cs` is that without a network."""
+"""The controllers that predict nothing.
 
-from typing import Any
+`repeat` sends the present input for every coming step. The yardstick `cs` is the same feedback,
+scored without a network.
+"""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ncs_gym.controllers.base import feedback_model
 from ncs_gym.controllers.linear import StateFeedback
@@ -13,13 +16,13 @@ from ncs_gym.networks.models import transparent_network
 class Repeat(StateFeedback):
     """Every entry is −K x(k)."""
 
-    def __init__(self, task: Task, *, gain: Any = None) -> None:
-        K = feedback_model(task, gain)[2]
+    def __init__(self, task: Task, *, gain: ArrayLike | None = None) -> None:
+        _, _, K = feedback_model(task, gain)
         super().__init__(task, np.tile(-K, (task.sequence_length, 1)))
 
 
 class TransparentLink(Repeat):
-    """It is scored on the true state, with zero delay and no loss."""
+    """`cs`, which is scored on the true state, with zero delay and no loss."""
 
     def runs_on(self, task: Task) -> Task:
         return task.without_sensor.on_network(transparent_network())
