@@ -11,6 +11,7 @@ from ncs_gym.loop.loop import as_actions
 from ncs_gym.loop.task import Task
 
 Act = Callable[[torch.Tensor], torch.Tensor]
+"""From a batch of observations to their packets."""
 
 
 class Unrolled(NamedTuple):
@@ -21,16 +22,26 @@ class Unrolled(NamedTuple):
     crashed: Array
 
 
+def costs_under(module: Act, task: Task, keys: Array, steps: int) -> torch.Tensor:
+    """Each episode's cost."""
+    if not callable(module):
+        raise InputError("module must be a torch module, from a batch of observations to actions")
+    like = torch.empty(0)
+    if isinstance(module, torch.nn.Module):
+        like = next(module.parameters(), like)
+    return unroll(module, like=like, task=task, keys=keys, steps=steps).costs
+
+
 def unroll(act: Act, like: torch.Tensor, task: Task, keys: Array, steps: int) -> Unrolled:
     """`act` gets observations with the type and the device of `like`."""
     tape = TapedLoop(task, keys, steps)
-    state, observation = (
-        torch.from_numpy(own.T) for own in (tape.loop.state.copy(), tape.loop.observe())
-    )
-    costs, last = [], torch.zeros_like(state)
+    state = torch.from_numpy(tape.loop.state.copy().T)
+    observation = torch.from_numpy(tape.loop.observe().T)
+    last_states = torch.zeros_like(state)
+    costs = []
     for step in range(steps):
         try:
-            packets, alive = act(observation.to(like)), tape.alive
+            packets = act(observation.to(like))
         except RuntimeError as error:
             raise InputError(
                 f"the module must map observations of {task.observation_size} numbers to actions "
@@ -40,44 +51,53 @@ def unroll(act: Act, like: torch.Tensor, task: Task, keys: Array, steps: int) ->
             raise InputError(
                 f"the module must return a tensor of actions, not a {type(packets).__name__}"
             )
+
+        alive_before = tape.alive
         state, observation, cost = _Step.apply(tape, step, state, packets.cpu())
         costs.append(cost)
-        if tape.alive is not alive:
-            last = torch.where(torch.from_numpy(alive & ~tape.alive)[:, None], state, last)
+        if tape.alive is not alive_before:  # the tape makes a new array only for a crash
+            just_crashed = torch.from_numpy(alive_before & ~tape.alive)
+            last_states = torch.where(just_crashed[:, None], state, last_states)
             if not tape.alive.any():
                 break
-    last = torch.where(torch.from_numpy(tape.alive)[:, None], state, last)
-    return Unrolled(torch.stack(costs).sum(dim=0), last, ~tape.alive)
+    last_states = torch.where(torch.from_numpy(tape.alive)[:, None], state, last_states)
+    return Unrolled(torch.stack(costs).sum(dim=0), last_states, crashed=~tape.alive)
 
 
 class _Step(torch.autograd.Function):
-    """The state passes through, which makes torch go back over the steps in order."""
+    """The state passes through, which makes torch go back over the steps in order.
+
+    Tensors have the batch on their first axis, and the tape's arrays on their last.
+    """
 
     @staticmethod
     def forward(
         ctx: Any, tape: TapedLoop, step: int, state: torch.Tensor, packets: torch.Tensor
-    ) -> Any:
-        ctx.tape, ctx.step, ctx.dtype = tape, step, packets.dtype
-        given = packets.detach().numpy()
-        as_actions(given, (len(state), tape.task.packet_size))
-        following, observation, cost = tape.step(given.T)
-        seen = torch.from_numpy(observation.T).to(packets.dtype)
-        return torch.from_numpy(following.T), seen, torch.from_numpy(cost)
+    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        ctx.tape = tape
+        ctx.step = step
+        ctx.dtype = packets.dtype
+        actions = packets.detach().numpy()
+        as_actions(actions, (len(state), tape.task.packet_size))  # only to check them
+        next_state, observation, cost = tape.step(actions.T)
+        return (
+            torch.from_numpy(next_state.T),
+            torch.from_numpy(observation.T).to(packets.dtype),
+            torch.from_numpy(cost),
+        )
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *gradients: torch.Tensor) -> Any:
-        by_state, by_packets = ctx.tape.step_back(ctx.step, *(own.numpy().T for own in gradients))
+    def backward(
+        ctx: Any, by_next_state: torch.Tensor, by_observation: torch.Tensor, by_cost: torch.Tensor
+    ) -> tuple[None, None, torch.Tensor, torch.Tensor]:
+        """From the gradients by the results of `forward` to those by its arguments."""
+        by_state, by_packets = ctx.tape.step_back(
+            ctx.step, by_next_state.numpy().T, by_observation.numpy().T, by_cost.numpy()
+        )
         return (
-            None,
-            None,
+            None,  # the tape
+            None,  # the step
             torch.from_numpy(by_state.T),
             torch.from_numpy(by_packets.T).to(ctx.dtype),
         )
-
-
-def costs_under(module: Any, task: Task, keys: Array, steps: int) -> torch.Tensor:
-    if not callable(module):
-        raise InputError("module must be a torch module, from a batch of observations to actions")
-    parameters = module.parameters() if isinstance(module, torch.nn.Module) else iter(())
-    return unroll(module, next(parameters, torch.empty(0)), task, keys, steps).costs

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ncs_gym.checks import InputError, check_names, unknown
-from ncs_gym.user_envs.containers import task_of
+from ncs_gym.user_envs.containers import AnyEnv, task_of
 from ncs_gym.wrappers.actions import residual, smooth_packets
 from ncs_gym.wrappers.observations import estimated_state, expected_inputs, time_aware
 from ncs_gym.wrappers.shaped_reward import shaped_reward
@@ -23,7 +23,9 @@ WRAPPERS = {
     )
 }
 SCHEDULES = ("learning_rate", "delta_std", "clip_range", "clip_range_vf")
+"""The parameters that may be a function of the share of the run that remains."""
 ALGORITHMS = ("PPO", "SAC", "ARS", "APG")
+_SCHEDULE_INTERVALS = 20  # a schedule is stored as its values at the ends of these
 
 
 @dataclass(frozen=True)
@@ -67,15 +69,18 @@ class Recipe:
     def describe(self) -> dict[str, Any]:
         """As it is stored. A schedule counts by its values, which outlive the process."""
         fields = dataclasses.asdict(self)
+        remaining = [1 - step / _SCHEDULE_INTERVALS for step in range(_SCHEDULE_INTERVALS + 1)]
         for name, value in self.parameters.items():
             if name in SCHEDULES and callable(value):
-                fields["parameters"][name] = [float(value(1 - step / 20)) for step in range(21)]
+                fields["parameters"][name] = [float(value(share)) for share in remaining]
         return fields
 
-    def wrap(self, env: Any, *, shaped: bool = True) -> Any:
+    def wrap(self, env: AnyEnv, *, shaped: bool = True) -> Any:
+        """The env in the recipe's wrappers. Unless `shaped`, it keeps its true reward."""
         wrappers = self.wrappers
-        if task_of(env).sensor and wrappers.keys() & {"expected_inputs", "residual"}:
-            wrappers = {"estimated_state": {}} | wrappers  # as those two need the state
+        needs_the_state = "expected_inputs" in wrappers or "residual" in wrappers
+        if task_of(env).sensor and needs_the_state:
+            wrappers = {"estimated_state": {}} | wrappers
         for name, keywords in wrappers.items():
             if shaped or name != "shaped_reward":
                 env = WRAPPERS[name](env, **keywords)
@@ -84,11 +89,14 @@ class Recipe:
     @property
     def labels(self) -> list[str]:
         """What the policy has that a plain learner lacks."""
-        labels = ["sees the time"] if "time_aware" in self.wrappers else []
+        labels = []
+        if "time_aware" in self.wrappers:
+            labels.append("sees the time")
         if self.algorithm == "APG":
             labels.append("uses the simulator's gradient")
         if "residual" in self.wrappers:
-            labels.append(f"on top of {self.wrappers['residual'].get('controller', 'vci')}")
+            controller = self.wrappers["residual"].get("controller", "vci")
+            labels.append(f"on top of {controller}")
         return labels
 
 
@@ -152,7 +160,14 @@ RECIPES = {
                 "policy_kwargs": {"net_arch": [64, 64]},
             },
         ),
-        Recipe("ars", "ARS", 45_000_000, 1024, _SHAPED | _REDUCED, _ARS),
+        Recipe(
+            "ars",
+            "ARS",
+            steps=45_000_000,
+            envs=1024,
+            wrappers=_SHAPED | _REDUCED,
+            parameters=_ARS,
+        ),
         Recipe(
             "ars-residual",
             "ARS",
@@ -161,7 +176,14 @@ RECIPES = {
             wrappers=_on_vci(1.0) | _REDUCED,
             parameters=_ARS | {"learning_rate": 0.01, "delta_std": 0.008, "warm_up": 0.0},
         ),
-        Recipe("ars-timed", "ARS", 45_000_000, 1024, _SHAPED | _REDUCED | {"time_aware": {}}, _ARS),
+        Recipe(
+            "ars-timed",
+            "ARS",
+            steps=45_000_000,
+            envs=1024,
+            wrappers=_SHAPED | _REDUCED | {"time_aware": {}},
+            parameters=_ARS,
+        ),
     ]
 }
 

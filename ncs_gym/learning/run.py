@@ -24,6 +24,7 @@ from ncs_gym.user_envs.scenario import Scenario
 
 MAX_STEPS = 10**11
 SELECTION_EPISODES = 1000
+_SAME_COST = 1e-6  # the relative tolerance within which two networks count as one
 
 
 @dataclass(frozen=True)
@@ -32,18 +33,21 @@ class RunSpec:
     recipe: Recipe
     seed: int
     budget: int
+    """The env steps to train for."""
 
     @classmethod
     def of(
         cls, scenario: Scenario, recipe: str | Recipe, seed: int, steps: int | None
     ) -> "RunSpec":
         recipe = as_recipe(recipe)
-        budget = as_integer("steps", recipe.steps if steps is None else steps, 1, MAX_STEPS)
+        if steps is None:
+            steps = recipe.steps
+        budget = as_integer("steps", steps, 1, MAX_STEPS)
+        seed = as_integer("seed", seed, 0, MAX_SEED)
         # An id's own keywords may name a file too, and the folder must know how to read it.
-        scenario = dataclasses.replace(
-            scenario, settings=scenario.settings | scenario.task.measured
-        )
-        return cls(scenario, recipe, as_integer("seed", seed, 0, MAX_SEED), budget)
+        settings = scenario.settings | scenario.task.measured
+        scenario = dataclasses.replace(scenario, settings=settings)
+        return cls(scenario=scenario, recipe=recipe, seed=seed, budget=budget)
 
     def with_seed(self, seed: int) -> "RunSpec":
         return dataclasses.replace(self, seed=seed)
@@ -52,58 +56,70 @@ class RunSpec:
         fields = {"recipe": self.recipe.describe(), "seed": self.seed, "budget": self.budget}
         return storage.plain(self.scenario.describe() | fields)
 
-    def check_same(self, earlier: Training, place: Path) -> None:
-        check_same_env(self.scenario, earlier, place)
+    def check_same(self, earlier: Training, path: Path) -> None:
+        """Refuse to differ from the `earlier` run, which is stored at `path`."""
+        check_same_env(self.scenario, earlier, path)
+        description = self.describe()
         for key in ("recipe", "seed", "budget"):
-            if (was := getattr(earlier, key)) != (value := self.describe()[key]):
-                raise mismatch(place, key, was, value)
+            stored = getattr(earlier, key)
+            if stored != description[key]:
+                raise mismatch(path, key, stored=stored, requested=description[key])
 
 
 def selection_point(policy: Policy, scenario: Scenario, steps: int) -> CurvePoint:
-    (outcome,) = run_paired(
+    """Score a policy on the selection episodes, which choose the policy that a run keeps."""
+    outcomes = run_paired(
         {"trained": policy},
         scenario.task,
         scenario.horizon,
-        SELECTION_EPISODES,
-        FIRST_SELECTION_SEED,
-    ).values()
-    return CurvePoint(steps, float(outcome.costs.mean()), outcome.failures / SELECTION_EPISODES)
+        episodes=SELECTION_EPISODES,
+        first_seed=FIRST_SELECTION_SEED,
+    )
+    outcome = outcomes["trained"]
+    return CurvePoint(
+        steps=steps,
+        cost=float(outcome.costs.mean()),
+        failure_rate=outcome.failures / SELECTION_EPISODES,
+    )
 
 
 def vci_selection_cost(scenario: Scenario) -> float:
     vci = make_controller("vci", scenario.task, scenario.horizon)
-    return selection_point(vci, scenario, 0).cost
+    return selection_point(vci, scenario, steps=0).cost
 
 
-def check_same_env(scenario: Scenario, earlier: Training | Report, place: Path) -> None:
-    for key, value in storage.plain(scenario.describe()).items():
-        was = getattr(earlier, key)
+def check_same_env(scenario: Scenario, earlier: Training | Report, path: Path) -> None:
+    for key, requested in storage.plain(scenario.describe()).items():
+        stored = getattr(earlier, key)
         if key == "settings":
-            was, value = without_paths(was), without_paths(value)
-        if was != value:
-            raise mismatch(place, key, was, value)
-    if scenario.digests != earlier.trace_sha256 and not _vci_agrees(scenario, earlier):
+            stored = without_paths(stored)
+            requested = without_paths(requested)
+        if stored != requested:
+            raise mismatch(path, key, stored=stored, requested=requested)
+    if not _same_traces(scenario, earlier):
         raise InputError(
-            f"{place} holds a run on another measured network, as the trace's content differs: "
+            f"{path} holds a run on another measured network, as the trace's content differs: "
             "give the same measurements, or name another folder"
         )
 
 
-def _vci_agrees(scenario: Scenario, earlier: Training | Report) -> bool:
-    """Format 1 has no checksum of a trace, but VCI's stored cost tells the network too."""
+def _same_traces(scenario: Scenario, earlier: Training | Report) -> bool:
+    if scenario.digests == earlier.trace_sha256:
+        return True
     if earlier.trace_sha256:
         return False
+    # Format 1 has no checksum of a trace, but VCI's stored cost tells the network too.
     if isinstance(earlier, Training):
-        return math.isclose(vci_selection_cost(scenario), earlier.vci_cost, rel_tol=1e-6)
-    vci = {"vci": make_controller("vci", scenario.task, scenario.horizon)}
-    again = score(vci, scenario, earlier.episodes, earlier.seed)
-    return math.isclose(again["vci"].mean_cost, earlier["vci"].mean_cost, rel_tol=1e-6)
+        return math.isclose(vci_selection_cost(scenario), earlier.vci_cost, rel_tol=_SAME_COST)
+    vci = make_controller("vci", scenario.task, scenario.horizon)
+    again = score({"vci": vci}, scenario, episodes=earlier.episodes, seed=earlier.seed)
+    return math.isclose(again["vci"].mean_cost, earlier["vci"].mean_cost, rel_tol=_SAME_COST)
 
 
-def mismatch(place: Path, key: str, was: Any, value: Any) -> InputError:
+def mismatch(path: Path, key: str, *, stored: object, requested: object) -> InputError:
     return InputError(
-        f"{place} holds a run with another {key} ({reprlib.repr(was)}, not "
-        f"{reprlib.repr(value)}): give the same arguments, or name another folder"
+        f"{path} holds a run with another {key} ({reprlib.repr(stored)}, not "
+        f"{reprlib.repr(requested)}): give the same arguments, or name another folder"
     )
 
 
@@ -114,14 +130,14 @@ def exclusive(folder: Path) -> Iterator[None]:
 
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        held = filelock.FileLock(folder / ".lock").acquire(timeout=0)
+        lock = filelock.FileLock(folder / ".lock").acquire(timeout=0)
     except filelock.Timeout:
         raise InputError(
             f"another run is writing to {folder}: wait, or name another folder"
         ) from None
     except OSError as error:
         raise InputError(f"cannot use {folder} as a folder: {error.strerror}") from None
-    with held:
+    with lock:
         storage.check_writable(folder / MANIFEST, [".json"])
         storage.remove_scratch(folder)
         yield

@@ -3,58 +3,78 @@
 import numpy as np
 import torch
 
+from ncs_gym.checks import Array
 from ncs_gym.controllers.estimator import Estimator
 from ncs_gym.learning.gradients import Act
 from ncs_gym.theory.kalman import Belief
 
 
 class BehindEstimator:
-    """Acts for one batch of episodes. The estimator itself runs alongside, and supplies the
-    gains."""
+    """Acts for one batch of episodes.
+
+    It repeats in torch how the estimate follows from the measurements and the inputs. The
+    estimator itself runs alongside, and supplies the gains.
+    """
 
     def __init__(self, estimator: Estimator, act: Act, batch: int) -> None:
-        self._estimator, self._act = estimator, act
-        self._memory = estimator.first_memory(batch)
-        belief = Belief(*self._memory[:-2])
-        self._mean, self._inputs = (
-            _tensor(belief.mean)[:, :, None],
-            _tensor(belief.inputs).flatten(1),
-        )
-        self._candidates = _tensor(self._memory[-1])
-        self._C, self._age_law = _tensor(estimator.C), _tensor(estimator.age_law)
+        self._estimator = estimator
+        self._act = act
+        self._C = _tensor(estimator.C)
+        self._age_law = _tensor(estimator.age_law)
         self._due = torch.from_numpy(estimator.due)
 
+        self._memory = estimator.first_memory(batch)
+        *belief_fields, _, candidates = self._memory
+        belief = Belief(*belief_fields)
+        self._mean = _tensor(belief.mean)[:, :, None]
+        self._inputs = _tensor(belief.inputs).flatten(1)  # newest first
+        self._candidates = _tensor(candidates)  # the input for each age
+
     def __call__(self, observations: torch.Tensor) -> torch.Tensor:
-        estimator, seen = self._estimator, observations.detach().numpy()
-        outputs, m = len(estimator.C), len(estimator.default_action)
-        since = (Belief(*self._memory[:-2]).lag + 1) * (self._memory[-2] >= 0)
-        _, self._memory = estimator.estimate(seen, self._memory)
-        belief = Belief(*self._memory[:-2])
+        estimator = self._estimator
+        detached = observations.detach().numpy()
+        batch = len(detached)
+        outputs = len(estimator.C)
+        m = len(estimator.default_action)
 
+        # The estimator's own step.
+        *belief_fields, measurement_age, _ = self._memory
+        has_begun = measurement_age >= 0
+        age_of_mean = (Belief(*belief_fields).lag + 1) * has_begun
+        _, self._memory = estimator.estimate(detached, self._memory)
+        *belief_fields, _, _ = self._memory
+        belief = Belief(*belief_fields)
+
+        # The same step, with gradients.
         if estimator.acknowledged:
-            last = self._candidates[torch.arange(len(seen)), observations[:, -2].long()]
+            acknowledged_age = observations[:, -2].long()
+            last_input = self._candidates[torch.arange(batch), acknowledged_age]
         else:
-            last = self._candidates.transpose(1, 2) @ self._age_law
-        self._inputs = torch.cat([last, self._inputs[:, :-m]], dim=1)
-        prior = self._moved(self._mean, since, belief.lag)
-        self._mean = prior + _tensor(belief.gain) @ (
-            observations[:, :outputs, None] - self._C @ prior
-        )
-        now = self._moved(self._mean, belief.lag, 0 * belief.lag)[:, :, 0]
+            last_input = self._candidates.transpose(1, 2) @ self._age_law
+        self._inputs = torch.cat([last_input, self._inputs[:, :-m]], dim=1)
+        prior = self._mean_moved(since=age_of_mean, lag=belief.lag)
+        innovation = observations[:, :outputs, None] - self._C @ prior
+        self._mean = prior + _tensor(belief.gain) @ innovation
+        estimate = self._mean_moved(since=belief.lag, lag=0 * belief.lag)[:, :, 0]
 
-        packets = self._act(torch.cat([now, observations[:, outputs:-1]], dim=1))
-        self._memory = estimator.sent(packets.detach().numpy(), seen, self._memory)
-        oldest = last if estimator.holds else _tensor(self._memory[-1][:, -1])
-        parts = [packets[:, :m].clamp(-1, 1), observations.index_select(1, self._due), oldest]
-        self._candidates = torch.cat(parts, dim=1).view(len(seen), -1, m)
+        packets = self._act(torch.cat([estimate, observations[:, outputs:-1]], dim=1))
+
+        # The input that will act next, for each age that the actuator's packet may have.
+        self._memory = estimator.sent(packets.detach().numpy(), detached, self._memory)
+        *_, candidates = self._memory
+        when_empty = last_input if estimator.holds else _tensor(candidates[:, -1])
+        newest = packets[:, :m].clamp(-1, 1)
+        pending = observations.index_select(1, self._due)
+        self._candidates = torch.cat([newest, pending, when_empty], dim=1).view(batch, -1, m)
         return packets
 
-    def _moved(self, mean: torch.Tensor, since: np.ndarray, lag: np.ndarray) -> torch.Tensor:
-        on_mean, on_inputs = map(_tensor, self._estimator.kalman.mean_maps(since, lag))
-        return (on_mean * mean.transpose(1, 2)).sum(2, True) + (
-            on_inputs * self._inputs[:, None]
-        ).sum(2, True)
+    def _mean_moved(self, since: Array, lag: Array) -> torch.Tensor:
+        """The mean, which is of the state `since` steps ago, moved on to `lag` steps ago."""
+        on_mean, on_inputs = self._estimator.kalman.mean_maps(since, lag)
+        from_mean = (_tensor(on_mean) * self._mean.transpose(1, 2)).sum(dim=2, keepdim=True)
+        from_inputs = (_tensor(on_inputs) * self._inputs[:, None]).sum(dim=2, keepdim=True)
+        return from_mean + from_inputs
 
 
-def _tensor(array: np.ndarray) -> torch.Tensor:
+def _tensor(array: Array) -> torch.Tensor:
     return torch.from_numpy(array.astype(np.float32))

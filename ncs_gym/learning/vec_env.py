@@ -28,10 +28,11 @@ class NativeVecEnv(VecEnv):
         )
         self.metadata = dict(vector_env.metadata)
         self._began = time.time()
-        self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, np.int64)
+        self._returns = np.zeros(self.num_envs)
+        self._lengths = np.zeros(self.num_envs, np.int64)
 
     def reset(self) -> Array:
-        seeds: Any = self._seeds
+        seeds: Any = self._seeds  # one for each env, which VectorEnv's annotation leaves out
         if any(self._options):
             for options in self._options:  # so that a mistake resets none
                 self.vector_env.unwrapped._script(options)  # type: ignore[attr-defined]
@@ -42,7 +43,8 @@ class NativeVecEnv(VecEnv):
                 )
         else:
             observations, _ = self.vector_env.reset(seed=seeds)
-        self._returns[:], self._lengths[:] = 0, 0
+        self._returns[:] = 0
+        self._lengths[:] = 0
         self._reset_seeds()
         self._reset_options()
         return np.ascontiguousarray(observations)
@@ -53,26 +55,36 @@ class NativeVecEnv(VecEnv):
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         observations, rewards, terminated, truncated, info = self.vector_env.step(self._actions)
         dones = terminated | truncated
-        costs, inputs, ages = (of_every_env(info, key) for key in ("cost", "applied_input", "age"))
-        inputs = inputs.tolist() if inputs.ndim == 1 else inputs
-        infos = [
-            {"cost": cost, "applied_input": applied, "age": age, "TimeLimit.truncated": False}
-            for cost, applied, age in zip(costs.tolist(), inputs, ages.tolist(), strict=True)
-        ]
-        if "state" in info:
-            for own, state in zip(infos, of_every_env(info, "state"), strict=True):
-                own["state"] = state
         self._returns += rewards
         self._lengths += 1
+
+        # Gymnasium gives one dict of arrays, and Stable-Baselines3 wants a dict for each env.
+        costs = of_every_env(info, "cost").tolist()
+        ages = of_every_env(info, "age").tolist()
+        inputs = of_every_env(info, "applied_input")
+        if inputs.ndim == 1:
+            inputs = inputs.tolist()
+        infos = [
+            {"cost": cost, "applied_input": applied, "age": age, "TimeLimit.truncated": False}
+            for cost, applied, age in zip(costs, inputs, ages, strict=True)
+        ]
+        if "state" in info:
+            for env_info, state in zip(infos, of_every_env(info, "state"), strict=True):
+                env_info["state"] = state
+
         if "final_obs" in info:
             seconds = round(time.time() - self._began, 6)
             for env in dones.nonzero()[0].tolist():
                 infos[env]["TimeLimit.truncated"] = not terminated[env]
                 infos[env]["terminal_observation"] = info["final_obs"][env]
                 # Stable-Baselines3 logs ep_rew_mean and ep_len_mean from this.
-                total, length = self._returns.item(env), self._lengths.item(env)
-                infos[env]["episode"] = {"r": total, "l": length, "t": seconds}
-            self._returns[dones], self._lengths[dones] = 0, 0
+                infos[env]["episode"] = {
+                    "r": self._returns.item(env),
+                    "l": self._lengths.item(env),
+                    "t": seconds,
+                }
+            self._returns[dones] = 0
+            self._lengths[dones] = 0
         return np.ascontiguousarray(observations), rewards.astype(np.float32), dones, infos
 
     def close(self) -> None:
@@ -88,7 +100,7 @@ class NativeVecEnv(VecEnv):
             value = getattr(self.vector_env.unwrapped, attr_name)
         return [value for _ in self._get_indices(indices)]
 
-    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+    def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         raise AttributeError(
             f"cannot set {attr_name!r}: the envs share one fixed task. Make a new VecEnv with "
             "that keyword, and hand it to model.set_env"

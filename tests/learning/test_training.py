@@ -23,7 +23,7 @@ from stable_baselines3.common.torch_layers import FlattenExtractor
 from ncs_gym.envs import seeds
 from ncs_gym.envs.seeds import MAX_SEED, first_episode_seed
 from ncs_gym.evaluation.rollouts import MAX_EPISODES
-from ncs_gym.learning.gradient_learner import GradientLearner
+from ncs_gym.learning.ppo_sac_learner import PpoSacLearner
 from ncs_gym.learning.run import SELECTION_EPISODES, exclusive, selection_point
 from ncs_gym.user_envs.scenario import Scenario
 
@@ -63,7 +63,7 @@ def test_ppo_improves(tmp_path):
 
 @pytest.mark.parametrize("name", ["ppo", "ppo-residual", "sac"])
 def test_the_exported_actor_acts_as_the_sb3_model(name):
-    learner = GradientLearner(small(name), Scenario.of(SHORT), 1000, seed=0)
+    learner = PpoSacLearner(small(name), Scenario.of(SHORT), 1000, seed=0)
     learner.learn_until(500, 0, 0, lambda steps: None)
     observations = rollout(make(SHORT)).observations
     expected = wrappers.for_plain_env(learner._model, learner._env).predict(observations)[0]
@@ -221,7 +221,7 @@ def with_parameters(name, **more):
 
 def test_a_squashed_gsde_policy_is_exported_as_it_acts():
     recipe = with_parameters("ppo", use_sde=True, policy_kwargs={"squash_output": True})
-    learner = GradientLearner(recipe, Scenario.of(SHORT), 1000, seed=0)
+    learner = PpoSacLearner(recipe, Scenario.of(SHORT), 1000, seed=0)
     learner._model.policy.action_net.weight.data *= 200
     observations = rollout(make(SHORT)).observations
     expected = wrappers.for_plain_env(learner._model, learner._env).predict(observations)[0]
