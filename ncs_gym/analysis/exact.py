@@ -1,26 +1,35 @@
 """Exact costs and stability for a set of controllers."""
 
-import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from ncs_gym import storage
 from ncs_gym.analysis.advice import advise
 from ncs_gym.analysis.figures import (
+    INDEPENDENT_DELAYS,
     Figures,
+    empty_share,
     figures_of,
     is_hopeless,
+    links_are_markov,
     loss_note,
     outage_note,
     outgrows_outages,
     stand_in,
+    unstable_figures,
 )
 from ncs_gym.analysis.long_runs import Trial, long_runs, without_input_limit
-from ncs_gym.analysis.packet_length import NO_SWEEP, LengthSweep, sweep_for_advice, with_length
-from ncs_gym.checks import InputError
+from ncs_gym.analysis.packet_length import (
+    NO_SWEEP,
+    Designer,
+    LengthSweep,
+    sweep_for_advice,
+    with_length,
+)
+from ncs_gym.checks import InputError, Settings
 from ncs_gym.controllers import Controller
 from ncs_gym.controllers.base import task_for
 from ncs_gym.controllers.compensator import Compensator
@@ -43,17 +52,18 @@ from ncs_gym.networks.models import IndependentNetwork
 from ncs_gym.reports.policy_tables import notes_with_floor, result_of
 from ncs_gym.reports.progress import Progress, no_progress, part_of
 from ncs_gym.reports.tables import Table, env_title, number
-from ncs_gym.theory import NotStabilisableError, UndecidedError, age_law
+from ncs_gym.theory import NotStabilisableError, UndecidedError
 from ncs_gym.theory.moments import STABLE_BELOW
 from ncs_gym.theory.riccati import bearable_loss
-from ncs_gym.theory.true_age import is_markov
 from ncs_gym.user_envs.scenario import Scenario
 
-_CHECK_STEPS = 75_000  # simulated, to see whether limits and crashes matter
-_CHECK_NUMBERS = 30_000
-_INDEPENDENT = "delays were independent"
+# A short simulation shows whether limits and crashes matter. These bound its episodes.
+_CHECK_STEPS = 75_000  # in all
+_CHECK_NUMBERS = 30_000  # in the observations of one step
+_FEWEST_CHECK_EPISODES = 20
+_MOST_CHECK_EPISODES = 500
 
-Design = Controller | Callable[[Task], Controller]
+Design = Controller | Designer
 """A fixed controller, or a way to design one for any packet length."""
 
 
@@ -97,10 +107,10 @@ class ExactResult:
 
         stable_from, recommended = _length_cells(self.packet_length)
         return [
-            marked(number(self.spectral_radius, 5)),
+            marked(number(self.spectral_radius, digits=5)),
             self.verdict,
-            marked(number(self.expected_cost, 3)),
-            marked(number(self.long_run_cost, 4)),
+            marked(number(self.expected_cost, digits=3)),
+            marked(number(self.long_run_cost, digits=4)),
             marked(stable_from),
             recommended,
         ]
@@ -148,185 +158,280 @@ class Analysis:
         return result_of(policy, self.results)
 
     def to_dict(self) -> dict[str, Any]:
-        results = [dataclasses.asdict(result) for result in self.results]
-        return storage.record("analysis", **{**vars(self), "results": results})
+        fields = dict(vars(self))
+        fields["results"] = [dataclasses.asdict(result) for result in self.results]
+        return storage.record("analysis", **fields)
 
     def table(self) -> Table:
-        rows = [[result.policy, *result.cells()] for result in self.results]
-        header = ["policy", "radius", "mean square", "episode cost", "long-run cost a step"]
+        env = env_title(self.env, self.settings)
         return Table(
-            f"{env_title(self.env, self.settings)}: packets of S = {self.sequence_length} entries",
-            [*header, "stable from", "recommended"],
-            rows,
-            notes_with_floor(self.floor, self.notes),
+            title=f"{env}: packets of S = {self.sequence_length} entries",
+            header=[
+                "policy",
+                "radius",
+                "mean square",
+                "episode cost",
+                "long-run cost a step",
+                "stable from",
+                "recommended",
+            ],
+            rows=[[result.policy, *result.cells()] for result in self.results],
+            notes=notes_with_floor(self.floor, self.notes),
         )
 
     def __str__(self) -> str:
         return str(self.table())
 
 
-def _length_cells(sweep: LengthSweep | None) -> list[str]:
+def _length_cells(sweep: LengthSweep | None) -> tuple[str, str]:
+    """The table's "stable from" and "recommended"."""
     if sweep is None:
-        return ["-", "-"]
-    timed = all(point.stable is None for point in sweep.points)
-    near, stable = (
-        "none" if length is None else f"S = {length}"
-        for length in (sweep.shortest_near_best, sweep.shortest_stable)
-    )
-    return ["-" if timed else stable, near]
+        return "-", "-"
+    judges_stability = any(point.stable is not None for point in sweep.points)
+    stable_from = _length_cell(sweep.shortest_stable) if judges_stability else "-"
+    return stable_from, _length_cell(sweep.shortest_near_best)
+
+
+def _length_cell(length: int | None) -> str:
+    return "none" if length is None else f"S = {length}"
+
+
+class _Finding(NamedTuple):
+    """What the analysis of one design gives."""
+
+    result: ExactResult
+    controller: Controller | None
+    """None if it could not be designed."""
+    notes: list[str]
+
+
+class _Judgement(NamedTuple):
+    """What the theory and the long runs say together."""
+
+    stable: bool | None
+    verdict: str
+    remark: str | None = None
 
 
 def analyze_designs(
     designs: Mapping[str, Design],
     scenario: Scenario,
     *,
-    options: Mapping[str, Any] | None = None,
+    options: Settings | None = None,
     packet_lengths: bool = True,
     progress: Progress = no_progress,
 ) -> Analysis:
-    task, horizon = scenario.task, scenario.horizon
-    results, controllers, notes = [], {}, _network_notes(task)
+    task = scenario.task
+    notes = _network_notes(task)
+    results = []
+    controllers = {}
     for index, (name, design) in enumerate(designs.items()):
-        try:
-            controllers[name] = design if isinstance(design, Controller) else design(task)
-            figures = figures_of(controllers[name], task, horizon)
-        except NotStabilisableError as error:
-            # Only controllers that design for independent delays and a known age refuse so.
-            assumed = None if isinstance(task.network, IndependentNetwork) else _INDEPENDENT
-            figures = Figures(math.inf, math.inf, None, False, assumed)
-            notes.append(f"{name}: {f'if {assumed}, ' if assumed else ''}{error}.")
-        except UndecidedError as error:
-            figures = Figures(math.nan, undecided=str(error))
-        if figures.undecided:
-            notes.append(f"{name} is undecided: {figures.undecided}.")
-        sweep, trial, own_task = None, None, task_for(controllers.get(name), task)
-        verdict, remarks = _verdict(figures, controllers.get(name), own_task), list[str]()
-        if isinstance(design, Compensator):
-            figures, verdict, trial, remarks = _tried(design, task, horizon, figures, verdict)
-        elif packet_lengths and not isinstance(design, Controller):
-            part = part_of(progress, index, len(designs))
-            sweep, trial, remarks = _checked_sweep(design, own_task, horizon, figures, part)
-        notes += [f"{name}: {remark}" for remark in remarks]
-        results.append(ExactResult(name, *figures[:4], sweep, figures.stand_in, verdict, trial))
-    if estimated := any(isinstance(own, Estimated) for own in controllers.values()):
+        part = part_of(progress, index, len(designs))
+        finding = _analyze_design(
+            name, design, scenario, packet_lengths=packet_lengths, progress=part
+        )
+        results.append(finding.result)
+        notes += finding.notes
+        if finding.controller is not None:
+            controllers[name] = finding.controller
+
+    estimated = any(isinstance(controller, Estimated) for controller in controllers.values())
+    if estimated:
         notes.append("With a sensor link, these controllers have no exact costs: use evaluate.")
-    for assumed in dict.fromkeys(result.stand_in for result in results if result.stand_in):
+    assumptions = [result.stand_in for result in results if result.stand_in]
+    for assumed in dict.fromkeys(assumptions):  # each once, in order
         notes.append(
             f"The theory does not apply exactly here. A stand-in figure is what would hold if "
             f"{assumed}. Use evaluate for the env's own costs."
         )
-    floor, floor_notes = floor_if_it_holds(task, horizon)
-    episodes = max(min(500, _CHECK_STEPS // horizon, _CHECK_NUMBERS // task.observation_size), 20)
-    outcomes = run_paired(controllers, task, horizon, episodes, 0)
+    floor, floor_notes = floor_if_it_holds(task, scenario.horizon)
+    notes += floor_notes
+    notes += weight_notes(task)
+    notes += _simulation_notes(controllers, task, scenario.horizon)
     return Analysis(
         **scenario.describe(),
         options=dict(options or {}),
         sequence_length=task.sequence_length,
-        exact=not estimated and not any(result.stand_in for result in results),
+        exact=not estimated and not assumptions,
         floor=floor,
-        notes=notes
-        + floor_notes
-        + weight_notes(task)
-        + limit_notes(outcomes, task, POOR_GUIDE)
-        + runaway_notes(outcomes),
+        notes=notes,
         results=results,
         trace_sha256=scenario.digests,
         bearable_loss=bearable_loss(task),
-        empty_share=float(age_law(task.network, task.sequence_length)[-1]),
+        empty_share=empty_share(task.network, task.sequence_length),
     )
+
+
+def _analyze_design(
+    name: str, design: Design, scenario: Scenario, *, packet_lengths: bool, progress: Progress
+) -> _Finding:
+    task = scenario.task
+    horizon = scenario.horizon
+    notes = []
+    controller = None
+    try:
+        controller = design if isinstance(design, Controller) else design(task)
+        figures = figures_of(controller, task, horizon)
+    except NotStabilisableError as error:
+        # Only controllers that design for independent delays and a known age refuse so.
+        assumed = None if isinstance(task.network, IndependentNetwork) else INDEPENDENT_DELAYS
+        figures = unstable_figures(assumed)
+        condition = f"if {assumed}, " if assumed else ""
+        notes.append(f"{name}: {condition}{error}.")
+    except UndecidedError as error:
+        figures = Figures(expected_cost=math.nan, undecided=str(error))
+    if figures.undecided:
+        notes.append(f"{name} is undecided: {figures.undecided}.")
+
+    controller_task = task_for(controller, task)
+    result = ExactResult(
+        policy=name,
+        expected_cost=figures.expected_cost,
+        long_run_cost=figures.long_run_cost,
+        spectral_radius=figures.spectral_radius,
+        stable=figures.stable,
+        stand_in=figures.stand_in,
+        verdict=_verdict(figures, controller, controller_task),
+    )
+    remarks: list[str] = []
+    if isinstance(design, Compensator):
+        result, remarks = _with_long_runs(result, design, scenario)
+    elif packet_lengths and not isinstance(design, Controller):
+        result, remarks = _with_packet_lengths(
+            result, design, controller_task, horizon=horizon, progress=progress
+        )
+    notes += [f"{name}: {remark}" for remark in remarks]
+    return _Finding(result, controller, notes)
 
 
 def _network_notes(task: Task) -> list[str]:
-    S = task.sequence_length
-    empty = (
-        "The actuator holds a packet's last entry" if task.packets.holds else "The buffer is empty"
-    )
-    used_up = f"{empty} in {age_law(task.network, S)[-1]:.2%} of steps. "
-    always_holds = task.packets.holds and S == 1
-    notes = [loss_note(task) if always_holds else used_up + loss_note(task)]
+    note = loss_note(task)
+    always_holds = task.packets.holds and task.sequence_length == 1
+    if not always_holds:
+        if task.packets.holds:
+            used_up = "The actuator holds a packet's last entry"
+        else:
+            used_up = "The buffer is empty"
+        share = empty_share(task.network, task.sequence_length)
+        note = f"{used_up} in {share:.2%} of steps. {note}"
+    notes = [note]
     if outgrows_outages(task):
         notes.append(outage_note(task))
     return notes + measured_notes(task.measured, task.dt) + late_notes(links_of(task))
 
 
+def _simulation_notes(controllers: Mapping[str, Controller], task: Task, horizon: int) -> list[str]:
+    affordable = min(_CHECK_STEPS // horizon, _CHECK_NUMBERS // task.observation_size)
+    episodes = max(min(affordable, _MOST_CHECK_EPISODES), _FEWEST_CHECK_EPISODES)
+    outcomes = run_paired(controllers, task, horizon, episodes=episodes, first_seed=0)
+    return limit_notes(outcomes, task, POOR_GUIDE) + runaway_notes(outcomes)
+
+
 def _verdict(figures: Figures, controller: Controller | None, task: Task) -> str:
-    if figures.stable is None and isinstance(controller, Estimated):
-        return "not known: use evaluate"
+    """By the theory alone."""
     if figures.stable is None:
+        if isinstance(controller, Estimated):
+            return "not known: use evaluate"
         return "undecided" if figures.undecided else "-"
     word = "stable" if figures.stable else "unstable"
     if is_hopeless(task) and not drops_late_packets(task):
         return word
-    if abs((figures.spectral_radius or 0) - 1) <= 1 - STABLE_BELOW:
+    radius = figures.spectral_radius or 0
+    if abs(radius - 1) <= 1 - STABLE_BELOW:
         word = "marginal"
     return f"{word} if {figures.stand_in}" if figures.stand_in else word
 
 
-def _tried(
-    own: Compensator, task: Task, horizon: int, figures: Figures, verdict: str
-) -> tuple[Figures, str, Trial, list[str]]:
-    """On a trace, or a user's network model, the theory is a stand-in and long runs judge."""
-    trial = long_runs(own, task, horizon)
-    remarks = [f"{trial}."]
-    if all(is_markov(network) for _, network in links_of(task).values()):
-        if figures.stable and trial.disturbed and not trial.holds:
-            verdict = f"{verdict} without the limits; runs lose the plant"
-        elif verdict == "unstable" and trial.holds:
-            remarks.append("the runs are too short for the instability, or the limit bounds it.")
-        return figures, verdict, trial, remarks
-    if not trial.disturbed:
-        return figures._replace(stable=None), "undecided", trial, remarks
-    # The input limit can turn an instability into a lasting oscillation.
-    unlimited = without_input_limit(task)
-    free = long_runs(own.on(unlimited), unlimited, horizon) if trial.saturation_share else trial
-    if not (trial.holds and free.holds):
-        if trial.holds:
-            remarks.append(f"only the input limit bounds it. Without that, {free}.")
-        elif free.holds:
-            remarks.append("without the input limit, the runs would hold.")
-        figures, verdict = figures._replace(stable=False), "does not survive the long runs"
-    elif figures.stable:
-        verdict = "survives the long runs"
+def _with_long_runs(
+    theory: ExactResult, compensator: Compensator, scenario: Scenario
+) -> tuple[ExactResult, list[str]]:
+    """The result once long runs have had their say, and remarks on them."""
+    trial = long_runs(compensator, scenario.task, scenario.horizon)
+    if links_are_markov(scenario.task):
+        judgement = _judge_by_theory(theory, trial)
     else:
-        return (
-            figures._replace(stable=None),
-            f"undecided: the runs hold, but {verdict}",
-            trial,
-            remarks,
-        )
-    if drops_late_packets(task):
-        verdict += " if the latest packets were lost"
-    return figures, verdict, trial, remarks
+        judgement = _judge_by_runs(theory, trial, compensator, scenario)
+    remarks = [f"{trial}."]
+    if judgement.remark:
+        remarks.append(judgement.remark)
+    result = dataclasses.replace(
+        theory, stable=judgement.stable, verdict=judgement.verdict, long_runs=trial
+    )
+    return result, remarks
 
 
-def _checked_sweep(
-    design: Callable[[Task], Controller],
-    task: Task,
-    horizon: int,
-    figures: Figures,
-    progress: Progress,
-) -> tuple[LengthSweep, Trial | None, list[str]]:
-    sweep, remarks = sweep_for_advice(design, task, horizon, progress), []
-    exact = bool(sweep.points) and not (figures.stand_in or stand_in(task, knows_age=False))
+def _judge_by_theory(theory: ExactResult, trial: Trial) -> _Judgement:
+    """The theory knows this network. Runs that disagree only qualify its verdict."""
+    if theory.stable and trial.disturbed and not trial.holds:
+        verdict = f"{theory.verdict} without the limits; runs lose the plant"
+        return _Judgement(theory.stable, verdict)
+    if theory.verdict == "unstable" and trial.holds:
+        remark = "the runs are too short for the instability, or the limit bounds it."
+        return _Judgement(theory.stable, theory.verdict, remark)
+    return _Judgement(theory.stable, theory.verdict)
+
+
+def _judge_by_runs(
+    theory: ExactResult, trial: Trial, compensator: Compensator, scenario: Scenario
+) -> _Judgement:
+    """On a trace, or a user's network model, the theory is a stand-in and long runs judge."""
+    if not trial.disturbed:
+        return _Judgement(stable=None, verdict="undecided")
+    # The input limit can turn an instability into a lasting oscillation.
+    unlimited_trial = trial
+    if trial.saturation_share:
+        unlimited = without_input_limit(scenario.task)
+        unlimited_trial = long_runs(compensator.on(unlimited), unlimited, scenario.horizon)
+
+    condition = " if the latest packets were lost" if drops_late_packets(scenario.task) else ""
+    if trial.holds and unlimited_trial.holds:
+        if theory.stable:
+            return _Judgement(theory.stable, f"survives the long runs{condition}")
+        return _Judgement(stable=None, verdict=f"undecided: the runs hold, but {theory.verdict}")
+
+    remark = None
+    if trial.holds:
+        remark = f"only the input limit bounds it. Without that, {unlimited_trial}."
+    elif unlimited_trial.holds:
+        remark = "without the input limit, the runs would hold."
+    verdict = f"does not survive the long runs{condition}"
+    return _Judgement(stable=False, verdict=verdict, remark=remark)
+
+
+def _with_packet_lengths(
+    theory: ExactResult, design: Designer, task: Task, horizon: int, progress: Progress
+) -> tuple[ExactResult, list[str]]:
+    """The result with a sweep and a length that long runs bear out, and remarks on them."""
+    sweep = sweep_for_advice(design, task, horizon, progress)
+    assumed = theory.stand_in or stand_in(task, knows_age=False)
+    exact = bool(sweep.points) and not assumed
+    remarks = []
     if not sweep.complete:
         remarks.append(
             f"the theory tried lengths up to the limit of {len(sweep.points)}, "
             "and longer packets may do better."
         )
-    length, trial = sweep.shortest_near_best, None
-    if not (_is_timed(design, task) or (length is None and exact)):
-        length, trial, reason = advise(design, task, horizon, sweep, exact)
-        remarks.append(
-            f"with a length of {length}, {trial}."
-            if length
-            else f"no length is recommended. {reason}"
-        )
-    shown = NO_SWEEP if task.sensor else sweep  # whose costs leave out the sensor's noise
-    return dataclasses.replace(shown, shortest_near_best=length), trial, remarks
+
+    length = sweep.shortest_near_best
+    trial = None
+    certainly_no_length = exact and length is None
+    if not _is_timed(design, task) and not certainly_no_length:
+        length, trial, reason = advise(design, task, horizon, sweep=sweep, exact=exact)
+        if length:
+            remarks.append(f"with a length of {length}, {trial}.")
+        else:
+            remarks.append(f"no length is recommended. {reason}")
+
+    if task.sensor:
+        sweep = NO_SWEEP  # as the sweep's costs leave out the sensor's noise
+    sweep = dataclasses.replace(sweep, shortest_near_best=length)
+    return dataclasses.replace(theory, packet_length=sweep, long_runs=trial), remarks
 
 
-def _is_timed(design: Callable[[Task], Controller], task: Task) -> bool:
+def _is_timed(design: Designer, task: Task) -> bool:
     """Whether the controller is made for one episode, and so has no long run."""
-    with contextlib.suppress(InputError):
-        return isinstance(design(with_length(task.without_sensor, 1)), OptimalFinite)
-    return False
+    try:
+        controller = design(with_length(task.without_sensor, length=1))
+    except InputError:
+        return False
+    return isinstance(controller, OptimalFinite)

@@ -9,11 +9,13 @@ from ncs_gym.controllers.base import task_for
 from ncs_gym.controllers.estimator import Estimated
 from ncs_gym.evaluation.caveats import age_is_visible, drops_late_packets, hopeless_sensor, links_of
 from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH, Task
-from ncs_gym.networks.models import IndependentNetwork
+from ncs_gym.networks.models import IndependentNetwork, Network
 from ncs_gym.plants.plant import LinearPlant
-from ncs_gym.theory import UndecidedError, closed_loop
+from ncs_gym.theory import UndecidedError, age_law, closed_loop
 from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
 from ncs_gym.theory.true_age import is_markov, outage_persistence
+
+INDEPENDENT_DELAYS = "delays were independent"
 
 
 class Figures(NamedTuple):
@@ -31,20 +33,28 @@ def figures_of(controller: Controller, task: Task, horizon: int) -> Figures:
     task = task_for(controller, task)
     if isinstance(controller, Estimated):
         if not is_hopeless(task):
-            return Figures(math.nan)
+            return Figures(expected_cost=math.nan)
         assumed = stand_in(task, knows_age=False) if drops_late_packets(task) else None
-        return Figures(math.inf, math.inf, None, False, assumed)
+        return unstable_figures(assumed)
+
     loop = closed_loop(task, controller.law)
-    assumed = stand_in(task, isinstance(controller, AgeAwareController))
-    figures = Figures(loop.episode_cost(horizon), stand_in=assumed)
+    assumed = stand_in(task, knows_age=isinstance(controller, AgeAwareController))
+    figures = Figures(expected_cost=loop.episode_cost(horizon), stand_in=assumed)
     if loop.time_varying:
         return figures
+    # Each of these may be undecided, and those before it then still stand.
     try:
         figures = figures._replace(spectral_radius=loop.spectral_radius)
         figures = figures._replace(stable=loop.stable and not is_hopeless(task))
-        return figures._replace(long_run_cost=loop.long_run_cost() if figures.stable else math.inf)
+        long_run_cost = loop.long_run_cost() if figures.stable else math.inf
+        return figures._replace(long_run_cost=long_run_cost)
     except UndecidedError as error:
         return figures._replace(undecided=str(error))
+
+
+def unstable_figures(assumed: str | None = None) -> Figures:
+    """For a loop that cannot be stable, and whose radius is not known."""
+    return Figures(expected_cost=math.inf, long_run_cost=math.inf, stable=False, stand_in=assumed)
 
 
 def stand_in(task: Task, knows_age: bool) -> str | None:
@@ -54,13 +64,22 @@ def stand_in(task: Task, knows_age: bool) -> str | None:
         assumed.append("the plant were linear")
     if knows_age and not isinstance(task.network, IndependentNetwork):
         assumed.append("the age were a Markov chain")
-    elif not all(is_markov(network) for _, network in links_of(task).values()):
-        assumed.append("delays were independent")
+    elif not links_are_markov(task):
+        assumed.append(INDEPENDENT_DELAYS)
     if drops_late_packets(task):
         assumed.append("the latest packets were lost")
     if knows_age and not age_is_visible(task):
         assumed.append("the age were known")
     return " and ".join(assumed) or None
+
+
+def empty_share(network: Network, sequence_length: int) -> float:
+    """The share of steps in which the actuator's buffer is used up."""
+    return float(age_law(network, sequence_length)[-1])
+
+
+def links_are_markov(task: Task) -> bool:
+    return all(is_markov(network) for _, network in links_of(task).values())
 
 
 def is_hopeless(task: Task) -> bool:
@@ -82,7 +101,8 @@ def outage_note(task: Task) -> str:
     )
     if task.packets.too_late(task.network):
         return f"With the latest packets counted as lost, no controller holds this plant: {odds}."
-    if not outages_defeat_control(task, outage_persistence(task.network, MAX_SEQUENCE_LENGTH)):
+    with_longest_packets = outage_persistence(task.network, MAX_SEQUENCE_LENGTH)
+    if not outages_defeat_control(task, with_longest_packets):
         return (
             f"Packets of {task.sequence_length} entries are too short for any controller, as most "
             f"come too late to act: {odds}. Longer packets can help."
@@ -93,9 +113,10 @@ def outage_note(task: Task) -> str:
 
 
 def loss_note(task: Task) -> str:
-    if (most := bearable_loss(task)) > 1 - 1e-9:
+    loss = bearable_loss(task)
+    if loss > 1 - 1e-9:
         return "The plant has no growing mode, so in theory it bears any packet loss below 100%."
     return (
-        f"The plant bears a packet loss of at most {100 * most:.4g}%, with independent losses, "
+        f"The plant bears a packet loss of at most {100 * loss:.4g}%, with independent losses, "
         "long packets and no input limit."
     )

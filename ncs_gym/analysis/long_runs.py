@@ -20,9 +20,14 @@ from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import ReplayNetwork
 from ncs_gym.plants.plant import MAX_MAGNITUDE, spectral_radius
 
-_RUNS, _FEWEST_STEPS, _MOST_STEPS = 400, 1000, 10_000
-_TIME_CONSTANTS = 20
-_GROWTH, _NOTABLE, _LONGEST_FOLLOW_UP = 1.3, 2.0, 40_000
+_RUNS = 400
+_TIME_CONSTANTS = 20  # that a run should last
+_FEWEST_STEPS = 1000  # and a run's length is a multiple of this
+_MOST_STEPS = 10_000
+_LONGEST_FOLLOW_UP = 40_000  # steps, for runs that are still growing
+# Runs are still growing if their second half strays further than both of these.
+_GROWTH = 1.3  # times as far as their first half
+_NOTABLE = 2.0  # times a state's usual size
 _HOPELESS = 1e9  # times a state's usual size: such a run ends, so that its numbers stay finite
 
 
@@ -69,7 +74,9 @@ class Trial:
     def __str__(self) -> str:
         if not self.disturbed:
             return "the runs test nothing, as the plant starts at rest: give it a start or noise"
-        growing = ", but some are still growing" if self.still_growing and not self.failures else ""
+        growing = ""
+        if self.still_growing and not self.failures:
+            growing = ", but some are still growing"
         return (
             f"{self.failures:,} of {self.runs:,} runs of {self.steps:,} steps lose the plant"
             f"{growing}. The worst excursion is |x[{self.worst_state}]| = {self.worst_value:.3g}, "
@@ -83,66 +90,89 @@ def run_length(task: Task, controller: Controller | None = None) -> int:
     loops = [task.plant.A - task.plant.B @ task.lqr_gain]
     if isinstance(controller, Compensator):
         loops.append(controller.ideal_step)
-    wanted = _TIME_CONSTANTS / max(min(abs(1 - spectral_radius(own)) for own in loops), 1e-9)
-    return min(_FEWEST_STEPS * math.ceil(wanted / _FEWEST_STEPS), _MOST_STEPS)
+    slowest_rate = min(abs(1 - spectral_radius(loop)) for loop in loops)
+    steps = _TIME_CONSTANTS / max(slowest_rate, 1e-9)
+    return min(_FEWEST_STEPS * math.ceil(steps / _FEWEST_STEPS), _MOST_STEPS)
 
 
 def long_runs(controller: Controller, task: Task, horizon: int) -> Trial:
     task = task_for(controller, task)
-    steps, sizes = run_length(task, controller), usual_sizes(task)
+    steps = run_length(task, controller)
+    sizes = usual_sizes(task)
     if isinstance(controller, Compensator) and spectral_radius(controller.ideal_step) < 1:
         sizes = np.fmax(sizes, controller.ideal_sizes())  # it need not aim for what LQR does
     while True:
-        trial = _runs(controller, task, horizon, steps, sizes)
+        trial = _run_trial(controller, task, horizon=horizon, steps=steps, sizes=sizes)
         if trial.failures or not trial.still_growing or 2 * steps > _LONGEST_FOLLOW_UP:
             return trial
         steps *= 2  # a slow divergence, or a long spell of bad delays, takes longer to show
 
 
-def _runs(controller: Controller, task: Task, horizon: int, steps: int, sizes: Array) -> Trial:
-    runs, half = _RUNS, steps // 2
-    if task.sensor and isinstance(task.sensor.network, ReplayNetwork):
-        # Where both links replay one trace, an outage then hits both at once.
-        runs = max(runs, math.ceil(len(task.sensor.network.delays) / half))
-        sensor = dataclasses.replace(task.sensor, network=_EvenReplay(task.sensor.network.delays))
-        task = task.changed(sensor=sensor)
-    if isinstance(task.network, ReplayNetwork):
-        runs = max(runs, math.ceil(len(task.network.delays) / half))
-        task = task.on_network(_EvenReplay(task.network.delays))
-    rollout, costs = begin(controller, task, steps, runs, sizes), {}
-    tally, halves = rollout.tally, np.zeros((2, task.states))
+def _run_trial(controller: Controller, task: Task, horizon: int, steps: int, sizes: Array) -> Trial:
+    half = steps // 2
+    episode_end = min(horizon, half)
+    task, runs = _spread_over_traces(task, half)
+    rollout = start_runs(controller, task, steps=steps, runs=runs, sizes=sizes)
+    tally = rollout.tally
+
+    early_peaks = np.zeros(task.states)
+    late_peaks = np.zeros(task.states)
     for step in range(1, steps + 1):
         counted = tally.counting.copy()
         rollout.advance(1)
-        own = halves[int(step > half)]
-        np.fmax(own, np.abs(rollout.states * counted).max(axis=1), out=own)
-        if step in (min(horizon, half), half):
-            costs[step] = tally.costs.copy()
-    early, late = (halves / sizes).max(axis=1)
-    peaks = np.fmax(halves.max(axis=0), np.abs(tally.last_states).max(axis=1))
-    worst = int((peaks / sizes).argmax())
+        peaks = early_peaks if step <= half else late_peaks
+        np.fmax(peaks, np.abs(rollout.states * counted).max(axis=1), out=peaks)
+        if step == episode_end:
+            episode_costs = tally.costs.copy()
+        if step == half:
+            first_half_costs = tally.costs.copy()
+
+    # A crashed run keeps all its cost.
+    second_half_costs = tally.costs - first_half_costs * ~tally.ended
+    early_excursion = (early_peaks / sizes).max()
+    late_excursion = (late_peaks / sizes).max()
+    peaks = np.fmax(np.maximum(early_peaks, late_peaks), np.abs(tally.last_states).max(axis=1))
+    excursions = peaks / sizes
+    worst = int(excursions.argmax())
     return Trial(
-        runs,
-        steps,
-        int(lost(tally, sizes).sum()),
-        float(costs[min(horizon, half)].mean()),
-        float((tally.costs - costs[half] * ~tally.ended).mean()) / half,
-        worst,
-        float(peaks[worst]),
-        float(peaks[worst] / sizes[worst]),
-        float(tally.saturated_steps.sum() / tally.steps.sum()),
-        bool(late > max(_GROWTH * early, _NOTABLE)),
+        runs=runs,
+        steps=steps,
+        failures=int(lost_the_plant(tally, sizes).sum()),
+        episode_cost=float(episode_costs.mean()),
+        long_run_cost=float(second_half_costs.mean()) / half,
+        worst_state=worst,
+        worst_value=float(peaks[worst]),
+        worst_excursion=float(excursions[worst]),
+        saturation_share=float(tally.saturated_steps.sum() / tally.steps.sum()),
+        still_growing=bool(late_excursion > max(_GROWTH * early_excursion, _NOTABLE)),
     )
 
 
-def begin(controller: Controller, task: Task, steps: int, runs: int, sizes: Array) -> Rollout:
+def _spread_over_traces(task: Task, half: int) -> tuple[Task, int]:
+    """The task with its traces replayed evenly, and enough runs to cover them in `half` steps."""
+    runs = _RUNS
+    if task.sensor and isinstance(task.sensor.network, ReplayNetwork):
+        # Where both links replay one trace, an outage then hits both at once.
+        delays = task.sensor.network.delays
+        runs = max(runs, math.ceil(len(delays) / half))
+        task = task.changed(sensor=dataclasses.replace(task.sensor, network=_EvenReplay(delays)))
+    if isinstance(task.network, ReplayNetwork):
+        delays = task.network.delays
+        runs = max(runs, math.ceil(len(delays) / half))
+        task = task.on_network(_EvenReplay(delays))
+    return task, runs
+
+
+def start_runs(controller: Controller, task: Task, steps: int, runs: int, sizes: Array) -> Rollout:
+    """`sizes` are the states' usual ones."""
     if (task.state_limit == NO_STATE_LIMIT).all():  # which means something else in each unit
         task = task.changed(state_limit=np.minimum(_HOPELESS * sizes, MAX_MAGNITUDE))
-    quick = controller.recursive if isinstance(controller, VirtualControlInputs) else controller
-    return Rollout(quick, task, steps, episode_keys(0, runs))
+    # VCI's recursive form is the faster one.
+    policy = controller.recursive if isinstance(controller, VirtualControlInputs) else controller
+    return Rollout(policy, task, horizon=steps, keys=episode_keys(0, runs))
 
 
-def lost(tally: Tally, sizes: Array) -> Array:
+def lost_the_plant(tally: Tally, sizes: Array) -> Array:
     return tally.ended | tally.running_away(sizes)
 
 

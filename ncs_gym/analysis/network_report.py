@@ -1,21 +1,20 @@
 """What a measured network means for a plant."""
 
 import dataclasses
-import os
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ncs_gym import storage
-from ncs_gym.analysis.advice import advise
-from ncs_gym.analysis.figures import loss_note, stand_in
+from ncs_gym.analysis.advice import Advice, advise
+from ncs_gym.analysis.figures import empty_share, loss_note, stand_in
 from ncs_gym.analysis.long_runs import Trial
-from ncs_gym.analysis.packet_length import NO_SWEEP, LengthSweep, sweep_for_advice
-from ncs_gym.checks import InputError, as_flag
-from ncs_gym.controllers import Controller, make_controller
+from ncs_gym.analysis.packet_length import NO_SWEEP, Designer, LengthSweep, sweep_for_advice
+from ncs_gym.checks import FilePath, InputError, Settings, as_flag
+from ncs_gym.controllers import make_controller
 from ncs_gym.controllers.vci import vci
 from ncs_gym.envs.registry import DEFAULT_ENV
 from ncs_gym.evaluation.caveats import late_notes, links_of, measured_notes
@@ -25,13 +24,14 @@ from ncs_gym.networks.models import IndependentNetwork
 from ncs_gym.networks.settings import read_measured
 from ncs_gym.reports.progress import Progress, no_progress
 from ncs_gym.reports.tables import Table, number
-from ncs_gym.theory import age_law
 from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
 from ncs_gym.traces import Trace
+from ncs_gym.user_envs.resolve import EnvLike
 from ncs_gym.user_envs.scenario import Scenario
 
 _FEW_PACKETS = 1000
 _LISTED_DELAYS = 20
+_ROUNDING_ERROR = 1e-12  # of a sum of probabilities
 
 
 @dataclass(frozen=True)
@@ -98,31 +98,39 @@ class NetworkReport:
     trace_sha256: str = ""
 
     def to_dict(self) -> dict[str, Any]:
-        sweep = self.packet_length and dataclasses.asdict(self.packet_length)
-        runs = self.long_runs and dataclasses.asdict(self.long_runs)
-        return storage.record(
-            "network", **{**vars(self), "packet_length": sweep, "long_runs": runs}
-        )
+        fields = dict(vars(self))
+        if self.packet_length is not None:
+            fields["packet_length"] = dataclasses.asdict(self.packet_length)
+        if self.long_runs is not None:
+            fields["long_runs"] = dataclasses.asdict(self.long_runs)
+        return storage.record("network", **fields)
 
     def __str__(self) -> str:
-        shares = np.array(self.delays)
-        seen = np.flatnonzero(shares).tolist()
-        rows = [[str(delay), f"{shares[delay]:.2%}"] for delay in seen[:_LISTED_DELAYS]]
-        if rest := seen[_LISTED_DELAYS:]:
-            rows.append([f"{rest[0]} to {rest[-1]}", f"{shares[rest].sum():.2%}"])
-        counted = "" if self.packets is None else f"{self.packets:,} packets, {self.lost:,} lost, "
-        median = "none arrived" if self.median_ms is None else f"median {self.median_ms:.4g} ms"
-        title = f"Read as {self.read_as}: {counted}{median}"
-        title += ", one-way" if self.one_way else ", round trip"
         header = ["delay (steps)", "share of arrivals"]
-        return f"{textwrap.fill(self.answer, 100)}\n\n{Table(title, header, rows, self.notes)}"
+        table = Table(self._title(), header, self._delay_rows(), self.notes)
+        return f"{textwrap.fill(self.answer, width=100)}\n\n{table}"
+
+    def _title(self) -> str:
+        counts = "" if self.packets is None else f"{self.packets:,} packets, {self.lost:,} lost, "
+        median = "none arrived" if self.median_ms is None else f"median {self.median_ms:.4g} ms"
+        direction = "one-way" if self.one_way else "round trip"
+        return f"Read as {self.read_as}: {counts}{median}, {direction}"
+
+    def _delay_rows(self) -> list[list[str]]:
+        shares = np.array(self.delays)
+        delays = np.flatnonzero(shares).tolist()
+        rows = [[str(delay), f"{shares[delay]:.2%}"] for delay in delays[:_LISTED_DELAYS]]
+        rest = delays[_LISTED_DELAYS:]
+        if rest:
+            rows.append([f"{rest[0]} to {rest[-1]}", f"{shares[rest].sum():.2%}"])
+        return rows
 
 
 def analyze_network(
-    network: Mapping[str, Any] | str | os.PathLike[str],
-    env: Any = DEFAULT_ENV,
+    network: Settings | FilePath,
+    env: EnvLike = DEFAULT_ENV,
     *,
-    settings: Mapping[str, Any] | None = None,
+    settings: Settings | None = None,
     both_ways: bool = False,
     progress: Progress = no_progress,
 ) -> NetworkReport:
@@ -150,22 +158,28 @@ def analyze_network(
     """
     if not isinstance(network, Mapping):
         network = {"trace": network}
-    if "trace" not in network or "network" in (settings or {}):
+    settings = settings or {}
+    if "trace" not in network or "network" in settings:
         raise InputError("give the network as a measured file only. For any other, use analyze")
     trace, one_way = read_measured(network)
-    if as_flag("both_ways", both_ways) and "sensor_network" in (settings or {}):
+    both_ways = as_flag("both_ways", both_ways)
+    if both_ways and "sensor_network" in settings:
         raise InputError("both_ways puts the measured network on the sensor link: leave one out")
-    links = ["network", "sensor_network"][: 1 + both_ways]
+    links = ["network", "sensor_network"] if both_ways else ["network"]
     measured = {link: {**network, "trace": trace} for link in links}
-    scenario = Scenario.of(env, {**(settings or {}), **measured})
+    scenario = Scenario.of(env, {**settings, **measured})
     task = scenario.task
-    arrival = float(task.network.delay_law.sum())
-    loss, sweep = 0.0 if arrival > 1 - 1e-12 else 1 - arrival, None
-    lengths: dict[str, int | None] = dict.fromkeys(WHEN_EMPTY)
-    notes = trace.notes + _conversion_notes(trace, task, one_way, both_ways) + [loss_note(task)]
-    trial = None
+
+    notes = [
+        *trace.notes,
+        *_conversion_notes(trace, task, one_way=one_way, both_ways=both_ways),
+        loss_note(task),
+    ]
     controller = "vci" if isinstance(task.network, IndependentNetwork) else "vci-markov"
+    lengths: dict[str, int | None] = dict.fromkeys(WHEN_EMPTY)
     if outages_defeat_control(task, trace.loss):
+        sweep = None
+        trial = None
         answer = (
             f"No controller can hold this plant on this network, whatever the packet length: "
             f"{trace.loss:.1%} of packets are lost, and the plant needs a loss below "
@@ -173,11 +187,19 @@ def analyze_network(
         )
     else:
         sweep = sweep_for_advice(vci, task, scenario.horizon, progress)
-        (other,) = set(WHEN_EMPTY) - {task.when_empty}
-        lengths[other], remark = _other_actuator(controller, task, other, scenario.horizon)
-        lengths[task.when_empty], trial, answer = _answer(controller, sweep, task, scenario.horizon)
-        notes.append(remark)
+        (other_kind,) = set(WHEN_EMPTY) - {task.when_empty}
+        lengths[other_kind], note = _other_actuator(controller, scenario, when_empty=other_kind)
+        notes.append(note)
+
+        exact = stand_in(task, knows_age=False) is None
+        advice = advise(_designer(controller), task, scenario.horizon, sweep=sweep, exact=exact)
+        lengths[task.when_empty] = advice.length
+        trial = advice.trial
+        answer = f"{_advice_in_words(controller, advice, task)} {_theory_in_words(sweep)}"
+
     length = lengths[task.when_empty]
+    delay_law = task.network.delay_law
+    arrival_share = float(delay_law.sum())
     return NetworkReport(
         **scenario.describe(),
         read_as=trace.source,
@@ -187,8 +209,8 @@ def analyze_network(
         spacing_ms=trace.spacing_ms,
         dt=task.dt,
         one_way=one_way,
-        delays=(task.network.delay_law / arrival).tolist() if arrival else [],
-        loss=loss,
+        delays=(delay_law / arrival_share).tolist() if arrival_share else [],
+        loss=0.0 if arrival_share > 1 - _ROUNDING_ERROR else 1 - arrival_share,
         packet_length=None if task.sensor else sweep,
         long_runs=trial,
         trace_sha256=trace.sha256,
@@ -199,11 +221,11 @@ def analyze_network(
         answer=answer,
         controller=controller,
         bearable_loss=bearable_loss(task),
-        empty_share=length and float(age_law(task.network, length)[-1]),
+        empty_share=None if length is None else empty_share(task.network, length),
     )
 
 
-def _conversion_notes(trace: Trace, task: Task, one_way: bool, both_ways: bool) -> list[str]:
+def _conversion_notes(trace: Trace, task: Task, *, one_way: bool, both_ways: bool) -> list[str]:
     step_ms = 1000 * task.dt
     direction = (
         "Latencies are taken as one-way."
@@ -225,42 +247,42 @@ def _conversion_notes(trace: Trace, task: Task, one_way: bool, both_ways: bool) 
     return notes
 
 
-def _design(name: str) -> Callable[[Task], Controller]:
-    return lambda task: make_controller(name, task, None)
+def _designer(controller: str) -> Designer:
+    time_limit = None
+    return lambda task: make_controller(controller, task, time_limit)
 
 
-def _other_actuator(name: str, task: Task, when_empty: str, horizon: int) -> tuple[int | None, str]:
+def _other_actuator(controller: str, scenario: Scenario, when_empty: str) -> tuple[int | None, str]:
+    """The length for an actuator of another kind, and a note that gives it."""
+    task = dataclasses.replace(scenario.task, when_empty=when_empty, warm_start=False)
+    advice = advise(_designer(controller), task, scenario.horizon, sweep=NO_SWEEP, exact=False)
+
     kind = "holds its last input" if when_empty == "hold" else "falls back on the default input"
-    opening = f'With an actuator that {kind} (when_empty="{when_empty}"), {name}'
-    other = dataclasses.replace(task, when_empty=when_empty, warm_start=False)
-    length, _, reason = advise(_design(name), other, horizon, NO_SWEEP, exact=False)
-    remark = f"needs a length of {length}." if length else f"gets no length. {reason}"
-    late = late_notes({"actuator": (other.packets, other.network)})
-    return length, " ".join([opening, remark, *late])
-
-
-def _answer(
-    name: str, sweep: LengthSweep, task: Task, horizon: int
-) -> tuple[int | None, Trial | None, str]:
-    theory = "With independent delays and no limits, VCI would be stable "
-    if not sweep.points:
-        theory = "With a sensor link there is no exact theory."
-    elif sweep.shortest_stable is None:
-        theory += f"with no length up to {len(sweep.points)}."
+    opening = f'With an actuator that {kind} (when_empty="{when_empty}"), {controller}'
+    if advice.length:
+        finding = f"needs a length of {advice.length}."
     else:
-        theory += f"from a length of {sweep.shortest_stable}."
-    exact = stand_in(task, knows_age=False) is None
-    length, trial, reason = advise(_design(name), task, horizon, sweep, exact)
+        finding = f"gets no length. {advice.reason}"
+    late = late_notes({"actuator": (task.packets, task.network)})
+    return advice.length, " ".join([opening, finding, *late])
+
+
+def _advice_in_words(controller: str, advice: Advice, task: Task) -> str:
+    length, trial, reason = advice
     if length is None or trial is None:
-        return (
-            None,
-            trial,
-            f"On the measured network, {name} gets no packet length. {reason} {theory}",
-        )
-    answer = (
-        f"Use a packet length of {length}. With it, the controller {name} comes within 1% of its "
-        f"best cost on this network: {number(trial.long_run_cost, 4)} a step in the long run. In "
-        f"simulation, {trial}. The actuator's buffer is used up in "
-        f"{age_law(task.network, length)[-1]:.2%} of steps. {theory}"
+        return f"On the measured network, {controller} gets no packet length. {reason}"
+    return (
+        f"Use a packet length of {length}. With it, the controller {controller} comes within 1% of "
+        f"its best cost on this network: {number(trial.long_run_cost, digits=4)} a step in the "
+        f"long run. In simulation, {trial}. The actuator's buffer is used up in "
+        f"{empty_share(task.network, length):.2%} of steps."
     )
-    return length, trial, answer
+
+
+def _theory_in_words(sweep: LengthSweep) -> str:
+    if not sweep.points:
+        return "With a sensor link there is no exact theory."
+    opening = "With independent delays and no limits, VCI would be stable"
+    if sweep.shortest_stable is None:
+        return f"{opening} with no length up to {len(sweep.points)}."
+    return f"{opening} from a length of {sweep.shortest_stable}."

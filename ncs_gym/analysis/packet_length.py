@@ -5,19 +5,24 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ncs_gym.analysis.figures import figures_of
+from ncs_gym.analysis.figures import Figures, empty_share, figures_of, unstable_figures
 from ncs_gym.controllers import Controller
 from ncs_gym.controllers.age_filter import AgeAwareController
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import IndependentNetwork
 from ncs_gym.reports.progress import Progress, no_progress
-from ncs_gym.theory import NotStabilisableError, TooLargeError, UndecidedError, age_law
+from ncs_gym.theory import NotStabilisableError, TooLargeError, UndecidedError
 from ncs_gym.theory.true_age import is_markov
 
-LONGEST_SWEPT = 64
-NEAR_BEST = 1.01
-_FLAT = 1e-4
+NEAR_BEST = 1.01  # times the best cost
+_LONGEST_SWEPT = 64
+# A sweep ends once the buffer is rarely empty, and the last three lengths' figures are flat.
+_RARELY_EMPTY = 1e-3  # of the steps
+_FLAT = 1e-4  # a relative change of the costs
 _FLAT_FOR_AGE_GAINS = 1e-3  # for these, each further length takes many seconds
+
+Designer = Callable[[Task], Controller]
+"""Designs a controller for a task, whatever its packet length."""
 
 
 @dataclass(frozen=True)
@@ -57,80 +62,75 @@ class LengthSweep:
     limit: int | None = None
 
 
-NO_SWEEP = LengthSweep(None, None, None, True, [])
+NO_SWEEP = LengthSweep(
+    shortest_stable=None, shortest_near_best=None, best_cost=None, complete=True, points=[]
+)
 """Where the theory has nothing to say."""
 
 
+def with_length(task: Task, length: int) -> Task:
+    origin = None
+    if task.origin is not None:
+        builder, settings = task.origin
+        origin = (builder, {**settings, "sequence_length": length})
+    return dataclasses.replace(task, sequence_length=length, origin=origin)
+
+
 def sweep_for_advice(
-    design: Callable[[Task], Controller], task: Task, horizon: int, progress: Progress = no_progress
+    design: Designer, task: Task, horizon: int, progress: Progress = no_progress
 ) -> LengthSweep:
     """A sensor that gives every state at once adds the same error at every length."""
     if task.sensor and not task.sensor.is_immediate:
         return NO_SWEEP
-    return sweep_lengths(design, task.without_sensor, horizon, progress)
+    return _sweep_lengths(design, task.without_sensor, horizon, progress)
 
 
-def longest_swept(task: Task) -> int:
-    return min(LONGEST_SWEPT, task.longest_sequence)
-
-
-def sweep_lengths(
-    design: Callable[[Task], Controller], task: Task, horizon: int, progress: Progress = no_progress
-) -> LengthSweep:
+def _sweep_lengths(design: Designer, task: Task, horizon: int, progress: Progress) -> LengthSweep:
     """Design the controller anew for S = 1, 2, … until longer packets change nothing."""
+    delay_law = task.network.delay_law
+    longest = min(_LONGEST_SWEPT, task.longest_sequence) if delay_law.any() else 1
     points: list[LengthPoint] = []
-    complete, flat, limit = False, _FLAT, None
-    for length in range(1, (longest_swept(task) if task.network.delay_law.any() else 1) + 1):
-        in_time = task.packets.holds or task.network.delay_law[:length].any()
-        if points and not in_time:  # so nothing has changed
+    flat = _FLAT
+    for length in range(1, longest + 1):
+        some_arrive_in_time = task.packets.holds or delay_law[:length].any()
+        if points and not some_arrive_in_time:  # so nothing has changed
             points.append(dataclasses.replace(points[-1], sequence_length=length))
             continue
+
         sized = with_length(task, length)
         try:
             controller = design(sized)
-            points.append(_point(controller, sized, horizon))
+            figures = figures_of(controller, sized, horizon)
             flat = _FLAT_FOR_AGE_GAINS if isinstance(controller, AgeAwareController) else _FLAT
         except NotStabilisableError:
-            points.append(LengthPoint(length, math.inf, None, False, math.inf))
+            figures = unstable_figures()
         except UndecidedError:
-            points.append(LengthPoint(length, math.nan, None, None))
+            figures = Figures(expected_cost=math.nan)
         except TooLargeError:
-            limit = length - 1
-            break
-        progress(length, LONGEST_SWEPT)
-        if complete := _levelled_off(points, sized, flat):
-            break
-    usable = [point for point in points if point.stable is not False and point.expected_cost >= 0]
-    best = min((point.expected_cost for point in usable), default=None)
-    lasting = _near_best([p for p in usable if p.long_run_cost is not None], "long_run_cost")
-    near = (point.sequence_length for point in _near_best(lasting or usable, "expected_cost"))
-    stable = (point.sequence_length for point in points if point.stable)
-    return LengthSweep(next(stable, None), next(near, None), best, complete, points, limit)
+            return _summarise(points, complete=False, limit=length - 1)
+        points.append(_point(length, figures))
+        progress(length, _LONGEST_SWEPT)
+        if _levelled_off(points, sized, flat):
+            return _summarise(points, complete=True)
+    return _summarise(points, complete=False)
 
 
-def _near_best(points: list[LengthPoint], cost: str) -> list[LengthPoint]:
-    best = min((getattr(point, cost) for point in points), default=0)
-    return [point for point in points if getattr(point, cost) <= NEAR_BEST * best]
-
-
-def with_length(task: Task, length: int) -> Task:
-    origin = task.origin and (task.origin[0], {**task.origin[1], "sequence_length": length})
-    return dataclasses.replace(task, sequence_length=length, origin=origin)
-
-
-def _point(controller: Controller, task: Task, horizon: int) -> LengthPoint:
-    cost, long_run, radius, stable, _, undecided = figures_of(controller, task, horizon)
+def _point(length: int, figures: Figures) -> LengthPoint:
     return LengthPoint(
-        task.sequence_length, math.nan if undecided else cost, radius, stable, long_run
+        sequence_length=length,
+        expected_cost=math.nan if figures.undecided else figures.expected_cost,
+        spectral_radius=figures.spectral_radius,
+        stable=figures.stable,
+        long_run_cost=figures.long_run_cost,
     )
 
 
 def _levelled_off(points: list[LengthPoint], task: Task, flat: float) -> bool:
-    law = task.network.delay_law
-    if not law.any():
+    delay_law = task.network.delay_law
+    if not delay_law.any():
         return True
-    model = task.network if is_markov(task.network) else IndependentNetwork(law)
-    if len(points) < 3 or age_law(model, task.sequence_length)[-1] > 1e-3:
+    network = task.network if is_markov(task.network) else IndependentNetwork(delay_law)
+    if len(points) < 3 or empty_share(network, task.sequence_length) > _RARELY_EMPTY:
         return False
     last = points[-1]
     return all(
@@ -140,3 +140,35 @@ def _levelled_off(points: list[LengthPoint], task: Task, flat: float) -> bool:
         and math.isclose(point.spectral_radius or 0, last.spectral_radius or 0, rel_tol=10 * flat)
         for point in points[-3:-1]
     )
+
+
+def _summarise(
+    points: list[LengthPoint], *, complete: bool, limit: int | None = None
+) -> LengthSweep:
+    # An undecided cost is NaN, which fails the comparison.
+    usable = [point for point in points if point.stable is not False and point.expected_cost >= 0]
+    # Gains that change with time have no long run, so their episodes alone judge them.
+    candidates = _near_best_in_the_long_run(usable) or usable
+    return LengthSweep(
+        shortest_stable=_shortest([point for point in points if point.stable]),
+        shortest_near_best=_shortest(_near_best_over_an_episode(candidates)),
+        best_cost=min((point.expected_cost for point in usable), default=None),
+        complete=complete,
+        points=points,
+        limit=limit,
+    )
+
+
+def _near_best_in_the_long_run(points: list[LengthPoint]) -> list[LengthPoint]:
+    costs = {point: point.long_run_cost for point in points if point.long_run_cost is not None}
+    best = min(costs.values(), default=0)
+    return [point for point, cost in costs.items() if cost <= NEAR_BEST * best]
+
+
+def _near_best_over_an_episode(points: list[LengthPoint]) -> list[LengthPoint]:
+    best = min((point.expected_cost for point in points), default=0)
+    return [point for point in points if point.expected_cost <= NEAR_BEST * best]
+
+
+def _shortest(points: list[LengthPoint]) -> int | None:
+    return min((point.sequence_length for point in points), default=None)
