@@ -20,6 +20,7 @@ _CONNECT_SECONDS = 10
 _WATCH_SECONDS = 0.5
 
 Submit = Callable[[Callable[[Any], Any], Any], "Future[Any]"]
+"""`submit(function, argument)` has a worker call `function(argument)`."""
 
 
 def open_workers(
@@ -27,7 +28,9 @@ def open_workers(
 ) -> contextlib.AbstractContextManager[Submit]:
     """`cluster` is None, "dask:ADDRESS" or "ray:ADDRESS". `jobs` counts local processes."""
     if cluster is None:
-        return _local(as_integer("jobs", _cores() if jobs is None else jobs, 1, MAX_JOBS))
+        if jobs is None:
+            jobs = _usable_cores()
+        return _local(as_integer("jobs", jobs, 1, MAX_JOBS))
     if jobs is not None:
         raise InputError("jobs counts local processes, and a cluster has its own: leave jobs out")
     kind, _, address = cluster.partition(":")
@@ -36,13 +39,16 @@ def open_workers(
             f"cluster must be dask:ADDRESS or ray:ADDRESS, such as dask:tcp://127.0.0.1:8786 "
             f"or ray:127.0.0.1:6379; got {cluster!r}"
         )
-    require(f"a {kind} cluster", "distributed" if kind == "dask" else "ray")
-    return _dask(address) if kind == "dask" else _ray(address)
+    if kind == "dask":
+        require("a dask cluster", "distributed")
+        return _dask(address)
+    require("a ray cluster", "ray")
+    return _ray(address)
 
 
-def _cores() -> int:
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(usable or 1, MAX_JOBS)
+def _usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, MAX_JOBS)
 
 
 @contextlib.contextmanager
@@ -50,14 +56,16 @@ def _local(jobs: int) -> Iterator[Submit]:
     """A pool of one process for each slot, so that a process that dies takes one job with it."""
     import loky
 
-    idle: list[Any] = []
-    pools: list[Any] = []
+    idle: list[loky.ProcessPoolExecutor] = []
+    pools: list[loky.ProcessPoolExecutor] = []
 
     def run(function: Callable[[Any], Any], argument: Any) -> Any:
         try:
             pool = idle.pop()
         except IndexError:
-            pool = loky.ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),))
+            pool = loky.ProcessPoolExecutor(
+                max_workers=1, initializer=_set_up_worker, initargs=(os.getpid(),)
+            )
             pools.append(pool)
         future = pool.submit(function, argument)
         if not isinstance(future.exception(), loky.BrokenProcessPool):
@@ -73,17 +81,17 @@ def _local(jobs: int) -> Iterator[Submit]:
             pool.shutdown(kill_workers=True)
 
 
-def _serve(parent: int) -> None:
+def _set_up_worker(parent_pid: int) -> None:
     """A worker leaves Ctrl-C to its parent, and ends with it, even if that is killed."""
 
-    def watch() -> None:
-        while os.getppid() == parent:
+    def end_with_parent() -> None:
+        while os.getppid() == parent_pid:
             time.sleep(_WATCH_SECONDS)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":  # only there does an orphan get a new parent
-        threading.Thread(target=watch, daemon=True).start()
+        threading.Thread(target=end_with_parent, daemon=True).start()
 
 
 @contextlib.contextmanager
@@ -122,19 +130,18 @@ def _ray(address: str) -> Iterator[Submit]:
     import ray
 
     borrowed = ray.is_initialized()  # the caller's own connection, which stays open
-    host, _, port = address.removeprefix("ray://").rpartition(":")
     try:
         if not borrowed:
-            if port.isdecimal():  # Ray itself would retry a dead address for many minutes
-                socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
+            _check_reachable(address)
             ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
     except (OSError, ValueError, OverflowError) as error:
         raise InputError(f"no Ray cluster answers at {address} ({error}): start one") from None
-    running = []  # Ray drops a result once its reference is gone
+    references = []  # Ray drops a result once its reference is gone
 
     def submit(function: Callable[[Any], Any], argument: Any) -> "Future[Any]":
-        running.append(ray.remote(function).remote(argument))
-        return running[-1].future()
+        reference = ray.remote(function).remote(argument)
+        references.append(reference)
+        return reference.future()
 
     try:
         yield submit
@@ -143,9 +150,19 @@ def _ray(address: str) -> Iterator[Submit]:
             ray.shutdown()
 
 
+def _check_reachable(ray_address: str) -> None:
+    """Ray itself would retry a dead address for many minutes."""
+    host, _, port = ray_address.removeprefix("ray://").rpartition(":")
+    if port.isdecimal():
+        socket.create_connection((host.strip("[]"), int(port)), timeout=_CONNECT_SECONDS).close()
+
+
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """These networks are too small to gain from more, and results then depend on no core count."""
+    """Limit torch and NumPy to one thread.
+
+    Our neural networks are too small to gain from more, and results then depend on no core count.
+    """
     import torch
 
     threads = torch.get_num_threads()

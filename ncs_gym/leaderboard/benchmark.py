@@ -17,9 +17,15 @@ from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.rollouts import MAX_EPISODES
 from ncs_gym.leaderboard.board import limit_binds
 from ncs_gym.leaderboard.page import write_leaderboard
-from ncs_gym.leaderboard.results import ResultsFolder, RunResult, long_scenario, selected_run
+from ncs_gym.leaderboard.results import (
+    ResultsFolder,
+    RunResult,
+    long_episodes,
+    long_scenario,
+    selected_run,
+)
 from ncs_gym.learning.run import RunSpec, check_same_env, exclusive, mismatch
-from ncs_gym.parallel import open_workers
+from ncs_gym.parallel import Submit, one_thread, open_workers
 from ncs_gym.reports.progress import Progress
 from ncs_gym.reports.tables import printable
 from ncs_gym.user_envs.scenario import Scenario
@@ -36,13 +42,16 @@ class Job:
     plan: RunSpec
     episodes: int
     seed: int
+    """Of the evaluation episodes. The training's is in the `plan`."""
 
     @property
-    def place(self) -> tuple[str, str, int]:
+    def key(self) -> tuple[str, str, int]:
+        """The env, the recipe and the training seed, by which a `ResultsFolder` files the job."""
         return self.plan.scenario.env_id, self.plan.recipe.name, self.plan.seed
 
     def __str__(self) -> str:
-        return "{} / {} / seed {}".format(*self.place)
+        env, recipe, seed = self.key
+        return f"{env} / {recipe} / seed {seed}"
 
 
 @dataclass
@@ -76,23 +85,6 @@ class Summary:
         return "\n".join([*failures, f"{counts}. The leaderboard is {self.leaderboard}"])
 
 
-def run_job(job: Job) -> tuple[TrainedPolicy, RunResult]:
-    from ncs_gym.learning.training import run_training
-    from ncs_gym.parallel import one_thread
-
-    with _ONE_AT_A_TIME, one_thread():
-        policy, name = run_training(job.plan, None), job.plan.recipe.name
-        result = score({name: policy}, job.plan.scenario, job.episodes, job.seed)[name]
-        run = RunResult(policy.training, job.episodes, job.seed, result)
-        return policy, _with_long_score(run, policy, job.plan.scenario)
-
-
-def _with_long_score(run: RunResult, policy: TrainedPolicy, scenario: Scenario) -> RunResult:
-    name = run.result.policy
-    long = score({name: policy}, *long_scenario(scenario, run.episodes), run.seed)[name]
-    return dataclasses.replace(run, long=long)
-
-
 def run_benchmark(
     plans: Sequence[RunSpec],
     out: Path,
@@ -105,35 +97,31 @@ def run_benchmark(
 ) -> Summary:
     episodes = as_integer("episodes", episodes, 1, MAX_EPISODES)
     seed = as_integer("seed", seed, 0, MAX_SEED)
-    folder, workers = ResultsFolder(out), open_workers(cluster, jobs)
+    workers = open_workers(cluster, jobs)  # which checks its arguments, but starts nothing yet
+    folder = ResultsFolder(out)
     summary = Summary(folder.leaderboard)
     scenarios = {plan.scenario.env_id: plan.scenario for plan in plans}
+    all_jobs = [Job(plan, episodes, seed) for plan in plans]
+    distinct_jobs = {job.key: job for job in all_jobs}
+
     with exclusive(out):
         folder.remove_scratch()
         for scenario in scenarios.values():
-            _check_comparable(scenario, folder, episodes, seed)
+            _check_comparable(scenario, folder, episodes=episodes, seed=seed)
         waiting = []
-        for job in {job.place: job for job in (Job(p, episodes, seed) for p in plans)}.values():
-            if _finished(job, folder):
+        for job in distinct_jobs.values():
+            _check_same_plan(job, folder)
+            if folder.result(*job.key).exists():
                 summary.skipped.append(str(job))
             else:
                 waiting.append(job)
+
         for scenario in scenarios.values():
-            _store_references(scenario, folder, episodes, seed)
+            _store_references(scenario, folder, episodes=episodes, seed=seed)
             _add_long_scores(scenario, folder)
         try:
             with workers as submit:
-                futures = {submit(run_job, job): job for job in waiting}
-                for done, future in enumerate(as_completed(futures), 1):
-                    job = futures[future]
-                    if error := future.exception():
-                        summary.failed[str(job)] = f"{type(error).__name__}: {error}"
-                    else:
-                        policy, result = future.result()
-                        policy.save(folder.run(*job.place))
-                        result.save(folder.result(*job.place))
-                        summary.trained.append(str(job))
-                    progress(done, len(waiting))
+                _run_jobs(waiting, submit, folder=folder, summary=summary, progress=progress)
         finally:
             for env in scenarios:
                 _store_selected(env, folder)
@@ -142,61 +130,117 @@ def run_benchmark(
     return summary
 
 
-def _finished(job: Job, folder: ResultsFolder) -> bool:
-    """Refuses to put a run beside others that it cannot be compared with."""
-    path = folder.result(*job.place)
-    if other := min(path.parent.glob("seed-*.json"), default=None):
-        earlier = RunResult.load(other).training
-        job.plan.with_seed(earlier.seed).check_same(earlier, other)
-    if path.exists():
-        job.plan.check_same(RunResult.load(path).training, path)
-    return path.exists()
+def _run_jobs(
+    jobs: list[Job], submit: Submit, folder: ResultsFolder, summary: Summary, progress: Progress
+) -> None:
+    """Store each job's policy and result as it ends, and enter the job in the `summary`."""
+    futures = {submit(run_job, job): job for job in jobs}
+    for done, future in enumerate(as_completed(futures), start=1):
+        job = futures[future]
+        error = future.exception()
+        if error:
+            summary.failed[str(job)] = f"{type(error).__name__}: {error}"
+        else:
+            policy, result = future.result()
+            policy.save(folder.run(*job.key))
+            result.save(folder.result(*job.key))
+            summary.trained.append(str(job))
+        progress(done, len(jobs))
+
+
+def run_job(job: Job) -> tuple[TrainedPolicy, RunResult]:
+    """What a worker does."""
+    from ncs_gym.learning.training import run_training
+
+    scenario = job.plan.scenario
+    name = job.plan.recipe.name
+    with _ONE_AT_A_TIME, one_thread():
+        policy = run_training(job.plan, folder=None)
+        report = score({name: policy}, scenario, episodes=job.episodes, seed=job.seed)
+        run = RunResult(policy.training, episodes=job.episodes, seed=job.seed, result=report[name])
+        return policy, _with_long_score(run, policy, scenario)
+
+
+def _with_long_score(run: RunResult, policy: TrainedPolicy, scenario: Scenario) -> RunResult:
+    name = run.result.policy
+    report = score(
+        {name: policy}, long_scenario(scenario), episodes=long_episodes(run.episodes), seed=run.seed
+    )
+    return dataclasses.replace(run, long=report[name])
 
 
 def _check_comparable(scenario: Scenario, folder: ResultsFolder, episodes: int, seed: int) -> None:
     """All that a board shows for one env was scored on the same episodes of the same network."""
     env = scenario.env_id
-    stored: dict[Path, Report | RunResult] = {
-        folder.result(env, recipe, run.training.seed): run
-        for recipe, runs in folder.runs(env).items()
-        for run in runs
-    }
-    if folder.references(env).exists():
-        stored[folder.references(env)] = Report.load(folder.references(env))
+    stored: dict[Path, Report | RunResult] = {}
+    for recipe, runs in folder.runs(env).items():
+        for run in runs:
+            stored[folder.result(env, recipe, run.training.seed)] = run
+    references = folder.references(env)
+    if references.exists():
+        stored[references] = Report.load(references)
+
     for path, scored in stored.items():
-        check_same_env(scenario, scored if isinstance(scored, Report) else scored.training, path)
+        earlier = scored if isinstance(scored, Report) else scored.training
+        check_same_env(scenario, earlier, path)
         if scored.episodes != episodes:
-            raise mismatch(path, "number of episodes", scored.episodes, episodes)
+            raise mismatch(path, "number of episodes", stored=scored.episodes, requested=episodes)
         if scored.seed != seed:
-            raise mismatch(path, "evaluation seed", scored.seed, seed)
+            raise mismatch(path, "evaluation seed", stored=scored.seed, requested=seed)
+
+
+def _check_same_plan(job: Job, folder: ResultsFolder) -> None:
+    """Refuse to put a run beside others of its recipe that it cannot be compared with."""
+    path = folder.result(*job.key)
+    sibling = min(path.parent.glob("seed-*.json"), default=None)
+    if sibling is not None:
+        earlier = RunResult.load(sibling).training
+        job.plan.with_seed(earlier.seed).check_same(earlier, sibling)
+    if path.exists():
+        job.plan.check_same(RunResult.load(path).training, path)
 
 
 def _store_references(scenario: Scenario, folder: ResultsFolder, episodes: int, seed: int) -> None:
-    if not folder.references(scenario.env_id).exists():  # which alone vouches for the long ones
-        folder.long_references(scenario.env_id).unlink(missing_ok=True)
-    for path, scored in (
-        (folder.references(scenario.env_id), (scenario, episodes)),
-        (folder.long_references(scenario.env_id), long_scenario(scenario, episodes)),
-    ):
+    """Score the reference controllers where the folder lacks them, on long episodes too."""
+    usual_path = folder.references(scenario.env_id)
+    long_path = folder.long_references(scenario.env_id)
+    if not usual_path.exists():  # which alone vouches for the long ones
+        long_path.unlink(missing_ok=True)
+
+    def complete(path: Path, scenario: Scenario, episodes: int) -> None:
         if not path.exists():
-            report = score_references(*scored, seed)
+            report = score_references(scenario, episodes, seed)
             path.parent.mkdir(parents=True, exist_ok=True)
             storage.write_record(path, report.to_dict())
         report = Report.load(path)
         lacks_mpc = all(result.policy != "mpc" for result in report.results)
-        if lacks_mpc and limit_binds(Report.load(folder.references(scenario.env_id))):
-            storage.write_record(path, with_mpc(report, scored[0]).to_dict())
+        if lacks_mpc and limit_binds(Report.load(usual_path)):
+            storage.write_record(path, with_mpc(report, scenario).to_dict())
+
+    complete(usual_path, scenario, episodes)
+    complete(long_path, long_scenario(scenario), long_episodes(episodes))
 
 
 def _add_long_scores(scenario: Scenario, folder: ResultsFolder) -> None:
+    """To the stored runs that lack one, and whose policy is at hand."""
     env = scenario.env_id
     for recipe, runs in folder.runs(env).items():
-        for run in (run for run in runs if run.long is None):
-            places = folder.run(env, recipe, run.training.seed), folder.selected(env, recipe)
-            policies = (TrainedPolicy.load(place) for place in places if place.exists())
-            if policy := next((own for own in policies if own.training == run.training), None):
-                scored = _with_long_score(run, policy, scenario)
-                scored.save(folder.result(env, recipe, run.training.seed))
+        for run in runs:
+            if run.long is not None:
+                continue
+            seed = run.training.seed
+            policy = _policy_of(run, [folder.run(env, recipe, seed), folder.selected(env, recipe)])
+            if policy is not None:
+                _with_long_score(run, policy, scenario).save(folder.result(env, recipe, seed))
+
+
+def _policy_of(run: RunResult, trained_folders: list[Path]) -> TrainedPolicy | None:
+    for trained_folder in trained_folders:
+        if trained_folder.exists():
+            policy = TrainedPolicy.load(trained_folder)
+            if policy.training == run.training:
+                return policy
+    return None
 
 
 def _store_selected(env: str, folder: ResultsFolder) -> None:

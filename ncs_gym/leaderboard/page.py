@@ -24,74 +24,100 @@ In the tables below, a learned row is the training seed that did best on separat
 episodes; its policy is in `trained/`. Each task's second table gives every seed's ratio and failure
 rate.
 """
-_PRECISION = 0.03
+_PRECISION = 0.03  # a ratio with a wider interval than ± this gets a note
+
+
+def write_leaderboard(folder: ResultsFolder) -> None:
+    storage.write_atomically(folder.leaderboard, leaderboard(folder))
 
 
 def leaderboard(folder: ResultsFolder) -> str:
     board = Board.of(folder)
-    sections = [_PREFACE, _summary(board).markdown()]
+    sections = [_PREFACE, _summary_table(board).markdown()]
     if folder.figure.exists():
         sections.append(f"![Each task's ratios to VCI]({folder.figure.name})\n")
     sections.append(_GUIDE)
     for standing in board.standings:
         sections.append(_task_table(standing).markdown())
         if standing.runs:
-            sections += [seed_table(standing.runs).markdown(level=3), _commands(standing.runs)]
+            sections.append(seed_table(standing.runs).markdown(level=3))
+            sections.append(_commands(standing.runs))
     return "\n".join(sections)
 
 
-def _summary(board: Board) -> Table:
-    def pair(own: float | None, long: float | None) -> str:
-        return f"{number(own, 3)} / {number(long, 3)}"
+def _summary_table(board: Board) -> Table:
+    recipes = board.from_scratch
+    return Table(
+        title="Cost over VCI's: own episodes / long episodes",
+        header=["task", "best reference", "its ratio", *recipes],
+        rows=[_summary_row(standing, recipes) for standing in board.standings],
+        notes=_summary_notes(board.standings, recipes),
+    )
 
-    rows, limited, partial = [], [], False
-    for standing in board.standings:
-        best = standing.best_reference
-        long = standing.long(best.policy)
-        row = [
-            standing.name,
-            best.policy,
-            pair(best.ratio_to_vci, long.ratio_to_vci if long else None),
-        ]
-        for recipe in board.from_scratch:
-            some = 0 < len(standing.ratios(recipe, long=True)) < len(standing.ratios(recipe))
-            row.append(
-                pair(standing.median(recipe), standing.median(recipe, long=True)) + "†" * some
-            )
-            partial |= some
-        rows.append(row)
-        if limit_binds(standing.references):
-            limited.append(standing.name)
+
+def _summary_row(standing: Standing, recipes: list[str]) -> list[str]:
+    best = standing.best_reference
+    long = standing.long(best.policy)
+    long_ratio = long.ratio_to_vci if long else None
+    row = [standing.name, best.policy, _ratio_pair(best.ratio_to_vci, long_ratio)]
+    for recipe in recipes:
+        cell = _ratio_pair(standing.median(recipe), standing.median(recipe, long=True))
+        if _only_some_seeds_ran_long(standing, recipe):
+            cell += "†"
+        row.append(cell)
+    return row
+
+
+def _ratio_pair(ratio: float | None, long_ratio: float | None) -> str:
+    return f"{number(ratio, digits=3)} / {number(long_ratio, digits=3)}"
+
+
+def _only_some_seeds_ran_long(standing: Standing, recipe: str) -> bool:
+    return 0 < len(standing.ratios(recipe, long=True)) < len(standing.ratios(recipe))
+
+
+def _summary_notes(standings: list[Standing], recipes: list[str]) -> list[str]:
     notes = [
         "The reference is the best of those with a network and without sight of the time. Learners "
         "start from scratch, and their cells are medians over the training seeds."
     ]
-    if "apg" in board.from_scratch:
+    if "apg" in recipes:
         notes.append("apg uses the simulator's gradient.")
+    limited = [standing.name for standing in standings if limit_binds(standing.references)]
     if limited:
         notes.append(
             f"On {', '.join(limited)} the force limit binds in over 1% of episodes. There the "
             "references include mpc, the only one that plans for it."
         )
-    if partial:
+    if any(
+        _only_some_seeds_ran_long(standing, recipe) for standing in standings for recipe in recipes
+    ):
         notes.append("† Only the selected seed's policy is kept, so the long ratio is its own.")
-    header = ["task", "best reference", "its ratio", *board.from_scratch]
-    return Table("Cost over VCI's: own episodes / long episodes", header, rows, notes)
+    return notes
 
 
 def _task_table(standing: Standing) -> Table:
-    table, long = standing.references.table(), standing.long_references
-    scores = [(own.policy, own, standing.long(own.policy)) for own in standing.references.results]
-    for run in map(selected_run, standing.runs.values()):
-        scores.append((_label(run.training), run.result, run.long))
+    """The references' own table, with the selected runs and the long episodes added."""
+    table = standing.references.table()
     table.header += ["long: failures", "long: to VCI [95%]"]
-    table.rows = [
-        [label, *own.cells(), *(later.cells()[1:3] if later else "--")]
-        for label, own, later in scores
-    ]
-    if long:
-        table.notes.append(f"Long: {long.episodes:,} episodes of {long.max_episode_steps:,} steps.")
-    if rough := [own.policy for _, own, _ in scores if _is_rough(own)]:
+    table.rows = []
+    results = []
+    for result in standing.references.results:
+        long = standing.long(result.policy)
+        table.rows.append([result.policy, *result.cells(), *_long_cells(long)])
+        results.append(result)
+    for recipe_runs in standing.runs.values():
+        run = selected_run(recipe_runs)
+        table.rows.append([_label(run.training), *run.result.cells(), *_long_cells(run.long)])
+        results.append(run.result)
+
+    report = standing.long_references
+    if report:
+        table.notes.append(
+            f"Long: {report.episodes:,} episodes of {report.max_episode_steps:,} steps."
+        )
+    rough = [result.policy for result in results if _is_rough(result)]
+    if rough:
         table.notes.append(
             f"The ratios of {', '.join(rough)} are less sure than ±{_PRECISION} (or, above 1, "
             f"±{_PRECISION:.0%}). More episodes would mend that."
@@ -99,23 +125,24 @@ def _task_table(standing: Standing) -> Table:
     return table
 
 
+def _long_cells(result: Result | None) -> list[str]:
+    if result is None:
+        return ["-", "-"]
+    _cost, failures, ratio_to_vci, *_ = result.cells()
+    return [failures, ratio_to_vci]
+
+
 def _is_rough(result: Result) -> bool:
     low, high = result.ratio_interval or (0, 0)
-    return (high - low) / 2 > _PRECISION * max(result.ratio_to_vci or 0, 1)
-
-
-def write_leaderboard(folder: ResultsFolder) -> None:
-    storage.write_atomically(folder.leaderboard, leaderboard(folder))
+    ratio = result.ratio_to_vci or 0
+    return (high - low) / 2 > _PRECISION * max(ratio, 1)
 
 
 def _label(training: Training) -> str:
     recipe = Recipe(**training.recipe)
     origin = "learned" if training.best.steps else "no better than its untrained start"
-    return f"{recipe.name} ({', '.join([origin, *recipe.labels])})"
-
-
-def _seed_cell(result: Result) -> str:
-    return f"{number(result.ratio_to_vci, 3)} ({result.failure_rate:.2%})"
+    remarks = ", ".join([origin, *recipe.labels])
+    return f"{recipe.name} ({remarks})"
 
 
 def seed_table(runs: dict[str, list[RunResult]]) -> Table:
@@ -123,17 +150,22 @@ def seed_table(runs: dict[str, list[RunResult]]) -> Table:
     rows = []
     for recipe, recipe_runs in runs.items():
         cells = {run.training.seed: _seed_cell(run.result) for run in recipe_runs}
+        seconds = statistics.median(run.training.seconds for run in recipe_runs)
         rows.append(
             [
                 recipe,
-                number(median_ratio(recipe_runs), 3),
+                number(median_ratio(recipe_runs), digits=3),
                 *(cells.get(seed, "-") for seed in seeds),
                 f"{recipe_runs[0].training.budget:,}",
-                f"{statistics.median(run.training.seconds for run in recipe_runs):.0f}",
+                f"{seconds:.0f}",
             ]
         )
     header = ["recipe", "median", *(f"seed {seed}" for seed in seeds), "env steps", "CPU s a run"]
     return Table("Every training seed", header, rows)
+
+
+def _seed_cell(result: Result) -> str:
+    return f"{number(result.ratio_to_vci, digits=3)} ({result.failure_rate:.2%})"
 
 
 def _commands(runs: dict[str, list[RunResult]]) -> str:
@@ -143,13 +175,20 @@ def _commands(runs: dict[str, list[RunResult]]) -> str:
 
 def _command(training: Training) -> str:
     name = training.recipe["name"]
-    if name not in RECIPES or storage.plain(RECIPES[name].describe()) | {"steps": 0} != (
-        training.recipe | {"steps": 0}
-    ):
+    if not _has_built_in_recipe(training):
         return f"# {name}: a custom Recipe, stored in its results"
     words = ["ncs-gym", "train", "--env", training.env, "--recipe", name]
     for key, value in training.settings.items():
         words += ["--set", f"{key}={json.dumps(value)}"]
-    return shlex.join(
-        [*words, "--steps", str(training.budget), "--seed", str(training.seed), "--out", name]
-    )
+    words += ["--steps", str(training.budget), "--seed", str(training.seed), "--out", name]
+    return shlex.join(words)
+
+
+def _has_built_in_recipe(training: Training) -> bool:
+    """Its steps may differ, as the command gives them."""
+    name = training.recipe["name"]
+    if name not in RECIPES:
+        return False
+    built_in = storage.plain(RECIPES[name].describe())
+    no_steps = {"steps": 0}
+    return (built_in | no_steps) == (training.recipe | no_steps)

@@ -1,6 +1,7 @@
 """The folder that a benchmark fills, and the records in it."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,14 +12,19 @@ from ncs_gym.evaluation.report import Result
 from ncs_gym.loop.task import MAX_EPISODE_STEPS
 from ncs_gym.user_envs.scenario import Scenario
 
-LONGER = 10
+_LONGER = 10
 
 
-def long_scenario(scenario: Scenario, episodes: int) -> tuple[Scenario, int]:
-    """Episodes ten times as long, and a tenth as many: what is owed to an early end shows there."""
-    horizon = min(LONGER * scenario.horizon, MAX_EPISODE_STEPS)
+def long_scenario(scenario: Scenario) -> Scenario:
+    """With episodes ten times as long: what is owed to an early end shows there."""
+    horizon = min(_LONGER * scenario.horizon, MAX_EPISODE_STEPS)
     settings = scenario.settings | {"max_episode_steps": horizon}
-    return dataclasses.replace(scenario, settings=settings, horizon=horizon), -(-episodes // LONGER)
+    return dataclasses.replace(scenario, settings=settings, horizon=horizon)
+
+
+def long_episodes(episodes: int) -> int:
+    """The `long_scenario` gets a tenth as many."""
+    return math.ceil(episodes / _LONGER)
 
 
 @dataclass(frozen=True)
@@ -28,13 +34,15 @@ class RunResult:
     training: Training
     episodes: int
     seed: int
+    """Of the evaluation episodes. The training has its own."""
     result: Result
     long: Result | None = None
     """On the `long_scenario`. Format 1 has none, and gets it where the policy is at hand."""
 
     def save(self, path: Path) -> None:
-        fields = {**dataclasses.asdict(self), "result": self.result.to_dict()}
-        fields["long"] = self.long and self.long.to_dict()
+        fields = dataclasses.asdict(self)
+        fields["result"] = self.result.to_dict()
+        fields["long"] = self.long.to_dict() if self.long else None
         path.parent.mkdir(parents=True, exist_ok=True)
         storage.write_record(path, storage.record("run", **fields))
 
@@ -42,28 +50,36 @@ class RunResult:
     def load(cls, path: Path) -> "RunResult":
         data = storage.read_record(path, "run")
         try:
-            training, result = (
-                Training.from_dict(data["training"]),
-                Result.from_dict(data["result"]),
-            )
+            training = Training.from_dict(data["training"])
+            result = Result.from_dict(data["result"])
             long = Result.from_dict(data["long"]) if data.get("long") else None
-            return cls(training, data["episodes"], data["seed"], result, long)
+            return cls(
+                training, episodes=data["episodes"], seed=data["seed"], result=result, long=long
+            )
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path} is damaged ({error}): delete it to run it again") from None
 
 
 @dataclass(frozen=True)
 class ResultsFolder:
+    """Where a benchmark keeps what.
+
+    `results/` has the scores, `runs/` every run's policy, and `trained/` the selected ones.
+    """
+
     root: Path
 
+    def _results_of(self, env: str) -> Path:
+        return self.root / "results" / _folder_name(env)
+
     def references(self, env: str) -> Path:
-        return self.root / "results" / _folder_name(env) / "references.json"
+        return self._results_of(env) / "references.json"
 
     def long_references(self, env: str) -> Path:
-        return self.references(env).with_name("references-long.json")
+        return self._results_of(env) / "references-long.json"
 
     def result(self, env: str, recipe: str, seed: int) -> Path:
-        return self.root / "results" / _folder_name(env) / recipe / f"seed-{seed}.json"
+        return self._results_of(env) / recipe / f"seed-{seed}.json"
 
     def run(self, env: str, recipe: str, seed: int) -> Path:
         return self.root / "runs" / _folder_name(env) / recipe / f"seed-{seed}"
@@ -90,7 +106,7 @@ class ResultsFolder:
     def runs(self, env: str) -> dict[str, list[RunResult]]:
         """Each recipe's stored runs, by training seed."""
         by_recipe: dict[str, list[RunResult]] = {}
-        for path in sorted((self.root / "results" / _folder_name(env)).glob("*/seed-*.json")):
+        for path in sorted(self._results_of(env).glob("*/seed-*.json")):
             by_recipe.setdefault(path.parent.name, []).append(RunResult.load(path))
         return {
             recipe: sorted(runs, key=lambda run: run.training.seed)
