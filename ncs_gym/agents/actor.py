@@ -32,6 +32,7 @@ class Layer:
     weight: Array
     bias: Array
     activation: str
+    """Loaded from an archive, this is an array of one string."""
 
     def __call__(self, values: Array) -> Array:
         return _ACTIVATIONS[str(self.activation)](values @ self.weight.T + self.bias)
@@ -39,8 +40,10 @@ class Layer:
 
 @dataclass(frozen=True)
 class OddNetwork:
-    """A linear map plus tanh units, in pairs with opposite biases. But for `offset`, f(−o) =
-    −f(o)."""
+    """A linear map plus tanh units, in pairs with opposite biases.
+
+    But for `offset`, f(−o) = −f(o).
+    """
 
     linear: Array
     weight: Array
@@ -55,7 +58,7 @@ class OddNetwork:
 
 
 # These names, and their classes' fields, are the stored format.
-_PARTS = {
+_CLASS_OF_KIND = {
     "affine": AffineObservation,
     "time": TimeFeatures,
     "basis": PacketBasis,
@@ -65,6 +68,7 @@ _PARTS = {
     "layer": Layer,
     "odd": OddNetwork,
 }
+_KIND_OF_CLASS = {part_class: kind for kind, part_class in _CLASS_OF_KIND.items()}
 
 
 class Actor(TransformedPolicy):
@@ -85,33 +89,35 @@ class Actor(TransformedPolicy):
     @property
     def linear(self) -> bool:
         """Whether the action is an affine function of the observation, but for clipping."""
-        return not any(
-            isinstance(part, TimeFeatures | EstimatedState) for part in self.transforms
-        ) and all(
+        if any(isinstance(part, TimeFeatures | EstimatedState) for part in self.transforms):
+            return False
+        return all(
             isinstance(part, Layer) and str(part.activation) == "identity" for part in self.network
         )
 
     def to_bytes(self) -> bytes:
         """An .npz archive, with an array `<position>.<kind>.<field>` for each part's fields."""
-        kinds = {part: kind for kind, part in _PARTS.items()}
-        arrays = {
-            f"{position}.{kinds[type(part)]}.{field}": value
-            for position, part in enumerate([*self.transforms, *self.network])
-            for field, value in fields_of(part).items()
-        }
+        arrays = {}
+        for position, part in enumerate([*self.transforms, *self.network]):
+            kind = _KIND_OF_CLASS[type(part)]
+            for field, value in fields_of(part).items():
+                arrays[f"{position}.{kind}.{field}"] = value
         archive = io.BytesIO()
         np.savez(archive, **arrays)
         return archive.getvalue()
 
     @classmethod
     def from_bytes(cls, content: bytes) -> "Actor":
-        fields: dict[tuple[int, str], dict[str, Array]] = {}
+        fields_by_part: dict[tuple[int, str], dict[str, Array]] = {}
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             for key, value in archive.items():
                 position, kind, field = key.split(".")
-                fields.setdefault((int(position), kind), {})[field] = value
-        parts = [_PARTS[kind](**fields[position, kind]) for position, kind in sorted(fields)]
+                fields = fields_by_part.setdefault((int(position), kind), {})
+                fields[field] = value
+        parts = [
+            _CLASS_OF_KIND[kind](**fields) for (_, kind), fields in sorted(fields_by_part.items())
+        ]
         return cls(
-            [part for part in parts if isinstance(part, Transform)],
-            [part for part in parts if isinstance(part, Layer | OddNetwork)],
+            transforms=[part for part in parts if isinstance(part, Transform)],
+            network=[part for part in parts if isinstance(part, Layer | OddNetwork)],
         )

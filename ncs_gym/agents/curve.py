@@ -17,6 +17,8 @@ class CurvePoint:
 
 @dataclass(frozen=True)
 class LearningCurve:
+    """A run's scores. Print it for a table."""
+
     env: str
     recipe: dict[str, Any]
     seed: int
@@ -38,14 +40,19 @@ class LearningCurve:
         return min(self.curve, key=lambda point: point.cost)
 
     def __str__(self) -> str:
-        rows = [
-            [
-                f"{point.steps:,}{' (kept)' if point is self.best else ''}",
-                number(point.cost),
-                f"{point.failure_rate:.2%}",
-                number(point.cost / self.vci_cost if self.vci_cost else None, 3),
-            ]
-            for point in self.curve
-        ]
+        best = self.best
+        rows = []
+        for point in self.curve:
+            mark = " (kept)" if point is best else ""
+            ratio_to_vci = point.cost / self.vci_cost if self.vci_cost else None
+            rows.append(
+                [
+                    f"{point.steps:,}{mark}",
+                    number(point.cost),
+                    f"{point.failure_rate:.2%}",
+                    number(ratio_to_vci, digits=3),
+                ]
+            )
+        header = ["env steps", "cost", "failures", "to VCI"]
         note = "These episodes chose the policy that is kept. For a score to publish, use evaluate."
-        return str(Table(self.title, ["env steps", "cost", "failures", "to VCI"], rows, [note]))
+        return str(Table(self.title, header, rows, notes=[note]))

@@ -6,10 +6,8 @@ is cut short, the folder still holds a whole policy.
 
 import dataclasses
 import hashlib
-import os
 import re
 import zipfile
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +17,7 @@ import numpy as np
 from ncs_gym import storage
 from ncs_gym.agents.actor import Actor
 from ncs_gym.agents.curve import CurvePoint, LearningCurve
-from ncs_gym.checks import Array, InputError
+from ncs_gym.checks import Array, FilePath, InputError, Settings
 from ncs_gym.controllers import LinearPolicy
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.settings import is_measured
@@ -28,7 +26,7 @@ from ncs_gym.traces import Trace
 from ncs_gym.traces.archive import pack_traces, unpack_traces
 
 MANIFEST = "policy.json"
-_ENDINGS = {"weights": ".npz", "checkpoint": ".pt", "traces": ".npz"}
+_SUFFIX_OF_ROLE = {"weights": ".npz", "checkpoint": ".pt", "traces": ".npz"}
 PART_NAME = re.compile(r"(weights|checkpoint|traces)-[0-9a-f]{12}\.(npz|pt)")
 _PROBE = 2.0**-12  # an observation too small to be clipped
 
@@ -51,16 +49,20 @@ class Training(LearningCurve):
     """Of each measured network, by its keyword. Format 1 knew only their paths."""
 
     def same_env(self, other: "Training") -> bool:
-        if self.trace_sha256 and other.trace_sha256:
-            same = without_paths(self.settings) == without_paths(other.settings)
-            return same and (self.env, self.trace_sha256) == (other.env, other.trace_sha256)
-        return (self.env, self.settings) == (other.env, other.settings)
+        if self.env != other.env:
+            return False
+        if not (self.trace_sha256 and other.trace_sha256):
+            return self.settings == other.settings
+        same_traces = self.trace_sha256 == other.trace_sha256
+        return same_traces and without_paths(self.settings) == without_paths(other.settings)
 
     @property
     def best(self) -> CurvePoint:
         """APG's early policies know only short episodes, and may owe a low cost to their end."""
-        late = [point for point in self.curve if 2 * point.steps >= self.budget]
-        points = late if late and self.recipe["algorithm"] == "APG" else self.curve
+        points = self.curve
+        second_half = [point for point in points if 2 * point.steps >= self.budget]
+        if second_half and self.recipe["algorithm"] == "APG":
+            points = second_half
         return min(points, key=lambda point: point.cost)
 
     @property
@@ -76,7 +78,8 @@ class Training(LearningCurve):
         curve = [CurvePoint(**storage.typed_fields(CurvePoint, point)) for point in data["curve"]]
         if not curve:
             raise ValueError("the curve is empty")
-        return cls(**{**fields, "curve": curve})
+        fields["curve"] = curve
+        return cls(**fields)
 
 
 @dataclass(frozen=True)
@@ -100,28 +103,26 @@ class TrainedPolicy:
     training: Training
     traces: dict[str, Trace] = dataclasses.field(default_factory=dict, repr=False)
 
-    def home(self, changes: Mapping[str, Any] | None = None) -> tuple[str, dict[str, Any]]:
+    def home(self, changes: Settings | None = None) -> tuple[str, dict[str, Any]]:
         """The id and the settings of the env that it was trained on, with these `changes`."""
-        stored = self.training.settings.get("dynamics")
-        if (
-            isinstance(stored, str)
-            and self.training.settings_are_complete
-            and "dynamics" not in (changes or {})
-        ):
-            raise InputError(
-                f"a policy was trained on the dynamics {stored!r}, and a folder imports no code by "
-                "itself. If you trust that module, name it: --set dynamics=MODULE:FUNCTION"
-            )
+        changes = dict(changes or {})
         if not self.training.settings_are_complete:
             raise InputError(
                 "a policy was trained on an env with a Python object among its settings, "
                 "which its folder cannot hold: pass that env"
             )
+        dynamics = self.training.settings.get("dynamics")
+        if isinstance(dynamics, str) and "dynamics" not in changes:
+            raise InputError(
+                f"a policy was trained on the dynamics {dynamics!r}, and a folder imports no code "
+                "by itself. If you trust that module, name it: --set dynamics=MODULE:FUNCTION"
+            )
         settings = dict(self.training.settings)
         for name, trace in self.traces.items():
             settings[name] = {**settings[name], "trace": trace}
         # A module before the colon would be imported, and a folder runs no code.
-        return self.training.env.rpartition(":")[2], settings | dict(changes or {})
+        _, _, env_id = self.training.env.rpartition(":")
+        return env_id, settings | changes
 
     def predict(
         self,
@@ -141,28 +142,37 @@ class TrainedPolicy:
                 "use evaluate"
             )
         size = task.observation_size
-        actions = self.predict(_PROBE * np.eye(size + 1, size))[0].astype(np.float64)
-        return LinearPolicy(task, (actions[:-1] - actions[-1]).T / _PROBE, actions[-1])
+        # A small step along each axis, and then the origin.
+        probes = _PROBE * np.eye(size + 1, size)
+        actions, _ = self.predict(probes)
+        actions = actions.astype(np.float64)
+        offset = actions[-1]
+        gain = (actions[:-1] - offset).T / _PROBE
+        return LinearPolicy(task, gain, offset)
 
     def save(self, folder: Path, checkpoint: bytes | None = None) -> None:
-        contents = {"weights": self.actor.to_bytes(), "checkpoint": checkpoint}
-        contents["traces"] = pack_traces(self.traces) if self.traces else None
-        digests = {role: _digest(content) for role, content in contents.items() if content}
+        parts = {"weights": self.actor.to_bytes()}
+        if checkpoint:
+            parts["checkpoint"] = checkpoint
+        if self.traces:
+            parts["traces"] = pack_traces(self.traces)
+        digests = {role: _digest(content) for role, content in parts.items()}
+        paths = {role: _part_path(folder, role, digest) for role, digest in digests.items()}
+
         folder.mkdir(parents=True, exist_ok=True)
-        for role, digest in digests.items():
-            storage.write_atomically(_path(folder, role, digest), contents[role] or b"")
-        manifest = {**self.training.to_dict(), "sha256": digests}
-        storage.write_record(folder / MANIFEST, manifest)
-        current = {_path(folder, role, digest) for role, digest in digests.items()}
+        for role, content in parts.items():
+            storage.write_atomically(paths[role], content)
+        storage.write_record(folder / MANIFEST, {**self.training.to_dict(), "sha256": digests})
+        # Only now are the parts of an earlier save of no more use.
         for path in folder.iterdir():
-            if PART_NAME.fullmatch(path.name) and path not in current:
+            if PART_NAME.fullmatch(path.name) and path not in paths.values():
                 path.unlink()
 
     @classmethod
-    def load(cls, folder: str | os.PathLike[str]) -> "TrainedPolicy":
+    def load(cls, folder: FilePath) -> "TrainedPolicy":
         """Open a trained folder. Nothing in it is unpickled or run."""
         folder = Path(folder)
-        manifest = _manifest(folder)
+        manifest = _read_manifest(folder)
         weights = _read_part(folder, manifest, "weights")
         traces = _read_part(folder, manifest, "traces") if manifest.get("trace_sha256") else b""
         try:
@@ -176,13 +186,14 @@ class TrainedPolicy:
 
     def _check_shapes(self) -> None:
         interface = self.training.interface
-        wanted = (2, interface["sequence_length"] * len(interface["max_input"]))
-        actions = self.predict(np.zeros((2, self.training.observation_size), np.float32))[0]
-        if actions.shape != wanted or not np.isfinite(actions).all():
-            raise ValueError(f"they give no finite actions of {wanted[1]} numbers")
+        packet_size = interface["sequence_length"] * len(interface["max_input"])
+        batch = 2
+        actions, _ = self.predict(np.zeros((batch, self.training.observation_size), np.float32))
+        if actions.shape != (batch, packet_size) or not np.isfinite(actions).all():
+            raise ValueError(f"they give no finite actions of {packet_size} numbers")
 
 
-def without_paths(settings: Mapping[str, Any]) -> dict[str, Any]:
+def without_paths(settings: Settings) -> dict[str, Any]:
     """A measured network is known by its content, wherever its file lies."""
     return {
         name: {**value, "trace": None} if is_measured(value) else value
@@ -191,7 +202,7 @@ def without_paths(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_checkpoint(folder: Path) -> bytes:
-    return _read_part(folder, _manifest(folder), "checkpoint")
+    return _read_part(folder, _read_manifest(folder), "checkpoint")
 
 
 def _read_part(folder: Path, manifest: dict[str, Any], role: str) -> bytes:
@@ -199,7 +210,7 @@ def _read_part(folder: Path, manifest: dict[str, Any], role: str) -> bytes:
     digest = digests.get(role) if isinstance(digests, dict) else None
     if not (isinstance(digest, str) and digest.isalnum()):
         raise damaged(folder, f"{MANIFEST} names no {role}")
-    path = _path(folder, role, digest)
+    path = _part_path(folder, role, digest)
     if not path.is_file():
         raise damaged(folder, f"{path.name} is missing")
     content = storage.read_bytes(path)
@@ -208,7 +219,7 @@ def _read_part(folder: Path, manifest: dict[str, Any], role: str) -> bytes:
     return content
 
 
-def _manifest(folder: Path) -> dict[str, Any]:
+def _read_manifest(folder: Path) -> dict[str, Any]:
     if not (folder / MANIFEST).is_file():
         raise InputError(
             f"{folder} is not a trained folder, as it has no {MANIFEST}: "
@@ -221,8 +232,8 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def _path(folder: Path, role: str, digest: str) -> Path:
-    return folder / f"{role}-{digest[:12]}{_ENDINGS[role]}"
+def _part_path(folder: Path, role: str, digest: str) -> Path:
+    return folder / f"{role}-{digest[:12]}{_SUFFIX_OF_ROLE[role]}"
 
 
 def damaged(folder: Path, cause: str) -> InputError:

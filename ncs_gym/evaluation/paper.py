@@ -2,16 +2,17 @@
 
 import csv
 import dataclasses
+import itertools
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ncs_gym import storage
-from ncs_gym.checks import Array
+from ncs_gym.checks import Array, Settings
 from ncs_gym.controllers import make_controller
 from ncs_gym.controllers.base import task_for
 from ncs_gym.envs.seeds import first_episode_seed
@@ -30,7 +31,7 @@ INCONSISTENT_ROWS = (("B", 0.003), ("B", 0.006))
 CALIBRATED_TAU_MAX = 14
 
 
-def _read(name: str) -> list[dict[str, str]]:
+def _read_csv(name: str) -> list[dict[str, str]]:
     text = (resources.files("ncs_gym.evaluation") / "data" / name).read_text(encoding="utf-8")
     return list(csv.DictReader(text.splitlines()))
 
@@ -39,7 +40,7 @@ def paper_costs() -> dict[tuple[str, float], dict[str, float]]:
     """Each policy's cost, by network and noise level."""
     return {
         (row["network"], float(row["noise_std"])): {name: float(row[name]) for name in POLICIES}
-        for row in _read("paper_costs.csv")
+        for row in _read_csv("paper_costs.csv")
     }
 
 
@@ -55,9 +56,10 @@ def paper_example_run() -> dict[str, Array]:
         >>> sorted(ncs_gym.paper_example_run())
         ['delays', 'noise']
     """
-    rows = _read("paper_example_run.csv")
+    rows = _read_csv("paper_example_run.csv")
     noise = [[float(row["w_position"]), 0, float(row["w_angle"]), 0] for row in rows]
-    return {"delays": np.array([int(row["delay_steps"]) for row in rows]), "noise": np.array(noise)}
+    delays = [int(row["delay_steps"]) for row in rows]
+    return {"delays": np.array(delays), "noise": np.array(noise)}
 
 
 def fit_scales() -> tuple[float, float]:
@@ -71,18 +73,23 @@ def fit_scales() -> tuple[float, float]:
         cs = make_controller("cs", task, EPISODE_STEPS)
         return closed_loop(task_for(cs, task), cs.law).episode_cost()
 
-    start, noise = exact_cs(noise_std=0.0), exact_cs(noise_std=1.0, initial_state=0.0)
-    relative = [
-        np.array([start, noise * row[1] ** 2]) / costs["cs"]
-        for row, costs in paper_costs().items()
-        if row not in INCONSISTENT_ROWS
+    start_cost = exact_cs(noise_std=0.0)
+    noise_cost = exact_cs(noise_std=1.0, initial_state=0.0)
+    # Each equation is divided by the paper's cost, so that the relative errors count.
+    equations = [
+        np.array([start_cost, noise_cost * noise_std**2]) / costs["cs"]
+        for (network, noise_std), costs in paper_costs().items()
+        if (network, noise_std) not in INCONSISTENT_ROWS
     ]
-    (both, cost_scale), *_ = np.linalg.lstsq(np.array(relative), np.ones(len(relative)), rcond=None)
-    return float(cost_scale), float(np.sqrt(both / cost_scale))
+    solution, *_ = np.linalg.lstsq(np.array(equations), np.ones(len(equations)), rcond=None)
+    start_cost_scale, cost_scale = solution  # c·s² and c
+    return float(cost_scale), float(np.sqrt(start_cost_scale / cost_scale))
 
 
 @dataclass(frozen=True)
 class Cell:
+    """One cost of the paper's table, and ours under one protocol."""
+
     protocol: str
     network: str
     noise_std: float
@@ -97,7 +104,8 @@ class Cell:
 
     @property
     def row(self) -> str:
-        return f"{self.network} / {self.noise_std}{'' if self.consistent else ' *'}"
+        mark = "" if self.consistent else " *"
+        return f"{self.network} / {self.noise_std}{mark}"
 
 
 @dataclass(frozen=True)
@@ -123,23 +131,26 @@ class Reproduction:
     start_scale: float
     cells: list[Cell]
 
+    def _cells_of(self, protocol: str) -> list[Cell]:
+        return [cell for cell in self.cells if cell.protocol == protocol]
+
     def errors(self, protocol: str) -> dict[str, float]:
         """The median and the worst size of the error, over the consistent cells."""
-        sizes = [abs(c.error) for c in self.cells if c.protocol == protocol and c.consistent]
+        sizes = [abs(cell.error) for cell in self._cells_of(protocol) if cell.consistent]
         return {"cells": len(sizes), "median": float(np.median(sizes)), "worst": max(sizes)}
 
     def verdict(self) -> str:
         errors = self.errors("calibrated")
         factors = [
-            c.cost / c.paper for c in self.cells if c.protocol == "as-stated" and c.consistent
+            cell.cost / cell.paper for cell in self._cells_of("as-stated") if cell.consistent
         ]
         return (
             "The table of Hekler, Fischer and Hanebeck reproduces once two scales are fitted: the "
             f"median error is {errors['median']:.1%} over its {errors['cells']} consistent "
-            "cells, and "
-            f"the worst {errors['worst']:.1%}. It does not follow from the set-up that the paper "
-            f"states: there our costs are {_factor(min(factors))} to {_factor(max(factors))} times "
-            f"the paper's, with a median of {_factor(float(np.median(factors)))}."
+            f"cells, and the worst {errors['worst']:.1%}. It does not follow from the set-up that "
+            f"the paper states: there our costs are {_factor(min(factors))} to "
+            f"{_factor(max(factors))} times the paper's, with a median of "
+            f"{_factor(float(np.median(factors)))}."
         )
 
     def notes(self) -> list[str]:
@@ -169,8 +180,8 @@ class Reproduction:
     def table(self) -> Table:
         """Every cell, with its standard error."""
         rows = []
-        by_protocol = ([c for c in self.cells if c.protocol == protocol] for protocol in PROTOCOLS)
-        for stated, fitted in zip(*by_protocol, strict=True):
+        pairs = zip(self._cells_of("as-stated"), self._cells_of("calibrated"), strict=True)
+        for stated, fitted in pairs:
             rows.append(
                 [
                     fitted.row if fitted.policy == POLICIES[0] else "",
@@ -196,7 +207,7 @@ class Reproduction:
 
     def _grid(self, protocol: str, title: str, show: Callable[[Cell], str]) -> Table:
         rows: dict[str, list[str]] = {}
-        for cell in (cell for cell in self.cells if cell.protocol == protocol):
+        for cell in self._cells_of(protocol):
             rows.setdefault(cell.row, [cell.row]).append(show(cell))
         return Table(title, ["network / noise", *POLICIES], list(rows.values()))
 
@@ -212,11 +223,22 @@ class Reproduction:
             lambda cell: f"{_factor(cell.cost / cell.paper)}x",
         )
         stated.notes = self.notes()
-        return "\n\n".join([textwrap.fill(self.verdict(), 100), str(calibrated), str(stated)])
+        return "\n\n".join([textwrap.fill(self.verdict(), width=100), str(calibrated), str(stated)])
 
 
 def _factor(value: float) -> str:
     return f"{value:.1f}" if value < 10 else f"{value:.0f}"
+
+
+class _SetUp(NamedTuple):
+    """How a protocol runs the paper's table."""
+
+    protocol: str
+    settings: Settings
+    """Of the pendulum."""
+    tau_max: int | None
+    """Of the controller `pc`."""
+    cost_scale: float
 
 
 def reproduce(
@@ -242,34 +264,48 @@ def reproduce(
         True
     """
     cost_scale, start_scale = fit_scales()
-    calibrated = {"initial_state": start_scale * pendulum_task().initial_state, "warm_start": True}
-    set_ups: list[tuple[dict[str, Any], int | None, float]] = [
-        ({}, None, 1.0),
-        (calibrated, CALIBRATED_TAU_MAX, cost_scale),
-    ]
-    table, first_seed = paper_costs(), first_episode_seed(seed)
-    cells: list[Cell] = []
-    for protocol, (settings, tau_max, scale) in zip(PROTOCOLS, set_ups, strict=True):
-        for row, printed in table.items():
-            task = pendulum_task(network=row[0], noise_std=row[1], **settings)
-            policies = {name: make_controller(name, task, EPISODE_STEPS) for name in POLICIES}
-            policies["pc"] = make_controller("pc", task, EPISODE_STEPS, tau_max=tau_max)
-            part = part_of(progress, len(cells) // len(POLICIES), len(PROTOCOLS) * len(table))
-            outcomes = run_paired(policies, task, EPISODE_STEPS, episodes, first_seed, None, part)
-            for name, outcome in outcomes.items():
-                costs = scale * outcome.costs
-                cost = float(costs.mean())
-                cells.append(
-                    Cell(
-                        protocol,
-                        *row,
-                        name,
-                        paper=printed[name],
-                        cost=cost,
-                        std_error=standard_error(costs),
-                        error=cost / printed[name] - 1,
-                        failure_rate=outcome.failures / episodes,
-                        consistent=row not in INCONSISTENT_ROWS,
-                    )
-                )
-    return Reproduction(episodes, seed, cost_scale, start_scale, cells)
+    as_stated = _SetUp(protocol="as-stated", settings={}, tau_max=None, cost_scale=1.0)
+    start = start_scale * pendulum_task().initial_state
+    calibrated = _SetUp(
+        protocol="calibrated",
+        settings={"initial_state": start, "warm_start": True},
+        tau_max=CALIBRATED_TAU_MAX,
+        cost_scale=cost_scale,
+    )
+    table = paper_costs()
+    first_seed = first_episode_seed(seed)
+
+    cells = []
+    rows = list(itertools.product([as_stated, calibrated], table))
+    for index, (set_up, (network, noise_std)) in enumerate(rows):
+        task = pendulum_task(network=network, noise_std=noise_std, **set_up.settings)
+        policies = {name: make_controller(name, task, EPISODE_STEPS) for name in POLICIES}
+        policies["pc"] = make_controller("pc", task, EPISODE_STEPS, tau_max=set_up.tau_max)
+        outcomes = run_paired(
+            policies,
+            task,
+            horizon=EPISODE_STEPS,
+            episodes=episodes,
+            first_seed=first_seed,
+            progress=part_of(progress, index, len(rows)),
+        )
+        for name, outcome in outcomes.items():
+            paper_cost = table[network, noise_std][name]
+            costs = set_up.cost_scale * outcome.costs
+            cost = float(costs.mean())
+            cell = Cell(
+                protocol=set_up.protocol,
+                network=network,
+                noise_std=noise_std,
+                policy=name,
+                paper=paper_cost,
+                cost=cost,
+                std_error=standard_error(costs),
+                error=cost / paper_cost - 1,
+                failure_rate=outcome.failures / episodes,
+                consistent=(network, noise_std) not in INCONSISTENT_ROWS,
+            )
+            cells.append(cell)
+    return Reproduction(
+        episodes=episodes, seed=seed, cost_scale=cost_scale, start_scale=start_scale, cells=cells
+    )
