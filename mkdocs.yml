@@ -31,6 +31,7 @@ plugins:
               returns_multiple_items: false
               returns_named_value: false
             filters: ["!^_"]
+            inherited_members: [save, load, to_csv]
             merge_init_into_class: false
             separate_signature: true
             line_length: 80
@@ -85,6 +86,7 @@ nav:
       - reference/envs.md
       - reference/wrappers.md
       - reference/results.md
+      - reference/types.md
       - reference/theory.md
       - reference/plots.md
       - reference/commands.md

@@ -350,7 +350,7 @@ def train(
     require("training", *_TRAINING_MODULES)
     from ncs_gym.learning.training import run_training
 
-    return run_training(run, Path(out), resume, progress, tensorboard)
+    return run_training(run, Path(out), resume=resume, progress=progress, tensorboard=tensorboard)
 
 
 def differentiable_costs(
@@ -446,7 +446,16 @@ def benchmark(
         for training_seed in range(seeds)
     ]
     require("a benchmark", *_TRAINING_MODULES, "loky")
-    return run_benchmark(runs, Path(out), episodes, seed, cluster, jobs, progress, _draw_board)
+    return run_benchmark(
+        runs,
+        Path(out),
+        episodes=episodes,
+        seed=seed,
+        cluster=cluster,
+        jobs=jobs,
+        progress=progress,
+        draw=_draw_board,
+    )
 
 
 def _draw_board(folder: ResultsFolder) -> None:

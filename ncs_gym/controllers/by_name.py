@@ -53,7 +53,7 @@ def make_controller(name: str, task: Task, time_limit: int | None, /, **options:
     feedback = options.pop("feedback", None)
     model = options.pop("model", None)
     assume = options.pop("assume", None)
-    if (feedback, model) != (None, None):
+    if feedback is not None or model is not None:
         raise InputError(f"with feedback or model, {name} has no exact costs: use evaluate")
     if "horizon" in accepted:
         options.setdefault("horizon", time_limit)

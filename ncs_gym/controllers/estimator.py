@@ -6,7 +6,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from ncs_gym.theory.kalman import Belief, KalmanFilter
 _BELIEF = slice(0, -2)
 _MEASUREMENT_AGE = -2
 _CANDIDATES = -1
+
+_Estimator = TypeVar("_Estimator", bound="Estimator")
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Estimator:
     acknowledged: Array
 
     @classmethod
-    def of(cls, task: Task) -> Any:
+    def of(cls: type[_Estimator], task: Task) -> _Estimator:
         sensor = task.sensor
         if sensor is None:
             raise InputError(

@@ -74,7 +74,7 @@ class LoopEnv(Published):
             value = dataclasses.replace(value, kwargs=as_json_data(value.kwargs))
         super().__setattr__(name, value)
 
-    def _script(self, options: Mapping[str, object] | None) -> Script:
+    def script_from(self, options: Mapping[str, object] | None) -> Script:
         """What these reset options dictate."""
         if isinstance(options, Mapping):
             self._refuse_keywords(options, "as a reset option")

@@ -35,7 +35,7 @@ class NetworkedEnv(LoopEnv, gym.Env[Array, Array]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        script = self._script(options)
+        script = self.script_from(options)
         super().reset(seed=seed)
         if seed is not None and self.loop.tally:
             self.loop.tally.expect(_ONLY_EPISODE)

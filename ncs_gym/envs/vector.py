@@ -85,7 +85,7 @@ class NetworkedVectorEnv(LoopEnv, VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
-        script = self._script(options)
+        script = self.script_from(options)
         envs = self._envs_to_reset(options)
         seeds = self._seed_list(seed)
         generators = dict(self._generators)  # an evaluation keeps the old dict, to put it back

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +12,7 @@ from ncs_gym.wrappers.actions import residual, smooth_packets
 from ncs_gym.wrappers.observations import estimated_state, expected_inputs, time_aware
 from ncs_gym.wrappers.shaped_reward import shaped_reward
 
-WRAPPERS = {
+WRAPPERS: dict[str, Callable[..., Any]] = {
     wrapper.__name__: wrapper
     for wrapper in (
         estimated_state,

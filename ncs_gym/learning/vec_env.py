@@ -35,7 +35,7 @@ class NativeVecEnv(VecEnv):
         seeds: Any = self._seeds  # one for each env, which VectorEnv's annotation leaves out
         if any(self._options):
             for options in self._options:  # so that a mistake resets none
-                self.vector_env.unwrapped._script(options)  # type: ignore[attr-defined]
+                self.vector_env.unwrapped.script_from(options)  # type: ignore[attr-defined]
             for env, options in enumerate(self._options):
                 mask = np.arange(self.num_envs) == env
                 observations, _ = self.vector_env.reset(

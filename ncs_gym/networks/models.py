@@ -16,8 +16,9 @@ class Network(Protocol):
     """What your own network model must offer. Pass it as an env's `network`.
 
     Both methods work on a batch of episodes, and keep no memory but `state`, an array whose last
-    axis is the batch. `uniforms` holds one fresh number in (0, 1) for each episode, and is the only
-    randomness that a model may use.
+    axis is the batch. It is handed back as floats, so convert it before you index with it.
+    `uniforms` holds one fresh number in (0, 1) for each episode, and is the only randomness that a
+    model may use.
 
     Attributes:
         delay_law: The probability of each delay 0, 1, 2, … in the long run. What is missing to 1 is

@@ -44,7 +44,7 @@ def timebase(system: Any, dt: float | None) -> tuple[bool, float | None]:
 
 
 def state_space(system: Any) -> StateSpace:
-    """A transfer function's states are its output and that output's derivatives or next values."""
+    """A transfer function's first state is its output. The manual describes the others."""
     if all(hasattr(system, name) for name in "ABCD"):
         return StateSpace(*(as_array(name, getattr(system, name)) for name in "ABCD"))
     system = system.to_tf() if hasattr(system, "to_tf") and _library(system) == "scipy" else system

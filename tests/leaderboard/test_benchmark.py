@@ -155,7 +155,7 @@ def test_a_failed_job_leaves_its_worker_to_the_next():
 @pytest.mark.parametrize("blow", ["SIGTERM", "SIGKILL"])
 def test_workers_end_with_their_parent(blow):
     code = (
-        "import os, time\nfrom ncs_gym.leaderboard.workers import open_workers\n"
+        "import os, time\nfrom ncs_gym.parallel import open_workers\n"
         "def job(_):\n    print('busy', flush=True)\n    time.sleep(60)\n"
         "with open_workers(None, 1) as submit:\n    submit(job, 0).result()\n"
     )

@@ -1,4 +1,4 @@
-"""The controllers around a feedback, on a plant so simple that packets can be worked out by hand."""
+"""The controllers around a feedback, on a plant whose packets can be worked out by hand."""
 
 import control
 import gymnasium as gym
