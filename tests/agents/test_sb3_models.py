@@ -182,7 +182,7 @@ def test_a_zip_as_feedback_owns_up_to_the_wrappers_that_it_may_have_lost(tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("own", "other", "message"),
+    ("wrap", "other", "message"),
     [
         (
             lambda env: wrappers.residual(env, scale=0.01),
@@ -197,12 +197,12 @@ def test_a_zip_as_feedback_owns_up_to_the_wrappers_that_it_may_have_lost(tmp_pat
         ),
     ],
 )
-def test_wrappers_are_equal_by_their_keywords_and_statistics(own, other, message):
-    home = own(make())
+def test_wrappers_are_equal_by_their_keywords_and_statistics(wrap, other, message):
+    home = wrap(make())
     model = trained(home, n_steps=64)
     with pytest.warns(UserWarning, match=message):
         assert message in ncs_gym.evaluate(model, other(make()), 1).notes[-1]
-    same = own(make())
+    same = wrap(make())
     if hasattr(home, "obs_rms"):
         same.obs_rms = home.obs_rms
     assert "trained" not in " ".join(ncs_gym.evaluate(model, same, 1).notes)

@@ -88,20 +88,26 @@ def test_packets_that_are_too_short_are_not_blamed_on_the_loop():
 
 def simulate(plant, delays, length, runs=40, steps=4000):
     """The largest |x| over the last quarter, with an actuator written here."""
-    own = task(LINEAR, **plant, sequence_length=length)
-    policy, generator = ncs_gym.make_policy("vci-markov", own).recursive, np.random.default_rng(1)
-    A, B, root = own.plant.A, own.plant.B, np.sqrt(own.noise_cov.diagonal())
-    x, offsets = np.tile(own.initial_state, (runs, 1)), generator.integers(len(delays), size=runs)
+    problem = task(LINEAR, **plant, sequence_length=length)
+    policy, generator = (
+        ncs_gym.make_policy("vci-markov", problem).recursive,
+        np.random.default_rng(1),
+    )
+    A, B, root = problem.plant.A, problem.plant.B, np.sqrt(problem.noise_cov.diagonal())
+    x, offsets = (
+        np.tile(problem.initial_state, (runs, 1)),
+        generator.integers(len(delays), size=runs),
+    )
     plans, state, largest = np.zeros((runs, steps + length)), None, 0.0
     for step in range(steps):
-        seen = np.pad(x.clip(-1e30, 1e30), ((0, 0), (0, own.pending_size)))
+        seen = np.pad(x.clip(-1e30, 1e30), ((0, 0), (0, problem.pending_size)))
         packets, state = policy.predict(seen, state)
         delay = delays[(offsets + step) % len(delays), None]
         acts = (delay >= 0) & (np.arange(length) >= delay)
         np.copyto(plans[:, step : step + length], packets, where=acts)
         x = (
             x @ A.T
-            + own.max_input * plans[:, step, None] @ B.T
+            + problem.max_input * plans[:, step, None] @ B.T
             + generator.normal(size=x.shape) * root
         )
         largest = max(largest, np.abs(x).max() * (4 * step > 3 * steps))
@@ -227,12 +233,12 @@ def test_a_sampled_floor_is_marked_and_never_below_the_noise_free_one(memory):
         for std in (0, 1e-9)
     )
     assert_allclose([quiet.floor, noisy.floor], exact_floor, rtol=1e-9)
-    assert ["an estimate" in " ".join(own.notes) for own in (quiet, noisy)] == [False, True]
+    assert ["an estimate" in " ".join(report.notes) for report in (quiet, noisy)] == [False, True]
 
 
 def test_assume_takes_the_plant_in_either_form():
     A, B, other = np.array([[0, 1.0], [2, 0]]), np.array([[0], [1.0]]), np.array([[0, 1.0], [3, 0]])
-    systems = [scipy.signal.lti(own, B, np.eye(2), np.zeros((2, 1))) for own in (A, other)]
+    systems = [scipy.signal.lti(matrix, B, np.eye(2), np.zeros((2, 1))) for matrix in (A, other)]
     envs = (
         make(LINEAR, system=systems[0], dt=0.05),
         make(LINEAR, A=A, B=B, continuous=True, dt=0.05),
@@ -257,10 +263,12 @@ def test_a_plant_from_a_matlab_file_is_the_same_plant(vectors, tmp_path):
     plant = BEAM | {"sequence_length": 4.0, "network": [0.5, 0.5], "acknowledge": True}
     scipy.io.savemat(tmp_path / "plant.mat", plant, oned_as=vectors)
     loaded = {
-        key: own for key, own in scipy.io.loadmat(tmp_path / "plant.mat").items() if key in plant
+        key: value
+        for key, value in scipy.io.loadmat(tmp_path / "plant.mat").items()
+        if key in plant
     }
     costs = [
-        exact("vci", make(LINEAR, **own))["vci"].expected_cost
-        for own in (loaded, plant | {"sequence_length": 4})
+        exact("vci", make(LINEAR, **settings))["vci"].expected_cost
+        for settings in (loaded, plant | {"sequence_length": 4})
     ]
     assert costs[0] == costs[1]

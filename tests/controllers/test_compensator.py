@@ -95,7 +95,7 @@ def test_several_inputs_and_outputs_share_their_integrators():
     plant |= {"network": L, "sensor_network": L, "sequence_length": 2, "max_input": [50, 80]}
     P, I = np.array([[2, 0.3], [0.1, 1]]), np.array([[1, 0.2], [0.4, 2]])  # noqa: E741
     matrix = control.tf(np.dstack([P, I]).tolist(), [[[1, 0]] * 2] * 2)
-    results = [analysed(own, **plant) for own in (matrix, control.ss(0 * P, np.eye(2), I, P))]
+    results = [analysed(form, **plant) for form in (matrix, control.ss(0 * P, np.eye(2), I, P))]
     assert results[0].verdict == "stable"
     assert results[0].spectral_radius == pytest.approx(results[1].spectral_radius)
     simulated = ncs_gym.evaluate(matrix, LINEAR, 2000, settings=plant).results[0]
@@ -118,8 +118,8 @@ def test_a_transfer_function_can_be_the_plant():
     result = analysed(system=PLANT, **COSTS, **link, sensor_noise_std=0.01)
     assert result.expected_cost == pytest.approx(0.051267, rel=1e-5)
     with_zero = control.tf([2, 3], [1, 4, 5, 1])
-    own = make(LINEAR, system=with_zero, dt=0.1).unwrapped.task
-    sampled = control.ss(own.plant.A, own.plant.B, own.sensor.C, 0, 0.1)
+    problem = make(LINEAR, system=with_zero, dt=0.1).unwrapped.task
+    sampled = control.ss(problem.plant.A, problem.plant.B, problem.sensor.C, 0, 0.1)
     assert sampled(0.3 + 1j) == pytest.approx(control.c2d(with_zero, 0.1)(0.3 + 1j))
 
 

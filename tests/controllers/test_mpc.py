@@ -13,7 +13,7 @@ TWO_INPUTS = {"A": [[1.1, 0.3], [0, 0.9]], "B": [[0.2, 1], [1, 0.5]], "R": [[1, 
 
 
 @pytest.mark.parametrize(
-    ("own", "start"),
+    ("problem", "start"),
     [
         (task(nonlinear=True, max_force=4.0, dt=0.04), [0.1, 0, 0.3, 0]),
         (task(LINEAR, **TWO_INPUTS, max_input=[0.5, 0.3]), [2, -1]),
@@ -21,29 +21,33 @@ TWO_INPUTS = {"A": [[1.1, 0.3], [0, 0.9]], "B": [[0.2, 1], [1, 0.5]], "R": [[1, 
     ],
     ids=["cart", "two inputs", "rod"],
 )
-def test_its_plan_is_that_of_a_general_solver(own, start):
+def test_its_plan_is_that_of_a_general_solver(problem, start):
     shares = np.array([0.3, 0.6, 0.9, 1, 1, 1, 1, 1])
-    centres = np.repeat(-0.2 * (1 - shares), own.inputs).reshape(8, -1, 1)
+    centres = np.repeat(-0.2 * (1 - shares), problem.inputs).reshape(8, -1, 1)
     rooms, start = shares * np.linspace(1, 0.9, 8), np.array(start, float)[:, None]
 
-    A, B, values = own.plant.A, own.plant.B, [own.lqr_values]
+    A, B, values = problem.plant.A, problem.plant.B, [problem.lqr_values]
     for share in shares[:0:-1]:  # Riccati's recursion, with the variance in the input's weight
         P = values[0]
-        H = (own.dt * own.R + B.T @ P @ B) / share
-        values.insert(0, own.dt * own.Q + A.T @ (P - P @ B @ np.linalg.solve(H, B.T @ P)) @ A)
+        H = (problem.dt * problem.R + B.T @ P @ B) / share
+        values.insert(
+            0, problem.dt * problem.Q + A.T @ (P - P @ B @ np.linalg.solve(H, B.T @ P)) @ A
+        )
 
     def cost(flat):
         x, total = start, 0.0
         for v, centre, share, P in zip(
             flat.reshape(centres.shape), centres, shares, values, strict=True
         ):
-            u = (v - centre) * own.max_input[:, None]
-            total += own.dt * (x.T @ own.Q @ x + u.T @ own.R @ u / share).item()
+            u = (v - centre) * problem.max_input[:, None]
+            total += problem.dt * (x.T @ problem.Q @ x + u.T @ problem.R @ u / share).item()
             if share < 1:
-                jump = own.plant.B @ (u / share - centre * own.max_input[:, None] / (1 - share))
+                jump = problem.plant.B @ (
+                    u / share - centre * problem.max_input[:, None] / (1 - share)
+                )
                 total += share * (1 - share) * (jump.T @ P @ jump).item()
-            x = own.plant.step(np.vstack([x, v * own.max_input[:, None]]))
-        return total + (x.T @ own.lqr_values @ x).item()
+            x = problem.plant.step(np.vstack([x, v * problem.max_input[:, None]]))
+        return total + (x.T @ problem.lqr_values @ x).item()
 
     ends = [(centres + sign * rooms[:, None, None]).ravel() for sign in (-1, 1)]
     scale, tight = cost(centres), {"ftol": 1e-15, "gtol": 1e-10}
@@ -54,7 +58,7 @@ def test_its_plan_is_that_of_a_general_solver(own, start):
         jac="3-point",
         options=tight,
     )
-    planner = Planner(own, shares, rooms)
+    planner = Planner(problem, shares, rooms)
     plan = planner.by_lqr(start, centres)
     for _ in range(30):
         plan = planner.improved(plan, start, centres)

@@ -96,9 +96,9 @@ def test_a_controller_object_meets_the_wrappers_and_its_name_does_not():
 
 def statistics(env):
     names = ("obs_rms", "return_rms")
-    moments = [own for name in names for own in env.get_attr(name)]
+    moments = [running for name in names for running in env.get_attr(name)]
     return env.get_attr("update_running_mean"), [
-        (type(own), own.count, np.sum(own.mean)) for own in moments
+        (type(running), running.count, np.sum(running.mean)) for running in moments
     ]
 
 

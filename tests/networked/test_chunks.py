@@ -209,9 +209,9 @@ def test_a_log_of_calls_is_replayed_one_row_a_packet(tmp_path):
 def test_a_sweep_compares_the_ways():
     ways = {"blocking": {"request_at": 0, "stamped": False}, "replaced": {"send_every": 3}}
     report = ncs_gym.sweep(Logging, closing_in, [2], 2, model=summing, ways=ways)
-    rows = [(own.way, own.controller, own.sequence_length) for own in report.results]
+    rows = [(row.way, row.controller, row.sequence_length) for row in report.results]
     assert rows == [("blocking", "repeat", 9), ("replaced", "repeat", 9), ("replaced", "pc", 11)]
-    assert [own.packets_per_step for own in report.results] == [2 / 12, 4 / 12, 4 / 12]
+    assert [row.packets_per_step for row in report.results] == [2 / 12, 4 / 12, 4 / 12]
 
 
 @pytest.mark.parametrize(

@@ -284,7 +284,7 @@ def test_mistakes_name_the_way_out(call, message):
 @pytest.mark.parametrize("setting", [3, np.int64(3), "150ms", "0.101 s", {"delays": 3}])
 def test_a_number_or_a_time_is_a_constant_delay(setting):
     networks = networked(gym.make("Pendulum-v1"), setting).remote, task(network=setting, dt=0.05)
-    assert [own.network.delay_law.tolist() for own in networks] == [fixed_delay(3)] * 2
+    assert [link.network.delay_law.tolist() for link in networks] == [fixed_delay(3)] * 2
 
 
 def test_a_dt_that_the_frame_rate_contradicts_is_doubted(tmp_path):
@@ -358,7 +358,7 @@ def test_an_image_becomes_a_dict_that_passes_the_checker():
     env.reset()
     seen = [env.step([0, 1])[0] for _ in range(3)][-1]
     assert seen.pop("observation").shape == (4, 4, 3)
-    assert {key: own.tolist() for key, own in seen.items()} == {
+    assert {key: part.tolist() for key, part in seen.items()} == {
         "pending_actions": [1],
         "age": [1],
         "observation_age": [2],
@@ -413,8 +413,8 @@ def test_reports_have_returns_lengths_and_successes():
         0.25,
     ]
     assert report.table().rows[0][1].startswith("3.50")
-    own = ncs_gym.evaluate(lambda _: np.zeros(11), episodes=1).results[0]
-    assert own.mean_length == len(rollout(make(), lambda _: np.zeros(11)).rewards) < 150
+    result = ncs_gym.evaluate(lambda _: np.zeros(11), episodes=1).results[0]
+    assert result.mean_length == len(rollout(make(), lambda _: np.zeros(11)).rewards) < 150
 
 
 def test_dqn_trains_behind_single_action():

@@ -190,8 +190,8 @@ def test_a_slope_that_rounding_or_a_jump_would_spoil_is_refused():
         return 3.8 * x * (1 - x) + u
 
     point = ([1 - 1 / 3.8], [0])
-    own = task("NetworkedNonlinear-v0", dynamics=logistic, operating_point=point)
-    assert_allclose(own.plant.A, [[-1.8]], rtol=1e-7)
+    problem = task("NetworkedNonlinear-v0", dynamics=logistic, operating_point=point)
+    assert_allclose(problem.plant.A, [[-1.8]], rtol=1e-7)
     rounded = {"dynamics": lambda x, u: logistic(np.float32(x), u), "operating_point": point}
     for settings in (
         {**rounded, "initial_state": 0.01},
@@ -212,5 +212,5 @@ def test_a_system_that_depends_on_time_is_refused():
 
 
 def test_a_complex_state_is_a_crash():
-    own = task("NetworkedNonlinear-v0", dynamics=lambda x, u: np.emath.sqrt(1 + x) - 1 + u)
-    assert own.plant.step_or_fail(np.array([[3.0, -5], [0, 0]]))[1].tolist() == [False, True]
+    problem = task("NetworkedNonlinear-v0", dynamics=lambda x, u: np.emath.sqrt(1 + x) - 1 + u)
+    assert problem.plant.step_or_fail(np.array([[3.0, -5], [0, 0]]))[1].tolist() == [False, True]

@@ -41,14 +41,14 @@ def test_each_shipped_policy_is_the_selected_one_and_earns_its_score(env, recipe
 
 def test_the_readme_has_the_leaderboards_figures():
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    for own in Board.of(BASELINES).standings:
-        best = own.best_reference
-        learner = min(own.from_scratch, key=own.median)
-        rival = (
-            f"`{best.policy}` {best.ratio_to_vci:.3f} ({own.long(best.policy).ratio_to_vci:.3f})"
-        )
-        learned = f"`{learner}` {own.median(learner):.3f} ({own.median(learner, long=True):.3f})"
-        assert f"| `{own.name}` | {rival} | {learned} |" in readme
+    for standing in Board.of(BASELINES).standings:
+        best = standing.best_reference
+        learner = min(standing.from_scratch, key=standing.median)
+        best_long = standing.long(best.policy)
+        rival = f"`{best.policy}` {best.ratio_to_vci:.3f} ({best_long.ratio_to_vci:.3f})"
+        median_long = standing.median(learner, long=True)
+        learned = f"`{learner}` {standing.median(learner):.3f} ({median_long:.3f})"
+        assert f"| `{standing.name}` | {rival} | {learned} |" in readme
 
 
 def test_the_page_on_delays_is_that_of_the_stored_sweeps(monkeypatch):

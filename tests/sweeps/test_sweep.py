@@ -26,30 +26,30 @@ def model():
 
 def test_each_row_is_evaluates_and_the_answer_follows_from_them(model, tmp_path):
     report = ncs_gym.sweep(PLANT, lean, [1, 3, "A"], 4, model=model)
-    assert [(own.network, own.controller) for own in report.results[3:6]] == [
+    assert [(row.network, row.controller) for row in report.results[3:6]] == [
         ("3 steps", name) for name in ("repeat", "ol", "pc")
     ]
-    for own, network in zip(report.results, np.repeat([1, 3, "A"], 3).tolist(), strict=True):
-        env = networked(PLANT(), int(network) if network != "A" else network, own.sequence_length)
-        options = {"feedback": lean} | ({} if own.controller == "repeat" else {"model": model})
+    for row, network in zip(report.results, np.repeat([1, 3, "A"], 3).tolist(), strict=True):
+        env = networked(PLANT(), int(network) if network != "A" else network, row.sequence_length)
+        options = {"feedback": lean} | ({} if row.controller == "repeat" else {"model": model})
         assert (
-            own.mean_return
-            == ncs_gym.evaluate(own.controller, env, 4, options=options).results[0].mean_return
+            row.mean_return
+            == ncs_gym.evaluate(row.controller, env, 4, options=options).results[0].mean_return
         )
-        assert own.kept == pytest.approx(
-            (own.mean_return - report.random_return) / (100 - report.random_return)
+        assert row.kept == pytest.approx(
+            (row.mean_return - report.random_return) / (100 - report.random_return)
         )
     kept = [1, 1, 0, 0.5, 0.2, 0.95, 0.1, 0.9, 0]  # for repeat, ol and pc on each network
     results = [
-        dataclasses.replace(own, kept=share)
-        for own, share in zip(report.results, kept, strict=True)
+        dataclasses.replace(row, kept=share)
+        for row, share in zip(report.results, kept, strict=True)
     ]
     assert dataclasses.replace(report, results=results).answer == (
         "Alone, the agent keeps 90% of its lead over random actions up to a constant delay of 1 "
         "step; with ol or pc, it keeps that up to a constant delay of 3 steps, the longest tried, "
         "and on A."
     )
-    failing = [dataclasses.replace(own, success_rate=0.5) for own in results]
+    failing = [dataclasses.replace(row, success_rate=0.5) for row in results]
     undelayed = dataclasses.replace(report.undelayed, success_rate=0.7)
     assert (
         dataclasses.replace(report, results=failing, undelayed=undelayed).answer.count("does not")
@@ -95,7 +95,7 @@ def test_without_torch_it_runs_repeat_and_says_what_the_extra_adds(monkeypatch):
         lambda name, *more: None if name == "torch" else find(name, *more),
     )
     report = ncs_gym.sweep(PLANT, lean, episodes=2)
-    assert [own.delay for own in report.results] == [1, 2, 3, 5, 8, 12]
+    assert [row.delay for row in report.results] == [1, 2, 3, 5, 8, 12]
     assert "pip install '.[sb3]'" in " ".join(report.notes)
 
 
@@ -120,7 +120,7 @@ def test_the_command_fits_draws_and_saves_and_its_workers_agree(cli, tmp_path):
     first = json.loads(cli(*command, "--fit-steps", 1000, *files)[1])
     assert json.loads(cli(*command, "--model", "model.npz", "--jobs", 2)[1]) == first
     assert first["trace_sha256"] == {"log.csv": ncs_gym.read_trace("log.csv").sha256}
-    assert [own["delay"] for own in first["results"]] == [None] * 3 + [2] * 3
+    assert [row["delay"] for row in first["results"]] == [None] * 3 + [2] * 3
     assert len((tmp_path / "sweep.csv").read_text().splitlines()) == 8
     assert (tmp_path / "sweep.png").stat().st_size > 9999
 
