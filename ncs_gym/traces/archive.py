@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +10,11 @@ from ncs_gym.traces.trace import Trace
 
 
 def pack_traces(traces: Mapping[str, Trace]) -> bytes:
-    arrays = {
-        f"{name}.{field}": getattr(trace, field)
-        for name, trace in traces.items()
-        for field in ("latencies_ms", "counts")
-        if getattr(trace, field) is not None
-    }
+    arrays: dict[str, Any] = {}
+    for name, trace in traces.items():
+        arrays[f"{name}.latencies_ms"] = trace.latencies_ms
+        if trace.counts is not None:
+            arrays[f"{name}.counts"] = trace.counts
     content = io.BytesIO()
     np.savez_compressed(content, **arrays)
     return content.getvalue()
@@ -27,9 +27,9 @@ def unpack_traces(content: bytes, paths: Mapping[str, str]) -> dict[str, Trace]:
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:
         return {
             name: Trace(
-                archive[f"{name}.latencies_ms"],
-                "a stored trace",
-                archive.get(f"{name}.counts"),
+                latencies_ms=archive[f"{name}.latencies_ms"],
+                source="a stored trace",
+                counts=archive.get(f"{name}.counts"),
                 path=path,
             )
             for name, path in paths.items()

@@ -16,7 +16,9 @@ _LOSS_WORDS = {
 _NUMBER = re.compile(r"(<)?\s*([-+]?(?:\d[\d.,' ]*|[.,]\d+)(?:e[-+]?\d+)?)\s*(s|ms|us|µs|ns)?")
 _STAMP = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?:\d\d")
 _IPV4 = re.compile(r"(?:(?:25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)(?:\.(?!$)|$)){4}")
-_THOUSANDS = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
+_THOUSANDS = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"  # %s stands for the mark between the groups
+_ANY_THOUSANDS_MARK = "[.,' ]"
+_SPACE_BEFORE_UNIT = re.compile(r" +(?=[(\[]?(?:s|ms|us|µs|ns)[)\]]?(?:\s|$))")
 _SHEET_ERROR = re.compile(r"#(n/a|[a-z/0]+[!?])", re.IGNORECASE)
 _RULE = re.compile(r"[-=+|:,;\s]*[-=]{3}[-=+|:,;\s]*")
 _SUMMARY = re.compile(
@@ -27,9 +29,47 @@ _SUMMARY = re.compile(
 )
 
 
-def all_thousands(cells: list[str], mark: str) -> bool:
-    pattern = re.compile(_THOUSANDS % re.escape(mark) + r"\s*\D{0,2}")
-    return all(pattern.fullmatch(cell) for cell in cells)
+def split_line(line: str, delimiter: str | None) -> list[str]:
+    """A `delimiter` of None splits at white space."""
+    if '"' in line:
+        cells = _split_quoted(line, delimiter or " ")
+    elif delimiter is not None:
+        cells = line.split(delimiter)
+    else:
+        if "s" in line:  # '12 ms' and 'delay (ms)' are one cell each
+            line = _SPACE_BEFORE_UNIT.sub("", line)
+        return line.split()
+    return [cell.strip() for cell in cells]
+
+
+def _split_quoted(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error as error:
+        raise InputError(f"the line {line[:40]!r} cannot be split into cells: {error}") from None
+
+
+def parse_cell(cell: str, decimal: str) -> tuple[float, str | None] | None:
+    """The number (NaN for a loss) and its unit, if it has one. None if the cell is no number."""
+    cell = cell.lower().lstrip("'")  # a spreadsheet's mark for text
+    if cell in _LOSS_WORDS:
+        return np.nan, None
+    match = _NUMBER.fullmatch(cell)
+    if match is None:
+        return None
+    sign, digits, unit = match.groups()
+    whole, mark, fraction = digits.strip().partition(decimal)
+    if re.fullmatch(_THOUSANDS % _ANY_THOUSANDS_MARK, whole):
+        whole = re.sub(_ANY_THOUSANDS_MARK, "", whole)
+    if "." in whole:
+        return None
+    try:
+        value = float(f"{whole}.{fraction}" if mark else whole)
+    except ValueError:
+        return None
+    if unit == "µs":
+        unit = "us"
+    return bounded(sign, value), unit
 
 
 def bounded(sign: str | None, value: float) -> float:
@@ -37,49 +77,14 @@ def bounded(sign: str | None, value: float) -> float:
     return value / 2 if sign == "<" else value
 
 
+def all_thousands(cells: list[str], mark: str) -> bool:
+    """Whether `mark` could group the thousands in each of these numbers, as in 1,234 ms."""
+    pattern = re.compile(_THOUSANDS % re.escape(mark) + r"\s*\D{0,2}")
+    return all(pattern.fullmatch(cell) for cell in cells)
+
+
 def is_loss_mark(cell: str) -> bool:
     return cell.lower() in _LOSS_WORDS
-
-
-def parse_cell(cell: str, decimal: str) -> tuple[float, str | None] | None:
-    cell = cell.lower().lstrip("'")
-    if cell in _LOSS_WORDS:
-        return np.nan, None
-    if not (match := _NUMBER.fullmatch(cell)):
-        return None
-    below, digits, unit = match.groups()
-    whole, mark, fraction = digits.strip().partition(decimal)
-    if re.fullmatch(_THOUSANDS % "[.,' ]", whole):
-        whole = re.sub("[.,' ]", "", whole)
-    if "." in whole:
-        return None
-    try:
-        value = float(f"{whole}.{fraction}" if mark else whole)
-    except ValueError:
-        return None
-    return bounded(below, value), unit and unit.replace("µ", "u")
-
-
-def split_line(line: str, delimiter: str | None) -> list[str]:
-    if '"' in line:
-        try:
-            cells = next(
-                csv.reader([line.strip(" ")], delimiter=delimiter or " ", skipinitialspace=True)
-            )
-        except csv.Error as error:
-            raise InputError(
-                f"the line {line[:40]!r} cannot be split into cells: {error}"
-            ) from None
-    elif delimiter is None:
-        return _join_units(line).split() if "s" in line else line.split()
-    else:
-        cells = line.split(delimiter)
-    return [cell.strip() for cell in cells]
-
-
-def _join_units(line: str) -> str:
-    """'12 ms' and 'delay (ms)' are one cell each."""
-    return re.sub(r" +(?=[(\[]?(?:s|ms|us|µs|ns)[)\]]?(?:\s|$))", "", line)
 
 
 def is_number(cell: str) -> bool:
@@ -87,11 +92,13 @@ def is_number(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
+    """Anything but a number, a mark of loss or a time stamp."""
     is_stamp = _STAMP.match(cell) and not _IPV4.fullmatch(cell)
     return not (is_number(cell) or is_loss_mark(cell) or is_stamp)
 
 
 def is_sheet_error(cell: str) -> bool:
+    """Such as #DIV/0!."""
     return _SHEET_ERROR.match(cell) is not None
 
 
@@ -100,6 +107,7 @@ def is_comment(line: str) -> bool:
 
 
 def is_rule(line: str) -> bool:
+    """A line such as ----+----. The first character spares most lines the pattern."""
     return line[:1] in "-=+|:,; \t" and _RULE.fullmatch(line[:500]) is not None
 
 

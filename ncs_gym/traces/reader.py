@@ -6,23 +6,20 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ncs_gym.checks import InputError
+from ncs_gym.checks import FilePath, InputError
 from ncs_gym.traces.fping import is_fping, read_fping
-from ncs_gym.traces.kinds import refuse_other_kinds
-from ncs_gym.traces.layout import read_grid
-from ncs_gym.traces.options import Options
-from ncs_gym.traces.stamps import without_stamps
-from ncs_gym.traces.table import read_table
-from ncs_gym.traces.text import read_text
+from ncs_gym.traces.stamps import split_stamps
+from ncs_gym.traces.table import Options, read_table
+from ncs_gym.traces.text import read_text, refuse_other_kinds
 from ncs_gym.traces.trace import Trace
 from ncs_gym.traces.unix_ping import is_unix_ping, read_unix_ping
 from ncs_gym.traces.windows_ping import is_windows_ping, read_windows_ping
 
-_HEAD = 20_000  # characters that tell a file's kind
+_HEAD_CHARACTERS = 20_000  # which tell a file's kind
 
 
 def read_trace(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     column: str | int | None = None,
     unit: str | None = None,
@@ -67,11 +64,19 @@ def read_trace(
         return path
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"a trace must be the path of a file, got {type(path).__name__}")
-    options = Options.of(
-        histogram, where, column=column, unit=unit, decimal=decimal, empty_lines=empty_lines,
-        empty_cells=empty_cells, host=host, host_column=host_column,
-        sequence_column=sequence_column, status_column=status_column,
-    )  # fmt: skip
+    options = Options.checked(
+        column=column,
+        unit=unit,
+        decimal=decimal,
+        histogram=histogram,
+        empty_lines=empty_lines,
+        empty_cells=empty_cells,
+        host=host,
+        host_column=host_column,
+        sequence_column=sequence_column,
+        status_column=status_column,
+        where=where,
+    )
     try:
         trace = _parse(read_text(Path(path)), options)
     except InputError as error:
@@ -81,26 +86,29 @@ def read_trace(
 
 @functools.lru_cache(maxsize=1)  # every env of a SyncVectorEnv reads the same file
 def _parse(text: str, options: Options) -> Trace:
-    refuse_other_kinds(text[:_HEAD].lower())
+    refuse_other_kinds(text[:_HEAD_CHARACTERS].lower())
     is_table = options.column or options.histogram or options.where
     trace = None if is_table else _read_log(text, options.host)
     if trace is None:
-        trace = read_table(read_grid(text, options.decimal, options.empty_lines), options)
+        trace = read_table(text, options)
     elif options.unit not in (None, "ms"):
         raise InputError("ping's output is in ms: leave out --unit")
-    trace.latencies_ms.flags.writeable = False
+    trace.latencies_ms.flags.writeable = False  # the cache shares them
     return trace
 
 
 def _read_log(text: str, host: str | None) -> Trace | None:
     """None if the text is no output of a ping program."""
-    head = without_stamps(text[:_HEAD].lower())
-    if is_unix_ping(text[:_HEAD].lower()):
-        reader = read_unix_ping
-    elif is_fping(head[:-1] if len(text) > _HEAD and head[1:] else head):  # the last may be cut
-        reader = read_fping
-    elif is_windows_ping(head):
-        reader = read_windows_ping
+    head = text[:_HEAD_CHARACTERS].lower()
+    lines = split_stamps(head)
+    last_may_be_cut = len(text) > _HEAD_CHARACTERS and len(lines) > 1
+    whole_lines = lines[:-1] if last_may_be_cut else lines
+    if is_unix_ping(head):
+        read = read_unix_ping
+    elif is_fping(whole_lines):
+        read = read_fping
+    elif is_windows_ping(lines):
+        read = read_windows_ping
     else:
         return None
-    return reader(without_stamps(text.lower()), host)
+    return read(split_stamps(text.lower()), host)

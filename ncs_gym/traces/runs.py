@@ -1,7 +1,8 @@
 """One run of a ping program, and the trace of a log's runs."""
 
 from dataclasses import dataclass, field
-from itertools import compress
+from itertools import islice
+from math import isnan
 
 import numpy as np
 
@@ -10,9 +11,14 @@ from ncs_gym.traces import stamps
 from ncs_gym.traces.hosts import choose_host
 from ncs_gym.traces.trace import Trace, check_packet_count, in_sending_order, unwrap
 
+_ENOUGH_STAMPS = 5000  # to tell the packets' spacing
+_RECENT_LINES = 100
+
 
 @dataclass
 class Run:
+    """`numbers`, `latencies` and `stamps` have an entry for each line that tells of a packet."""
+
     names: set[str] = field(default_factory=set)
     """Of the host, as far as the log tells."""
     first: int | None = None
@@ -23,8 +29,8 @@ class Run:
     stamps: list[str] = field(default_factory=list)
     sent: int | None = None
     received: int | None = None
-    """These two, and the duration in ms, are the summary's."""
-    duration: float | None = None
+    duration_ms: float | None = None
+    """These three are the summary's."""
 
     def add(self, number: int, latency: float, stamp: str) -> None:
         self.numbers.append(number)
@@ -33,18 +39,17 @@ class Run:
 
     def has_reply(self, number: int) -> bool:
         """Among the last lines, as the numbers wrap."""
-        recent = zip(self.numbers[-100:], self.latencies[-100:], strict=True)
-        return any(other == number and latency == latency for other, latency in recent)
+        recent = zip(self.numbers[-_RECENT_LINES:], self.latencies[-_RECENT_LINES:], strict=True)
+        return any(other == number and not isnan(latency) for other, latency in recent)
 
     def in_order(self, notes: list[str]) -> list[float]:
         """A latency for every packet that was sent."""
         check_packet_count(self.sent or 0)
         if self.sent is None:
             notes.append("There is no summary line, so losses after the last line cannot be seen.")
+            return self._by_number(notes)
         ordered = self._by_number(notes)
-        if self.sent is None:
-            return ordered
-        arrived = sum(latency == latency for latency in ordered)
+        arrived = len(ordered) - sum(map(isnan, ordered))
         if self.received and not self.numbers:
             raise InputError("it has ping's summary but no replies: run ping without -q or -f")
         if self.received not in (None, arrived) or len(ordered) > self.sent:
@@ -63,19 +68,21 @@ class Run:
             if len(self.numbers) > 1:
                 notes.append("Each line is read as a ping of its own. One with no line is missed.")
             return self.latencies
-        numbers, latencies = unwrap(np.array(self.numbers)), np.array(self.latencies)
+        numbers = unwrap(np.array(self.numbers))
+        latencies = np.array(self.latencies)
         replies = numbers[~np.isnan(latencies)]
         if self.sent is None and len(set(replies)) < len(replies) and (np.diff(replies) < 0).any():
             raise InputError(
                 "its sequence numbers start again without a PING line between: keep ping's first "
                 "and last lines, or one run a file"
             )
-        missed = 0 if self.first is None else max(int(numbers.min()) - self.first, 0)
-        check_packet_count(missed)
-        return [np.nan] * missed + in_sending_order(numbers, latencies).tolist()
+        lost_at_start = 0 if self.first is None else max(int(numbers.min()) - self.first, 0)
+        check_packet_count(lost_at_start)
+        return [np.nan] * lost_at_start + in_sending_order(numbers, latencies).tolist()
 
 
-def trace_of(runs: list[Run], program: str, host: str | None, notes: list[str]) -> Trace:
+def trace_of(runs: list[Run], program: str, *, host: str | None, notes: list[str]) -> Trace:
+    """The runs of one host, joined."""
     runs = [run for run in runs if run.numbers or run.sent]
     chosen = choose_host((frozenset(run.names) for run in runs), host)
     if host is not None and not all(run.names for run in runs):
@@ -89,29 +96,48 @@ def trace_of(runs: list[Run], program: str, host: str | None, notes: list[str]) 
         check_packet_count(len(latencies))
     if not latencies:
         raise InputError(f"it is the output of {program}, but shows no packet")
-    source = f"{program} output{f' for {max(chosen)}' if chosen else ''}, in ms"
-    return Trace(np.array(latencies), source, None, _spacing(runs), list(dict.fromkeys(notes)))
+    for_host = f" for {max(chosen)}" if chosen else ""
+    return Trace(
+        latencies_ms=np.array(latencies),
+        source=f"{program} output{for_host}, in ms",
+        spacing_ms=_spacing(runs),
+        notes=list(dict.fromkeys(notes)),  # each once, whichever runs it is about
+    )
 
 
 def _spacing(runs: list[Run]) -> float | None:
-    first, enough = runs[0], stamps.ENOUGH_STAMPS
+    """The time between packets in ms: by their stamps, or else by the first run's summary."""
+    first = runs[0]
     if len(set(first.numbers)) > 1:
-        replied = [latency == latency for latency in first.latencies[:enough]]
-        numbers = list(compress(first.numbers, replied))
+        spacing = _spacing_within(first)
+    else:
+        spacing = _spacing_of_single_pings(runs)
+    if spacing is None and first.duration_ms and first.sent is not None and first.sent > 1:
+        return first.duration_ms / (first.sent - 1)
+    return spacing
+
+
+def _spacing_within(run: Run) -> float | None:
+    numbers = []
+    send_times = []
+    lines = zip(run.numbers, run.latencies, run.stamps, strict=True)
+    for number, latency, stamp in islice(lines, _ENOUGH_STAMPS):
+        if isnan(latency):
+            continue
         # A reply is stamped on its arrival, which only a fine clock can tell from its sending.
-        sent = [
-            stamps.milliseconds(stamp) - latency * (stamps.milliseconds(stamp) % 1000 != 0)
-            for stamp, latency in compress(zip(first.stamps, first.latencies, strict=True), replied)
-        ]
-    else:  # a loop of single pings
-        sent = [
-            stamps.milliseconds(s) for run in runs[:enough] for s in run.stamps[:enough] or [""]
-        ]
-        numbers = list(range(len(sent)))
-    if (
-        (found := stamps.spacing(numbers, sent)) is None
-        and first.duration
-        and (first.sent or 0) > 1
-    ):
-        return first.duration / ((first.sent or 0) - 1)
-    return found
+        arrival = stamps.milliseconds(stamp)
+        is_whole_second = arrival % 1000 == 0
+        numbers.append(number)
+        send_times.append(arrival if is_whole_second else arrival - latency)
+    return stamps.spacing(numbers, send_times)
+
+
+def _spacing_of_single_pings(runs: list[Run]) -> float | None:
+    """For a loop that starts ping anew for each packet."""
+    times = []
+    for run in runs[:_ENOUGH_STAMPS]:
+        if run.stamps:
+            times += [stamps.milliseconds(stamp) for stamp in run.stamps[:_ENOUGH_STAMPS]]
+        else:  # a lost packet, without a line
+            times.append(np.nan)
+    return stamps.spacing(range(len(times)), times)

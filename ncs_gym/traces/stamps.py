@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-ENOUGH_STAMPS = 5000
+_UNIX_DAY_ZERO = datetime.date(1970, 1, 1).toordinal()
 _EPOCH = r"\d{10}(?:[.,]\d+)?|\d{13}"
 _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m\b)?"
 _DATE_WORDS = r"(?:(?:[\d./-]+|[^\W\d]{2,9})[.,]?[ t_]+){0,4}?"
@@ -21,47 +21,60 @@ Line = tuple[str, str]
 """Its stamp, or "", and the rest."""
 
 
-def without_stamps(text: str) -> list[Line]:
+def split_stamps(text: str) -> list[Line]:
     """The lines of a lower-case log."""
     if not re.search(r"\d:\d\d:\d|\d{10}", text):  # which spares a search in every line
         return [("", line.strip()) for line in text.split("\n")]
-    return [
-        (found["stamp"], line[found.end() :].strip())
-        if (found := _PREFIX.match(line))
-        else ("", line.strip())
-        for line in text.split("\n")
-    ]
+    lines = []
+    for line in text.split("\n"):
+        prefix = _PREFIX.match(line)
+        if prefix:
+            lines.append((prefix["stamp"], line[prefix.end() :].strip()))
+        else:
+            lines.append(("", line.strip()))
+    return lines
 
 
 def milliseconds(stamp: str) -> float:
     """NaN if it is no stamp. A date counts only with its year first, which leaves no doubt."""
     if re.fullmatch(_EPOCH, stamp):
-        return float(stamp.replace(",", ".")) * (
-            1 if stamp.isdigit() and len(stamp) == 13 else 1000
-        )
+        unix_time = float(stamp.replace(",", "."))
+        is_in_ms = stamp.isdigit() and len(stamp) == 13
+        return unix_time if is_in_ms else unix_time * 1000
+
     date = _ISO_DATE.search(stamp)
-    if not (clock := re.search(_CLOCK, stamp[date.end() :] if date else stamp)):
+    clock = re.search(_CLOCK, stamp[date.end() :] if date else stamp)
+    if clock is None:
         return np.nan
-    hours, minutes, seconds, half = clock.groups()
-    hour = int(hours) % 12 + 12 * (half == "pm") if half else int(hours)
-    try:
-        day = datetime.date(*map(int, date.groups())).toordinal() - 719_163 if date else 0
-    except ValueError:
-        return np.nan
-    return 1000 * (
-        ((day * 24 + hour) * 60 + int(minutes)) * 60 + float((seconds or "0").replace(",", "."))
-    )
+    day = 0
+    if date:
+        try:
+            day = datetime.date(*map(int, date.groups())).toordinal() - _UNIX_DAY_ZERO
+        except ValueError:
+            return np.nan
+
+    hours, minutes, seconds, am_or_pm = clock.groups()
+    hour = int(hours)
+    if am_or_pm == "am":
+        hour = hour % 12
+    elif am_or_pm == "pm":
+        hour = hour % 12 + 12
+    minute = (day * 24 + hour) * 60 + int(minutes)
+    second = float(seconds.replace(",", ".")) if seconds else 0.0
+    return 1000 * (minute * 60 + second)
 
 
 def spacing(numbers: Sequence[float], sent_ms: Sequence[float]) -> float | None:
     """The median time from one packet number to the next."""
-    steps, times = np.diff(numbers), np.diff(sent_ms)
-    usable = (steps > 0) & np.isfinite(times)
+    steps = np.diff(numbers)
+    intervals = np.diff(sent_ms)
+    usable = (steps > 0) & np.isfinite(intervals)
     if not usable.any():
         return None
-    steps, times = steps[usable], times[usable]
-    if (times == 0).mean() > 0.25:  # the clock ticks more slowly than the packets go
-        found = times.clip(0).sum() / steps.sum()
+    steps = steps[usable]
+    intervals = intervals[usable]
+    if (intervals == 0).mean() > 0.25:  # the clock ticks more slowly than the packets go
+        typical = intervals.clip(min=0).sum() / steps.sum()
     else:
-        found = np.median(times / steps)
-    return float(found) if found > 0 else None
+        typical = np.median(intervals / steps)
+    return float(typical) if typical > 0 else None

@@ -10,6 +10,7 @@ from ncs_gym.checks import Array, InputError
 LOST = -1
 MAX_DELAY = 10_000  # steps
 MAX_PACKETS = 5_000_000
+_ROUNDING_ERROR = 1e-9  # must not add a step to a latency of exactly whole steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +48,9 @@ class Trace:
     @property
     def sha256(self) -> str:
         """Of the measurements, however and wherever they were saved."""
-        content = np.stack([np.nan_to_num(self.latencies_ms, nan=LOST), self._weights])
-        return hashlib.sha256(bytes([self.ordered]) + content.astype("<f8").tobytes()).hexdigest()
+        measurements = np.stack([np.nan_to_num(self.latencies_ms, nan=LOST), self._weights])
+        content = bytes([self.ordered]) + measurements.astype("<f8").tobytes()
+        return hashlib.sha256(content).hexdigest()
 
     @property
     def ordered(self) -> bool:
@@ -81,21 +83,23 @@ class Trace:
         if not arrived.any():
             return None
         order = np.argsort(self.latencies_ms[arrived])
-        latencies, running = (
-            self.latencies_ms[arrived][order],
-            self._weights[arrived][order].cumsum(),
-        )
-        below, above = (running.searchsorted(running[-1] / 2, side) for side in ("left", "right"))
+        latencies = self.latencies_ms[arrived][order]
+        cumulative = self._weights[arrived][order].cumsum()
+        half = cumulative[-1] / 2
+        below = cumulative.searchsorted(half, side="left")
+        above = cumulative.searchsorted(half, side="right")
         return float(latencies[below] + latencies[above]) / 2
 
     def delay_steps(self, dt: float, one_way: bool) -> Array:
         """Each latency, halved unless `one_way`, rounded up: a packet acts once it has arrived."""
-        steps = np.ceil(self.latencies_ms / (1000 * dt * (1 if one_way else 2)) - 1e-9)
+        crossings = 1 if one_way else 2
+        steps = np.ceil(self.latencies_ms / (1000 * dt * crossings) - _ROUNDING_ERROR)
         return np.where(steps <= MAX_DELAY, steps, LOST).astype(np.int16)
 
     def delay_law(self, dt: float, one_way: bool) -> Array:
         """P(delay = i); what is missing to 1 is the loss."""
-        steps, weights = self.delay_steps(dt, one_way), self._weights
+        steps = self.delay_steps(dt, one_way)
+        weights = self._weights
         arrived = (steps != LOST) & (weights > 0)
         return np.bincount(steps[arrived], weights[arrived], minlength=1) / weights.sum()
 
@@ -107,8 +111,8 @@ def in_sending_order(numbers: Array, latencies: Array) -> Array:
     check_packet_count(span)
     ordered = np.full(span, np.nan)
     replied = ~np.isnan(latencies)
-    places, earliest = np.unique(numbers[replied] - first, return_index=True)
-    ordered[places] = latencies[replied][earliest]
+    offsets, earliest = np.unique(numbers[replied] - first, return_index=True)
+    ordered[offsets] = latencies[replied][earliest]
     return ordered
 
 
@@ -125,6 +129,8 @@ def unwrap(sequence: Array) -> Array:
         if sequence.max() < period:
             jumps = np.diff(sequence, prepend=sequence[0])
             # Only a jump by nearly a whole period is a wrap; a shorter one is a long outage.
-            wraps = (jumps < -period * 3 // 4).astype(np.int64) - (jumps > period * 15 // 16)
+            wraps_around = jumps < -period * 3 // 4
+            wraps_back = jumps > period * 15 // 16  # a late packet from before the wrap
+            wraps = wraps_around.astype(np.int64) - wraps_back
             return sequence + period * np.cumsum(wraps)
     return sequence

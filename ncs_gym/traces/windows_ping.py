@@ -6,18 +6,23 @@ Each packet has one line, known by its shape, and the summary checks the count.
 import functools
 import math
 import re
+from dataclasses import dataclass
+from itertools import dropwhile
+from typing import NamedTuple
 
 from ncs_gym.checks import InputError
 from ncs_gym.traces.cells import bounded
 from ncs_gym.traces.hosts import ADDRESS, addresses_in
-from ncs_gym.traces.kinds import unread_kind
 from ncs_gym.traces.runs import Run, trace_of
 from ncs_gym.traces.stamps import Line
+from ncs_gym.traces.text import unread_kind
 from ncs_gym.traces.trace import Trace
 
+# time<1ms TTL=64 or, over IPv6, without the TTL. Each form captures the sign and the digits.
 _REPLY = re.compile(
     r"([=<]) ?(\d+) ?[^\d\s=,]{0,4} +ttl ?=|:[^=]*([=<]) ?(\d+) ?(?:ms|мс|¬б|ìñ)\s*$"
 )
+# Sent = 4, Received = 3, Lost = 1
 _TOTALS = re.compile(r"= ?(\d+)[^=\d]+= ?(\d+)[^=\d]+= ?(\d+)(?!\d| ?(?:ms|мс))[^=]*$")
 _FAILURE = re.compile(
     r"timed out|unreachable|general failure|transmit failed|ttl expired|hardware error"
@@ -26,117 +31,162 @@ _FAILURE = re.compile(
     r"|time-out bij|limit czasu|превышен интервал|недоступен|请求超时|タイムアウト"
 )
 _SHELL = re.compile(r"control-c|\^c|strg-c|(ps )?[a-z]:\\|>>|\*{4}")
+_TELLING = re.compile(rf"ttl ?= ?\d|request timed out\.|^pinging |{ADDRESS} ?: \w+[=<]\d+ ?ms")
 _LONGEST_LINE = 300
 
-Row = tuple[int, str, str]
-"""A line's number, its stamp and its text."""
+
+class _Totals(NamedTuple):
+    sent: int
+    received: int
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """What a line says of a packet."""
+
+    latency: float
+    """NaN unless it is a reply."""
+    replier: str | None
+    """The address in a reply."""
+    is_known: bool
+    """Whether it is a reply, or a failure in words that we know."""
+
+
+_Packet = tuple[int, str, str]
+"""A line that may stand for a packet: its number, stamp and text. A class would be slower."""
 
 
 def is_windows_ping(head: list[Line]) -> bool:
-    telling = re.compile(rf"ttl ?= ?\d|request timed out\.|^pinging |{ADDRESS} ?: \w+[=<]\d+ ?ms")
-    return any(
-        telling.search(line) or _totals(line) for _, line in head if len(line) < _LONGEST_LINE
-    )
+    lines = [line for _, line in head if len(line) < _LONGEST_LINE]
+    return any(_TELLING.search(line) or _totals(line) for line in lines)
 
 
 def read_windows_ping(lines: list[Line], host: str | None) -> Trace:
     runs: list[Run] = []
-    rows: list[Row] = []
+    packets: list[_Packet] = []
     names: set[str] = set()
     between_runs = False
-    for number, (stamp, line) in enumerate(lines, 1):
+    for line_number, (stamp, line) in enumerate(lines, 1):
         if not line or len(line) > _LONGEST_LINE:
             continue
         if totals := _totals(line):
-            runs += _runs(rows, names, totals)
-            rows, names, between_runs = [], set(), True
+            runs += _runs(packets, names, totals)
+            packets = []
+            names = set()
+            between_runs = True
         elif line.endswith(":"):
             if target := _target(line):
-                runs += _runs(rows, names, None)
-                rows, names, between_runs = [], target, False
+                runs += _runs(packets, names, totals=None)
+                packets = []
+                names = target
+                between_runs = False
         elif _SHELL.match(line):
             between_runs = True
-        elif not between_runs or _is_known(line):
-            rows.append((number, stamp, line))
+        elif not between_runs or _outcome(line).is_known:
+            packets.append((line_number, stamp, line))
             between_runs = False
-    return trace_of(runs + _runs(rows, names, None), "Windows ping", host, [])
+    runs += _runs(packets, names, totals=None)
+    return trace_of(runs, "Windows ping", host=host, notes=[])
 
 
-def _totals(line: str) -> tuple[int, int] | None:
-    """Sent and received."""
-    found = _TOTALS.search(line) if line.count("=") == 3 and "ttl" not in line else None
-    if found and ":" in line and int(found[1]) == int(found[2]) + int(found[3]) > 0:
-        return int(found[1]), int(found[2])
-    return None
+def _totals(line: str) -> _Totals | None:
+    """None unless the line is a summary."""
+    if line.count("=") != 3 or "ttl" in line or ":" not in line:
+        return None
+    match = _TOTALS.search(line)
+    if match is None:
+        return None
+    sent, received, lost = map(int, match.groups())
+    return _Totals(sent, received) if sent > 0 and sent == received + lost else None
 
 
 def _target(line: str) -> set[str]:
-    """The host, if this is a run's first line: that has an address, and a size beside it."""
-    if not (found := addresses_in(line)) or not re.search(
-        r"\d", re.sub(ADDRESS + r"(%\d+)?", "", line)
-    ):
+    """The host's names, if this is a run's first line: that has an address, and a size."""
+    addresses = addresses_in(line)
+    without_addresses = re.sub(ADDRESS + r"(%\d+)?", "", line)
+    if not addresses or not re.search(r"\d", without_addresses):
         return set()
-    return set(named.groups()) if (named := re.search(r"(\S+) \[([^]%]+)", line)) else {found[0]}
+    name_and_address = re.search(r"(\S+) \[([^]%]+)", line)
+    return set(name_and_address.groups()) if name_and_address else {addresses[0]}
 
 
 @functools.lru_cache(maxsize=4096)  # whole milliseconds, so most lines repeat
-def _latency(line: str) -> float:
-    reply = _REPLY.search(line) if line.count("=") < 3 or "ttl" in line else None
-    sign, digits = filter(None, reply.groups()) if reply else ("=", "nan")
-    return bounded(sign, float(digits))
+def _outcome(line: str) -> _Outcome:
+    is_statistics = line.count("=") >= 3 and "ttl" not in line
+    reply = None if is_statistics else _REPLY.search(line)
+    if reply is None:
+        return _Outcome(math.nan, replier=None, is_known=_FAILURE.search(line) is not None)
+    sign, digits = filter(None, reply.groups())
+    addresses = addresses_in(line)
+    replier = addresses[0] if addresses else None
+    return _Outcome(bounded(sign, float(digits)), replier, is_known=True)
 
 
-def _is_known(line: str) -> bool:
-    return not math.isnan(_latency(line)) or _FAILURE.search(line) is not None
+def _is_known(packet: _Packet) -> bool:
+    _, _, line = packet
+    return _outcome(line).is_known
 
 
-def _runs(rows: list[Row], names: set[str], totals: tuple[int, int] | None) -> list[Run]:
-    """One run or, where lines without a header come from several hosts, one for each."""
-    times = [_latency(line) for _, _, line in rows]
-    known = [
-        time == time or bool(_FAILURE.search(row[2])) for time, row in zip(times, rows, strict=True)
-    ]
-    packets = list(zip(rows, times, known, strict=True))
-    if not names and not (totals and len(rows) == totals[0]):  # what comes first is a title
-        packets = packets[known.index(True) :] if any(known) else []
-    if totals and len(packets) != totals[0]:
-        packets = [packet for packet in packets if packet[2]]
-    runs: dict[str, Run] = {}
-    for (number, stamp, line), time, is_known in packets:
-        if not is_known:
-            _check_may_be_a_loss(number, line, totals)
-        replier = addresses_in(line)[:1] if time == time else ()
-        key = "".join(replier) if replier and not names.issuperset(replier) else ""
-        if key and not names and set(runs) <= {""}:
-            names, key = set(replier), ""
-        run = runs.setdefault(key, Run({key} if key else set(), 0))
-        run.add(len(run.numbers), time, stamp)
-    if "" in runs:
-        runs[""].names = names
-    if len(runs) > 1 and any(time != time for _, time, _ in packets):
+def _runs(packets: list[_Packet], names: set[str], totals: _Totals | None) -> list[Run]:
+    """The packets since the last header or summary. `names` are the header's, if there was one."""
+    matches_totals = totals is not None and len(packets) == totals.sent
+    if not names and not matches_totals:  # what comes first is a title
+        packets = list(dropwhile(lambda packet: not _is_known(packet), packets))
+    if totals is not None and len(packets) != totals.sent:
+        packets = [packet for packet in packets if _is_known(packet)]
+    failures = []
+    for line_number, _, line in packets:
+        outcome = _outcome(line)
+        if not outcome.is_known:
+            _check_may_be_a_loss(line_number, line, totals)
+        if math.isnan(outcome.latency):
+            failures.append(line)
+
+    runs = _runs_by_host(packets, names)
+    if len(runs) > 1 and failures:
         raise InputError("it holds several hosts, and its losses name none: keep one host a file")
-    if totals:
-        _check_totals([row[2] for row, time, _ in packets if time != time], len(packets), totals)
-        for run in runs.values():
+    if totals is not None:
+        _check_totals(failures, len(packets), totals)
+        for run in runs:
             run.sent = len(run.numbers)
+    return runs
+
+
+def _runs_by_host(packets: list[_Packet], names: set[str]) -> list[Run]:
+    """One run for the host with these `names`, and one for each other host that replies."""
+    runs: dict[str | None, Run] = {}  # by the other host's address, or None
+    for _, stamp, line in packets:
+        outcome = _outcome(line)
+        replier = outcome.replier
+        if replier and not names:  # without a header, the first reply names the host
+            names = {replier}
+        other_host = None if replier in names else replier
+        if other_host not in runs:
+            runs[other_host] = Run({other_host} if other_host else set(), first=0)
+        run = runs[other_host]
+        run.add(len(run.numbers), outcome.latency, stamp)
+    if None in runs:
+        runs[None].names = names
     return list(runs.values())
 
 
-def _check_may_be_a_loss(number: int, line: str, totals: tuple[int, int] | None) -> None:
+def _check_may_be_a_loss(line_number: int, line: str, totals: _Totals | None) -> None:
+    subject = f"line {line_number}, {line[:60]!r},"
     if re.search(r"\d ?ms\b|ttl ?=", line):
-        raise unread_kind(f"line {number}, {line[:60]!r}, is a reply that is not Windows ping's")
+        raise unread_kind(f"{subject} is a reply that is not Windows ping's")
     if totals is None:
         raise InputError(
-            f"line {number}, {line[:60]!r}, may or may not be a lost packet, and there is "
-            "no summary to tell: keep ping's summary in the file, or delete the line"
+            f"{subject} may or may not be a lost packet, and there is no summary to tell: "
+            "keep ping's summary in the file, or delete the line"
         )
 
 
-def _check_totals(failures: list[str], count: int, totals: tuple[int, int]) -> None:
+def _check_totals(failures: list[str], packets: int, totals: _Totals) -> None:
     """Windows counts a router's complaint as received."""
-    replies, complaints = count - len(failures), sum(bool(addresses_in(line)) for line in failures)
-    if count != totals[0] or not replies <= totals[1] <= replies + complaints:
+    replies = packets - len(failures)
+    complaints = sum(1 for line in failures if addresses_in(line))
+    if packets != totals.sent or not replies <= totals.received <= replies + complaints:
         raise InputError(
-            f"its summary says {totals[0]} packets were sent and {totals[1]} came back, but its "
-            f"lines show {count} and {replies}: use the whole log, as ping wrote it"
+            f"its summary says {totals.sent} packets were sent and {totals.received} came back, "
+            f"but its lines show {packets} and {replies}: use the whole log, as ping wrote it"
         )

@@ -14,7 +14,6 @@ from numpy import nan
 from numpy.testing import assert_allclose
 
 import ncs_gym
-from ncs_gym.traces import containers
 
 CASES = ROOT / "tests/data/trace_cases"
 EXPECTED = list(csv.DictReader((CASES / "expected.csv").read_text().splitlines()))
@@ -141,7 +140,7 @@ def test_a_clock_that_ticks_slower_than_the_packets_gives_their_mean_spacing(rea
 
 
 def test_the_size_limit_holds_once_a_file_is_unpacked(read, monkeypatch):
-    monkeypatch.setattr(containers, "MAX_BYTES", 10_000)
+    monkeypatch.setattr("ncs_gym.traces.text.MAX_BYTES", 10_000)
     for content in (gzip.compress(b"5\n" * 6000), logs.workbook([["5"]] * 300)):
         assert len(content) < 10_000
         with pytest.raises(ncs_gym.InputError, match="10,000 bytes once unpacked"):
