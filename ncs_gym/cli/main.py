@@ -5,7 +5,6 @@ import contextlib
 import os
 import sys
 from collections.abc import Sequence
-from typing import Any
 
 import click
 from threadpoolctl import threadpool_limits
@@ -13,7 +12,10 @@ from threadpoolctl import threadpool_limits
 from ncs_gym.checks import InputError
 from ncs_gym.cli import learning, reports, show, sweep
 
-_MISTAKE, _INTERRUPTED = 2, 130
+# Exit statuses
+_MISTAKE = 2
+_INTERRUPTED = 130
+
 _SPELLINGS = {"±": "+/-", "−": "-", "…": "...", "·": "*", "ψ": "psi", "µ": "u"}
 
 
@@ -28,17 +30,14 @@ def commands() -> None:
     """
 
 
-for _command in (
-    reports.reproduce,
-    reports.evaluate,
-    reports.analyze,
-    reports.network,
-    sweep.sweep,
-    learning.train,
-    learning.benchmark,
-    show.show,
-):
-    commands.add_command(_command)
+commands.add_command(reports.reproduce)
+commands.add_command(reports.evaluate)
+commands.add_command(reports.analyze)
+commands.add_command(reports.network)
+commands.add_command(sweep.sweep)
+commands.add_command(learning.train)
+commands.add_command(learning.benchmark)
+commands.add_command(show.show)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -50,7 +49,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         # The matrices are small, so more BLAS threads only wait for each other.
         with threadpool_limits(1, "blas"):
-            return commands.main(arguments, "ncs-gym", standalone_mode=False) or 0
+            status = commands.main(arguments, prog_name="ncs-gym", standalone_mode=False)
+        return status or 0
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message(), err=True)
         return _MISTAKE
@@ -66,12 +66,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _INTERRUPTED
 
 
-def _spelled_out(error: Any) -> tuple[str, int]:
+def _spelled_out(error: UnicodeError) -> tuple[str, int]:
     """For characters that the terminal's code page lacks."""
-    lacking = error.object[error.start : error.end]
-    return "".join(_SPELLINGS.get(c) or ascii(c)[1:-1] for c in lacking), error.end
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    spelled = ""
+    for character in error.object[error.start : error.end]:
+        escaped = ascii(character)[1:-1]  # without the quotes
+        spelled += _SPELLINGS.get(character, escaped)
+    return spelled, error.end
 
 
 def _refuse(message: str) -> int:
-    click.echo(f"ncs-gym: error: {' '.join(message.split())}", err=True)
+    one_line = " ".join(message.split())
+    click.echo(f"ncs-gym: error: {one_line}", err=True)
     return _MISTAKE

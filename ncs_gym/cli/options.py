@@ -13,10 +13,12 @@ from ncs_gym.envs.registry import DEFAULT_ENV
 
 _PYTHON_WORDS = {"True": True, "False": False, "None": None}
 
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
 
 def _as_dict(
     context: click.Context, flag: click.Parameter, pairs: tuple[str, ...]
-) -> dict[str, Any]:
+) -> dict[str, object]:
     values = {}
     for pair in pairs:
         key, equals, text = pair.partition("=")
@@ -24,11 +26,12 @@ def _as_dict(
             raise InputError(f"{flag.opts[0]} takes KEY=VALUE, such as network=B; got {pair!r}")
         if flag.name == "ways" and key.strip() in values:
             raise InputError(f"two ways are called {key!r}: give each its own name")
-        values[key.strip()] = parsed(f"{flag.opts[0]} {key}", text.strip())
+        values[key.strip()] = parse_value(f"{flag.opts[0]} {key}", text.strip())
     return values
 
 
-def parsed(name: str, text: str) -> Any:
+def parse_value(name: str, text: str) -> Any:
+    """JSON, a number, True, False or None; otherwise the text itself. An error quotes `name`."""
     try:
         return json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -43,61 +46,65 @@ def parsed(name: str, text: str) -> Any:
         return _PYTHON_WORDS.get(text, text)
 
 
-def pairs(flag: str, name: str, text: str) -> Callable[[Any], Any]:
+def pairs(flag: str, name: str, *, help: str) -> Decorator:
+    """A flag that may be repeated. The command gets a dict, in its parameter `name`."""
     return click.option(
-        flag, name, multiple=True, metavar="KEY=VALUE", callback=_as_dict, help=text
+        flag, name, multiple=True, metavar="KEY=VALUE", callback=_as_dict, help=help
     )
 
 
 def output_file(
-    flag: str, endings: tuple[str, ...], text: str, *modules: str
-) -> Callable[[Any], Any]:
-    """A file to write, which is checked before the work begins."""
+    flag: str, endings: tuple[str, ...], *, help: str, needs: tuple[str, ...] = ()
+) -> Decorator:
+    """A file to write. It and the modules that it `needs` are checked before the work begins."""
 
     def check(context: click.Context, parameter: click.Parameter, path: str | None) -> Path | None:
         if path is None:
             return None
-        require(flag, *modules)
+        require(flag, *needs)
         return storage.check_writable(path, endings)
 
     return click.option(
-        flag, metavar="FILE", callback=check, help=f"{text} ({', '.join(endings)})."
+        flag, metavar="FILE", callback=check, help=f"{help} ({', '.join(endings)})."
     )
 
 
-def plot(subject: str) -> Callable[[Any], Any]:
-    return output_file("--plot", storage.PICTURES, f"Draw {subject}", "matplotlib")
+def plot(subject: str) -> Decorator:
+    return output_file("--plot", storage.PICTURES, help=f"Draw {subject}", needs=("matplotlib",))
 
 
-def policies(*default: str) -> Callable[[Any], Any]:
+def policies(*default: str) -> Decorator:
     return click.argument(
         "policies",
         nargs=-1,
         required=not default,
         metavar="[POLICY]..." if default else "POLICY...",
-        callback=lambda context, parameter, given: given or default,
+        callback=lambda context, parameter, names: names or default,
     )
 
 
-def episodes(default: int, text: str = "Episodes for each policy.") -> Callable[[Any], Any]:
-    return click.option("--episodes", default=default, show_default=True, help=text)
+def episodes(default: int, help: str = "Episodes for each policy.") -> Decorator:
+    return click.option("--episodes", default=default, show_default=True, help=help)
 
 
-def seed(text: str = "Fixes the delays and the noise.") -> Callable[[Any], Any]:
-    return click.option("--seed", default=0, show_default=True, help=text)
+def seed(help: str = "Fixes the delays and the noise.") -> Decorator:
+    return click.option("--seed", default=0, show_default=True, help=help)
 
 
 env = click.option("--env", metavar="ID", default=DEFAULT_ENV, show_default=True, help="The env.")
 policies_env = click.option(
     "--env", metavar="ID", help=f"The env.  [default: a trained folder's own, or {DEFAULT_ENV}]"
 )
-settings = pairs("--set", "settings", "A keyword of the env; the value is JSON or a bare word.")
-controller = pairs(
+settings = pairs(
+    "--set", "settings", help="A keyword of the env; the value is JSON or a bare word."
+)
+controller_options = pairs(
     "--option",
     "options",
-    "For the controllers: gain, tau_max, horizon, plan_length, assume, feedback or model.",
+    help="For the controllers: gain, tau_max, horizon, plan_length, assume, feedback or model.",
 )
 cluster = click.option(
     "--cluster", metavar="KIND:ADDRESS", help="Run on dask:ADDRESS or ray:ADDRESS."
 )
+save_results = output_file("--out", (".json", ".csv"), help="Also save the results")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")

@@ -32,12 +32,12 @@ def reproduce(episodes: int, seed: int, as_json: bool, plot: Path | None) -> Non
 @flags.policies()
 @flags.policies_env
 @flags.settings
-@flags.controller
+@flags.controller_options
 @flags.episodes(1000)
 @flags.seed()
 @click.option("--per-episode", is_flag=True, help="Keep each episode's cost, for --json and --out.")
 @flags.as_json
-@flags.output_file("--out", (".json", ".csv"), "Also save the results")
+@flags.save_results
 @flags.plot("the paired differences to VCI")
 def evaluate(
     policies: tuple[str, ...],
@@ -59,8 +59,8 @@ def evaluate(
       ncs-gym evaluate vci ol pc --set network=B --option tau_max=14 --out b.csv
     """
     with progress_bar("evaluate") as progress:
-        keep = per_episode or plot is not None
-        report = ncs_gym.evaluate(policies, per_episode=keep, progress=progress, **arguments)
+        keep_costs = per_episode or plot is not None  # the figure needs each episode's cost
+        report = ncs_gym.evaluate(policies, per_episode=keep_costs, progress=progress, **arguments)
     shown = report if per_episode else report.without_episodes()
     try:
         if out is not None:
@@ -73,7 +73,7 @@ def evaluate(
 @flags.policies("vci", "ol")
 @flags.policies_env
 @flags.settings
-@flags.controller
+@flags.controller_options
 @click.option(
     "--lengths/--no-lengths", "packet_lengths", default=True, help="Try other packet lengths too."
 )
@@ -94,10 +94,15 @@ def analyze(policies: tuple[str, ...], as_json: bool, plot: Path | None, **argum
     emit(report, as_json, plot)
 
 
-def _filters(_context: Any, _option: Any, given: tuple[str, ...]) -> dict[str, str] | None:
-    filters = dict(text.split("=", 1) for text in given if "=" in text)
-    if len(filters) < len(given):
-        raise click.BadParameter("write COLUMN=VALUE, and name each column once")
+def _filters(
+    context: click.Context, flag: click.Parameter, pairs: tuple[str, ...]
+) -> dict[str, str] | None:
+    filters = {}
+    for pair in pairs:
+        column, equals, value = pair.partition("=")
+        if not equals or column in filters:
+            raise click.BadParameter("write COLUMN=VALUE, and name each column once")
+        filters[column] = value
     return filters or None
 
 
@@ -136,7 +141,7 @@ def network(
     both_ways: bool,
     as_json: bool,
     plot: Path | None,
-    **reading: Any,
+    **trace_flags: object,
 ) -> None:
     """From a measured network to the packet length it needs.
 
@@ -147,9 +152,9 @@ def network(
     Example:
       ncs-gym network ping.log --set dt=0.02
     """
-    given = {key: value for key, value in reading.items() if value is not None}
+    measured_network = {key: value for key, value in trace_flags.items() if value is not None}
     with progress_bar("network") as progress:
         report = ncs_gym.analyze_network(
-            given, env, settings=settings, both_ways=both_ways, progress=progress
+            measured_network, env, settings=settings, both_ways=both_ways, progress=progress
         )
     emit(report, as_json, plot)

@@ -14,7 +14,7 @@ from ncs_gym.storage import PICTURES
 @flags.policies("vci", "ol", "cs")
 @flags.policies_env
 @flags.settings
-@flags.controller
+@flags.controller_options
 @click.option(
     "--seed",
     type=int,

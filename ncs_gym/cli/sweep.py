@@ -31,18 +31,20 @@ from ncs_gym.prediction.models.neural_fit import NEURAL_STEPS
     help="Beside repeat. Repeat for several.  [default: vci and pc]",
 )
 @click.option("--model", metavar="FILE", help="A saved model of the env, in place of a new fit.")
-@flags.output_file("--save-model", (".npz",), "Keep the fitted model")
+@flags.output_file("--save-model", (".npz",), help="Keep the fitted model")
 @click.option("--fit-steps", default=NEURAL_STEPS, show_default=True, help="Env steps for the fit.")
 @flags.settings
 @flags.pairs(
-    "--way", "ways", "A named way to play chunks; the value is JSON with keywords of networked."
+    "--way",
+    "ways",
+    help="A named way to play chunks; the value is JSON with keywords of networked.",
 )
 @flags.episodes(20, "Episodes for each network and controller.")
 @flags.seed("Fixes the episodes and the fit.")
 @click.option("--jobs", type=int, help="Local processes.  [default: 1]")
 @flags.cluster
 @flags.as_json
-@flags.output_file("--out", (".json", ".csv"), "Also save the results")
+@flags.save_results
 @flags.plot("the return on each network")
 def sweep(
     networks: tuple[str, ...],
@@ -63,10 +65,13 @@ def sweep(
     Example:
       ncs-gym sweep Hopper-v5 agent.zip --network 2 --network A --network ping.log --plot delay.png
     """
-    parsed = [flags.parsed("--network", text) for text in networks]
+    network_settings = [flags.parse_value("--network", text) for text in networks]
     with progress_bar("sweep") as progress:
         report = ncs_gym.sweep(
-            networks=parsed or None, controllers=controllers or None, progress=progress, **arguments
+            networks=network_settings or None,
+            controllers=controllers or None,
+            progress=progress,
+            **arguments,
         )
     try:
         if out is not None:
