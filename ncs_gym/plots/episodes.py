@@ -3,9 +3,9 @@
 import itertools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
@@ -20,70 +20,91 @@ from ncs_gym.plots.style import MARK, colours, panels, text
 from ncs_gym.policies.protocol import Policy
 
 MAX_ANIMATED_STEPS = 1500  # over all policies
-_MOST_STATES, _MOST_INPUTS = 4, 2
+_MAX_STATES = 4
+_MAX_INPUTS = 2
 _FRAME_MS = 60
 
 
 def episode_figure(policies: Mapping[str, Policy], realisation: Realisation) -> Figure:
+    """A panel for each state and input, and below them the packets' delays and ages."""
     task = realisation.scenario.task
     episodes = {name: record_episode(policy, realisation) for name, policy in policies.items()}
-    states, inputs = _signals(task)
-    rows = len(states) + len(inputs) + 2
-    figure, axes = panels(realisation.title, rows, 1, (9, 1 + 1.55 * rows), sharex=True)
-    *signals, delays, ages = axes
-    for (name, episode), colour in zip(episodes.items(), colours(episodes).values(), strict=True):
-        times = task.dt * np.arange(len(episode.states))
-        label = f"{text(name)}: cost {episode.cost:.1f}{', crashed' if episode.crashed else ''}"
-        for panel, state in zip(signals, states, strict=False):
+    state_labels, input_labels = _signal_labels(task)
+    rows = len(state_labels) + len(input_labels) + 2
+    size = (9, 1 + 1.55 * rows)
+    figure, axes = panels(realisation.title, rows=rows, columns=1, size=size, sharex=True)
+    *signal_panels, delay_panel, age_panel = axes
+    state_panels = signal_panels[: len(state_labels)]
+    input_panels = signal_panels[len(state_labels) :]
+
+    for name, colour in colours(episodes).items():
+        episode = episodes[name]
+        times = _times(episode, task)
+        label = f"{text(name)}: cost {episode.cost:.1f}"
+        if episode.crashed:
+            label += ", crashed"
+        for panel, state in zip(state_panels, state_labels, strict=True):
             panel.plot(times, episode.states[:, state], color=colour, label=label)
             if episode.estimates is not None:
-                estimate = f"{text(name)}: estimate"
+                estimates = episode.estimates[:, state]
                 panel.plot(
-                    times, episode.estimates[:, state], "--", color=colour, lw=1, label=estimate
+                    times, estimates, "--", color=colour, lw=1, label=f"{text(name)}: estimate"
                 )
-        for panel, entry in zip(signals[len(states) :], inputs, strict=True):
+        for panel, entry in zip(input_panels, input_labels, strict=True):
             panel.stairs(episode.inputs[:, entry], times, baseline=None, color=colour, lw=1.3)
-    for panel, label in zip(signals, [*states.values(), *inputs.values()], strict=True):
+    labels = [*state_labels.values(), *input_labels.values()]
+    for panel, label in zip(signal_panels, labels, strict=True):
         panel.set_ylabel(label)
+
     longest = max(episodes.values(), key=lambda episode: (episode.networked, len(episode.ages)))
-    _draw_network(delays, ages, longest, task)
+    _draw_delays(delay_panel, longest, task)
+    _draw_ages(age_panel, longest, task)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.align_ylabels()
     return figure
 
 
-def _signals(task: Task) -> tuple[dict[int, str], dict[int, str]]:
-    """The states and the inputs to draw, with their labels."""
+def _signal_labels(task: Task) -> tuple[dict[int, str], dict[int, str]]:
+    """The states and the inputs to draw: their labels, by their index."""
     if task.pole_length is not None:
         return {0: "position (m)", 2: "angle (rad)"}, {0: "force (N)"}
-    return (
-        {state: f"state x[{state}]" for state in range(min(task.states, _MOST_STATES))},
-        {entry: f"input u[{entry}]" for entry in range(min(task.inputs, _MOST_INPUTS))},
-    )
+    states = {state: f"state x[{state}]" for state in range(min(task.states, _MAX_STATES))}
+    inputs = {entry: f"input u[{entry}]" for entry in range(min(task.inputs, _MAX_INPUTS))}
+    return states, inputs
 
 
-def _draw_network(delays: Any, ages: Any, episode: Episode, task: Task) -> None:
-    times, lost = task.dt * np.arange(len(episode.states)), episode.delays == LOST
-    delays.plot(times[:-1][~lost], episode.delays[~lost], "k.", ms=4)
+def _times(episode: Episode, task: Task) -> Array:
+    """Of each state, in seconds. There is one more than there are steps."""
+    return task.dt * np.arange(len(episode.states))
+
+
+def _draw_delays(panel: Axes, episode: Episode, task: Task) -> None:
+    send_times = _times(episode, task)[:-1]
+    lost = episode.delays == LOST
+    panel.plot(send_times[~lost], episode.delays[~lost], "k.", ms=4)
     if lost.any():
-        height = np.full(lost.sum(), episode.delays.max() + 2)
-        delays.plot(times[:-1][lost], height, "x", color="firebrick", ms=4, label="lost")
-        delays.set_ylim(top=1.5 * height[0])
-        delays.legend(loc="upper right")
-    delays.set_ylabel("delay (steps)")
-    ages.stairs(episode.ages, times, baseline=None, color="black")
+        height = episode.delays.max() + 2
+        heights = np.full(lost.sum(), height)
+        panel.plot(send_times[lost], heights, "x", color="firebrick", ms=4, label="lost")
+        panel.set_ylim(top=1.5 * height)
+        panel.legend(loc="upper right")
+    panel.set_ylabel("delay (steps)")
+    panel.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+
+
+def _draw_ages(panel: Axes, episode: Episode, task: Task) -> None:
+    panel.stairs(episode.ages, _times(episode, task), baseline=None, color="black")
     beyond = "the last entry is held" if task.packets.holds else "buffer empty"
-    ages.axhline(task.sequence_length, label=beyond, **MARK)
-    ages.set(xlabel="time (s)", ylabel="age (steps)", ylim=(-0.5, 1.4 * task.packets.reach))
-    ages.legend(loc="upper right")
-    for panel in (delays, ages):
-        panel.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+    panel.axhline(task.sequence_length, label=beyond, **MARK)
+    panel.set(xlabel="time (s)", ylabel="age (steps)", ylim=(-0.5, 1.4 * task.packets.reach))
+    panel.legend(loc="upper right")
+    panel.yaxis.set_major_locator(MaxNLocator(4, integer=True))
 
 
 def _film(name: str, policy: Policy, realisation: Realisation) -> Iterator[Array]:
     renderer = Renderer()
-    for loop, _, _, estimate in play(policy, realisation):
-        yield renderer.draw(loop, 0, name, estimate)
+    for moment in play(policy, realisation):
+        yield renderer.draw(moment.loop, episode=0, title=name, estimate=moment.estimate)
 
 
 def save_animation(policies: Mapping[str, Policy], realisation: Realisation, path: Path) -> None:

@@ -1,14 +1,15 @@
 """What all figures share."""
 
 import io
-import os
 import zlib
 from collections.abc import Iterable
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ncs_gym import storage
+from ncs_gym.checks import FilePath
 from ncs_gym.reports.tables import printable
 
 _CONTROLLER_COLOURS = {
@@ -29,16 +30,21 @@ _CONTROLLER_COLOURS = {
 }
 _OTHER_COLOURS = ("#7B3294", "#B2182B", "#8C510A", "#808000", "#E7298A", "#17BECF", "#1A1A70")
 MARK: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.2}
+"""The style of a line to compare with, such as a floor or a limit."""
+_DPI = 130
 
 
 def colours(names: Iterable[str]) -> dict[str, str]:
     """A policy's colour follows from its name, so it is the same in every figure."""
     chosen: dict[str, str] = {}
     for name in names:
+        if name in _CONTROLLER_COLOURS:
+            chosen[name] = _CONTROLLER_COLOURS[name]
+            continue
         start = zlib.crc32(name.encode(errors="replace")) % len(_OTHER_COLOURS)
         preferred = _OTHER_COLOURS[start:] + _OTHER_COLOURS[:start]
-        free = (colour for colour in preferred if colour not in chosen.values())
-        chosen[name] = _CONTROLLER_COLOURS.get(name) or next(free, preferred[0])
+        free = [colour for colour in preferred if colour not in chosen.values()]
+        chosen[name] = free[0] if free else preferred[0]
     return chosen
 
 
@@ -50,10 +56,11 @@ def text(name: str) -> str:
 
 def panels(
     title: str, rows: int, columns: int, size: tuple[float, float], **sharing: Any
-) -> tuple[Figure, Any]:
+) -> tuple[Figure, list[Axes]]:
+    """A figure of `size` inches, and its panels row by row. `sharing` is sharex and sharey."""
     figure = Figure(figsize=size, layout="constrained")
     figure.suptitle(text(title), wrap=True)
-    axes = figure.subplots(rows, columns, squeeze=False, **sharing).ravel()
+    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
     for panel in axes:
         panel.grid(alpha=0.25)
         panel.set_axisbelow(True)
@@ -61,7 +68,7 @@ def panels(
     return figure, axes
 
 
-def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+def save(figure: Figure, path: FilePath) -> None:
     """Write a figure to a file, whole or not at all.
 
     Args:
@@ -77,6 +84,7 @@ def save(figure: Figure, path: str | os.PathLike[str]) -> None:
         >>> Path("paper.png").exists()
         True
     """
-    path, content = storage.check_writable(path, storage.PICTURES), io.BytesIO()
-    figure.savefig(content, format=path.suffix[1:].lower(), dpi=130)
+    path = storage.check_writable(path, storage.PICTURES)
+    content = io.BytesIO()
+    figure.savefig(content, format=path.suffix[1:].lower(), dpi=_DPI)
     storage.write_atomically(path, content.getvalue())
