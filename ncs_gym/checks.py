@@ -33,6 +33,8 @@ _EXTRA_OF_MODULE = {
     "tensorboard": "tensorboard",
     "torch": "sb3",
 }
+_SUM_TOLERANCE = 1e-6  # of probabilities
+_MATRIX_TOLERANCE = 1e-10  # relative to the largest entry
 
 
 class InputError(ValueError):
@@ -54,6 +56,7 @@ class MissingExtraError(InputError, ImportError):
 
 
 def require(purpose: str, *modules: str) -> None:
+    """Refuse to go on without these optional modules, and name the extra that has them."""
     for module in modules:
         if importlib.util.find_spec(module) is None:
             raise MissingExtraError(
@@ -63,7 +66,10 @@ def require(purpose: str, *modules: str) -> None:
 
 
 def import_from_here(module: str, wanted: str) -> ModuleType:
-    """As with `python -m`, modules in the working folder are found."""
+    """As with `python -m`, modules in the working folder are found.
+
+    `wanted` is what the user asked for, such as "module:factory". An error quotes it.
+    """
     sys.path.insert(0, os.getcwd())
     try:
         importlib.invalidate_caches()
@@ -75,16 +81,19 @@ def import_from_here(module: str, wanted: str) -> ModuleType:
 
 
 def nearest(name: object, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The known name that `name` may be a misspelling of."""
     by_lower = {option.lower(): option for option in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=cutoff)
     return by_lower[close[0]] if close else None
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among the known ones."""
     known = list(known)
     close = nearest(name, known)
     hint = f" Did you mean {close!r}?" if close else ""
-    return InputError(f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(known) or 'none'}")
+    choices = ", ".join(known) or "none"
+    return InputError(f"unknown {kind} {name!r}.{hint} Choose from: {choices}")
 
 
 def check_names(kind: str, names: Iterable[str], known: Iterable[str]) -> None:
@@ -94,34 +103,38 @@ def check_names(kind: str, names: Iterable[str], known: Iterable[str]) -> None:
             raise unknown(kind, name, known)
 
 
-def keywords_of(function: Callable[..., Any]) -> list[str]:
+def keywords_of(function: Callable[..., object]) -> list[str]:
+    """The names of its keyword-only parameters."""
     parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
 
 
-def _unboxed(value: Any, kind: type) -> Any:
+def _unboxed(value: object, kind: type) -> object:
     """MATLAB's files hold every number as a 1 × 1 matrix, and often a flag or count as a float."""
-    if not (isinstance(value, list | np.ndarray) and np.array(value, object).shape == (1, 1)):
+    is_boxed = isinstance(value, list | np.ndarray) and np.array(value, object).shape == (1, 1)
+    if not is_boxed:
         return value
     number = np.asarray(value).item()
-    whole = isinstance(number, numbers.Real) and math.isfinite(number) and kind(number) == number
-    return kind(number) if whole else number
+    is_finite = isinstance(number, numbers.Real) and math.isfinite(number)
+    if is_finite and kind(number) == number:
+        return kind(number)
+    return number
 
 
 def _flattened(array: Array) -> Array:
-    """Likewise a vector is a row or a column there."""
+    """MATLAB's files hold every vector as a matrix with one row or one column."""
     is_line = array.ndim == 2 and 1 in array.shape
     return array.squeeze() if is_line else array
 
 
-def as_flag(name: str, value: Any) -> bool:
+def as_flag(name: str, value: object) -> bool:
     value = _unboxed(value, bool)
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be true or false, got {reprlib.repr(value)}")
     return bool(value)
 
 
-def as_integer(name: str, value: Any, low: int, high: int) -> int:
+def as_integer(name: str, value: object, low: int, high: int) -> int:
     value = _unboxed(value, int)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name} must be a whole number, got {reprlib.repr(value)}")
@@ -130,7 +143,7 @@ def as_integer(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def as_number(name: str, value: Any, *, positive: bool = False, high: float = math.inf) -> float:
+def as_number(name: str, value: object, *, positive: bool = False, high: float = math.inf) -> float:
     """A finite number that is not negative."""
     value = _unboxed(value, float)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
@@ -144,57 +157,60 @@ def as_number(name: str, value: Any, *, positive: bool = False, high: float = ma
     return number
 
 
-def as_array(name: str, value: Any, shape: tuple[int | None, ...] | None = None) -> Array:
+def as_array(name: str, value: object, shape: tuple[int | None, ...] | None = None) -> Array:
     """A finite float64 copy. `None` in `shape` stands for any length."""
     try:
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-        if array.dtype.kind not in "fiu":
+        if array.dtype.kind not in "fiu":  # floats, and signed or unsigned integers
             raise TypeError
         array = array.astype(np.float64)
     except (TypeError, ValueError):
         raise InputError(
             f"{name} must hold real numbers, in rows of equal length; got {reprlib.repr(value)}"
         ) from None
-    if shape is not None and (
-        array.ndim != len(shape)
-        or any(want not in (None, got) for want, got in zip(shape, array.shape, strict=True))
-    ):
-        wanted = str(shape).replace("None", "any")
-        raise InputError(f"{name} must have shape {wanted}, got {array.shape}")
+    if shape is not None:
+        lengths = zip(shape, array.shape, strict=False)
+        lengths_fit = all(required in (None, actual) for required, actual in lengths)
+        if array.ndim != len(shape) or not lengths_fit:
+            described = str(shape).replace("None", "any")
+            raise InputError(f"{name} must have shape {described}, got {array.shape}")
     if not np.isfinite(array).all():
         raise InputError(f"{name} must be finite, but holds NaN or infinity")
     return array
 
 
-def as_vector(name: str, value: Any, size: int) -> Array:
+def as_vector(name: str, value: object, size: int) -> Array:
     """A vector; one number stands for all its entries."""
     array = _flattened(as_array(name, value))
     return np.full(size, array) if array.ndim == 0 else as_array(name, array, (size,))
 
 
-def as_psd_matrix(name: str, value: Any, size: int, *, definite: bool = False) -> Array:
+def as_psd_matrix(name: str, value: object, size: int, *, definite: bool = False) -> Array:
     """A symmetric positive (semi-)definite matrix; a number or a vector gives its diagonal."""
     matrix = _flattened(as_array(name, value))
     if matrix.ndim < 2:
         matrix = np.diag(as_vector(name, matrix, size))
     matrix = as_array(name, matrix, (size, size))
-    tolerance = 1e-10 * np.abs(matrix).max()
+    tolerance = _MATRIX_TOLERANCE * np.abs(matrix).max()
     if np.abs(matrix - matrix.T).max() > tolerance:
         raise InputError(f"{name} must be symmetric")
-    smallest = np.linalg.eigvalsh(matrix)[0]
+    smallest = np.linalg.eigvalsh(matrix)[0]  # they come in rising order
     if smallest < -tolerance or (definite and smallest <= 0):
         kind = "definite" if definite else "semi-definite"
         raise InputError(f"{name} must be positive {kind}, but has the eigenvalue {smallest:.3g}")
     return (matrix + matrix.T) / 2
 
 
-def as_probabilities(name: str, value: Any, *, complete: bool = True) -> Array:
+def as_probabilities(name: str, value: object, *, complete: bool = True) -> Array:
     """Probabilities that sum to 1, or to at most 1 if they need not be `complete`."""
-    probabilities = as_array(name, np.atleast_1d(_flattened(as_array(name, value))), (None,))
+    array = _flattened(as_array(name, value))
+    probabilities = as_array(name, np.atleast_1d(array), shape=(None,))
     if (probabilities < 0).any():
         raise InputError(f"{name} must not be negative, but holds {probabilities.min():g}")
     total = probabilities.sum()
-    if total > 1 + 1e-6 or (complete and total < 1 - 1e-6):
+    if total > 1 + _SUM_TOLERANCE or (complete and total < 1 - _SUM_TOLERANCE):
         rule = "1" if complete else "at most 1"
         raise InputError(f"{name} must sum to {rule}, but sum to {total:.8g}")
-    return probabilities / total if complete or total > 1 else probabilities
+    if complete or total > 1:
+        return probabilities / total
+    return probabilities

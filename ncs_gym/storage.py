@@ -14,14 +14,15 @@ import typing
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from ncs_gym.checks import Array, InputError
+from ncs_gym.checks import Array, FilePath, InputError
 
 MAX_RECORD_BYTES = 1_000_000_000
 PICTURES = (".png", ".svg", ".pdf")
+_SCRATCH_TAG_LENGTH = 8
 
 # The newest version of each stored format. A reader must open every earlier one.
 FORMAT_VERSIONS = {
@@ -38,12 +39,13 @@ FORMAT_VERSIONS = {
 
 
 def versions(*more: str) -> dict[str, str]:
+    """Of Python, of the packages that every result depends on, and of `more` packages."""
     packages = ["ncs-gym", "gymnasium", "numpy", "scipy", *more]
-    found = {name: importlib.metadata.version(name) for name in packages}
-    return {**found, "python": platform.python_version()}
+    installed = {name: importlib.metadata.version(name) for name in packages}
+    return {**installed, "python": platform.python_version()}
 
 
-def record(kind: str, **fields: Any) -> dict[str, Any]:
+def record(kind: str, **fields: object) -> dict[str, Any]:
     """Fields as plain JSON data, stamped with their format and the packages' versions."""
     stamp = {"format": f"ncs-gym/{kind}", "format_version": FORMAT_VERSIONS[kind]}
     return plain({**stamp, "versions": versions(), **fields})
@@ -63,28 +65,36 @@ def plain(value: Any) -> Any:
         return os.fspath(value)
     if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen scipy.stats law
         return f"scipy.stats.{value.dist.name}(*{value.args}, **{value.kwds})"
-    return value if value is None or isinstance(value, str | int) else repr(value)
+    if value is None or isinstance(value, str | int):
+        return value
+    return repr(value)
 
 
-def survives_json(value: Any) -> bool:
+def survives_json(value: object) -> bool:
     """Whether `plain` keeps all of the value, and not just a description."""
-    if isinstance(value, Mapping | list | tuple):
-        return all(map(survives_json, value.values() if isinstance(value, Mapping) else value))
-    return isinstance(value, str | os.PathLike) or not isinstance(plain(value), str)
+    if isinstance(value, Mapping):
+        return all(map(survives_json, value.values()))
+    if isinstance(value, list | tuple):
+        return all(map(survives_json, value))
+    if isinstance(value, str | os.PathLike):
+        return True
+    return not isinstance(plain(value), str)
 
 
-def to_json(data: Any) -> str:
+def to_json(data: object) -> str:
     return json.dumps(plain(data), indent=1, allow_nan=False) + "\n"
 
 
-def write_record(path: Path, data: Mapping[str, Any]) -> None:
+def write_record(path: Path, data: Mapping[str, object]) -> None:
     """JSON with one field a line, which keeps generated files short."""
     fields = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in plain(data).items())
     write_atomically(path, "{\n" + ",\n".join(fields) + "\n}\n")
 
 
-def to_csv(rows: Iterable[Mapping[str, Any]]) -> str:
-    text, writer = io.StringIO(), None
+def to_csv(rows: Iterable[Mapping[str, object]]) -> str:
+    """The first row's keys are the header."""
+    text = io.StringIO()
+    writer = None
     for row in rows:
         if writer is None:
             writer = csv.DictWriter(text, list(row))
@@ -93,7 +103,7 @@ def to_csv(rows: Iterable[Mapping[str, Any]]) -> str:
     return text.getvalue()
 
 
-def _csv_cell(value: Any) -> Any:
+def _csv_cell(value: object) -> object:
     if isinstance(value, Mapping | list):
         return json.dumps(value)
     # A spreadsheet would run such text as a formula.
@@ -102,9 +112,10 @@ def _csv_cell(value: Any) -> Any:
     return value
 
 
-def check_writable(path: str | os.PathLike[str], suffixes: Iterable[str]) -> Path:
+def check_writable(path: FilePath, suffixes: Iterable[str]) -> Path:
     """Refuse a bad output path before the work that would fill it."""
-    path, suffixes = Path(path), list(suffixes)
+    path = Path(path)
+    suffixes = list(suffixes)
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path} must end in {' or '.join(suffixes)}")
     if path.is_dir():
@@ -121,7 +132,10 @@ def check_writable(path: str | os.PathLike[str], suffixes: Iterable[str]) -> Pat
 
 @contextlib.contextmanager
 def _scratch_for(path: Path) -> Iterator[Path]:
-    scratch = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
+    """A hidden file beside `path`, which is gone afterwards."""
+    name = path.name[:100]  # so that the whole stays within the limit on a file's name
+    tag = uuid.uuid4().hex[:_SCRATCH_TAG_LENGTH]
+    scratch = path.with_name(f".{name}.{tag}.tmp")
     try:
         yield scratch
     finally:
@@ -130,7 +144,8 @@ def _scratch_for(path: Path) -> Iterator[Path]:
 
 def remove_scratch(folder: Path) -> None:
     """Delete what killed writers left in a folder. No other writer may be at work in it."""
-    for path in folder.glob(f".*.{'[0-9a-f]' * 8}.tmp"):
+    any_tag = "[0-9a-f]" * _SCRATCH_TAG_LENGTH
+    for path in folder.glob(f".*.{any_tag}.tmp"):
         path.unlink()
 
 
@@ -163,7 +178,8 @@ def read_record(path: Path, kind: str) -> dict[str, Any]:
     return data
 
 
-def check_stamp(data: Any, kind: str, path: Path) -> None:
+def check_stamp(data: object, kind: str, path: Path) -> None:
+    """Refuse data that is not a `record` of this kind, in a version that we read."""
     if not isinstance(data, dict) or data.get("format") != f"ncs-gym/{kind}":
         raise InputError(f"{path} is not an ncs-gym {kind} file")
     version = data.get("format_version")
@@ -176,29 +192,37 @@ def check_stamp(data: Any, kind: str, path: Path) -> None:
         )
 
 
-def added(default: Callable[[], Any]) -> Any:
+def added(default: Callable[[], object]) -> Any:
     """A dataclass field that older files lack. They open with this default."""
     return dataclasses.field(default_factory=default, metadata={"added": True})
 
 
-def typed_fields(dataclass: Any, data: Any) -> dict[str, Any]:
+def typed_fields(dataclass: type, data: object) -> dict[str, Any]:
     """A dataclass's fields from stored data. One absent or of another type is a ValueError."""
     if not isinstance(data, dict):
         raise ValueError(f"a {dataclass.__name__} is not an object")
-    later = (field for field in dataclasses.fields(dataclass) if field.metadata.get("added"))
-    data = {field.name: cast(Any, field).default_factory() for field in later} | data
+    values = {}
     for field in dataclasses.fields(dataclass):
-        if field.name not in data:
+        if field.name in data:
+            value = data[field.name]
+        elif field.metadata.get("added") and field.default_factory is not dataclasses.MISSING:
+            value = field.default_factory()
+        else:
             raise ValueError(f"{field.name!r} is missing")
-        if not isinstance(data[field.name], _json_types(field.type)):
+        if not isinstance(value, _json_types(field.type)):
             raise ValueError(f"{field.name!r} has the wrong type")
-    return {field.name: data[field.name] for field in dataclasses.fields(dataclass)}
+        values[field.name] = value
+    return values
 
 
 def _json_types(annotation: Any) -> tuple[type, ...]:
-    if annotation == Array:
-        return (list,)
+    """The types that a value with this annotation may have once JSON has stored it."""
     origin = typing.get_origin(annotation) or annotation
+    if annotation == Array or origin is tuple:
+        return (list,)
+    if origin is float:
+        return (float, int)
     if origin in (typing.Union, types.UnionType):
-        return sum(map(_json_types, typing.get_args(annotation)), ())
-    return {float: (float, int), tuple: (list,)}.get(origin, (origin,))
+        members = typing.get_args(annotation)
+        return tuple(kind for member in members for kind in _json_types(member))
+    return (origin,)
