@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 FilePath: TypeAlias = str | os.PathLike[str]
+"""The path of a file or a folder."""
 Settings: TypeAlias = Mapping[str, Any]
 """Keywords by name, such as {"network": "B"}. Each value's type depends on its keyword."""
 

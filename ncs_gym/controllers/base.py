@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError, as_array
 from ncs_gym.loop.task import Task
+from ncs_gym.policies.batches import FLAT, is_single
 from ncs_gym.policies.protocol import check_observation
 from ncs_gym.theory import AgeGains, LinearLaw
 
@@ -38,7 +39,9 @@ class BatchPolicy(ABC):
         columns = observation.reshape(-1, self.observation_size).T.astype(np.float64)
         packets, memory = self._act(columns, self._memory(columns, state, episode_start))
         actions = clip_actions(packets).T
-        return actions[0] if observation.ndim == 1 else actions, tuple(m.T for m in memory) or None
+        return actions[0] if is_single(observation, FLAT) else actions, tuple(
+            m.T for m in memory
+        ) or None
 
     def _memory(
         self, columns: Array, state: Memory | None, episode_start: ArrayLike | None

@@ -113,9 +113,9 @@ class Grid:
 
     def fault(self, column: int, wrong: Iterable[bool], why: str) -> InputError:
         """An error that names the first row that is `wrong`."""
-        wrong_rows = self.only(wrong)
-        number = wrong_rows.line_numbers[0]
-        cell = wrong_rows.head().filled(column)[0]
+        cells = zip(self.line_numbers, self.cells(column), strict=False)
+        filled = ((number, cell) for number, cell in cells if cell is not None)
+        number, cell = next(compress(filled, wrong))
         return InputError(f"line {number} has {cell!r} in column {column + 1}, {why}")
 
     def numbers(self, column: int) -> Array:

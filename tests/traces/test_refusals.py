@@ -190,3 +190,9 @@ def test_a_first_row_without_a_latency_is_no_header(read):
 def test_a_summary_that_hides_its_latencies_is_refused(read, table, cause):
     with pytest.raises(ncs_gym.InputError, match=cause):
         read(table)
+
+
+def test_dashes_amid_a_single_column_are_named(tmp_path):
+    (tmp_path / "log.csv").write_text("rtt_ms\n12\n---\n13\n")
+    with pytest.raises(ncs_gym.InputError, match="line 3 has '---'"):
+        ncs_gym.read_trace(tmp_path / "log.csv")
