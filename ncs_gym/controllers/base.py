@@ -39,9 +39,10 @@ class BatchPolicy(ABC):
         columns = observation.reshape(-1, self.observation_size).T.astype(np.float64)
         packets, memory = self._act(columns, self._memory(columns, state, episode_start))
         actions = clip_actions(packets).T
-        return actions[0] if is_single(observation, FLAT) else actions, tuple(
-            m.T for m in memory
-        ) or None
+        if is_single(observation, FLAT):
+            actions = actions[0]
+        next_state = tuple(part.T for part in memory)
+        return actions, next_state or None
 
     def _memory(
         self, columns: Array, state: Memory | None, episode_start: ArrayLike | None
