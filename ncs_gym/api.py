@@ -5,7 +5,7 @@ import functools
 import importlib.util
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import gymnasium as gym
 import numpy as np
@@ -487,7 +487,7 @@ def fit_model(
     steps: int = _LINEAR_STEPS,
     seed: int = 0,
     exploration: float = 0.1,
-    kind: str = "linear",
+    kind: Literal["linear", "neural"] = "linear",
     network: NetworkLike = "A",
     progress: Progress | None = None,
 ) -> LinearModel | NeuralModel:

@@ -10,7 +10,7 @@ from ncs_gym.agents.trained import TrainedPolicy
 from ncs_gym.checks import InputError, Settings
 from ncs_gym.controllers import Controller
 from ncs_gym.controllers.age_filter import AgeAwareController
-from ncs_gym.controllers.base import task_for
+from ncs_gym.controllers.base import is_yardstick
 from ncs_gym.controllers.estimator import Estimated
 from ncs_gym.loop.task import Task
 from ncs_gym.policies.protocol import Policy
@@ -25,8 +25,7 @@ def check_suits(policy: Policy, env: AnyEnv) -> list[str]:
     if isinstance(policy, TrainedPolicy):
         _check_interface(policy.training.interface, task, f"trained on {policy.training.env}")
     if isinstance(policy, Controller):
-        is_yardstick = task_for(policy, task) is not task
-        sees_the_state = is_yardstick or "estimated_state" in wrapper_names(env)
+        sees_the_state = is_yardstick(policy, task) or "estimated_state" in wrapper_names(env)
         seen_task = task.without_sensor if sees_the_state else task
         _check_interface(policy.task.interface, seen_task, "made")
     warning = horizon_warning(policy, horizon_of(env))

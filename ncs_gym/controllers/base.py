@@ -97,6 +97,11 @@ def feedback_model(task: Task, gain: ArrayLike | None) -> tuple[Array, Array, Ar
     return task.plant.A, task.plant.B * task.max_input, K / task.max_input[:, None]
 
 
+def is_yardstick(policy: object, task: Task) -> bool:
+    """Whether it is scored without the network, as `cs` is."""
+    return task_for(policy, task) is not task
+
+
 def task_for(policy: object, task: Task) -> Task:
     """The yardstick `cs` runs without the network; every other policy runs on the task as it is."""
     return policy.runs_on(task) if isinstance(policy, Controller) else task

@@ -3,6 +3,9 @@
 `vci` and `vci_markov` differ only in the law of the age that they assume. Each gives a
 `VirtualControlInputs`, which is a fixed gain on the observation, or, if the actuator holds, the
 `RecursiveVci` that such a gain is derived from.
+
+The symbols are the paper's: x is the state, η holds the inputs already sent that may still act,
+and α[i] is the chance that the packet in the buffer is i steps old.
 """
 
 import numpy as np

@@ -8,7 +8,7 @@ import numpy as np
 from ncs_gym.agents.suitability import horizon_warning
 from ncs_gym.checks import InputError, Settings
 from ncs_gym.controllers import CONTROLLERS, Controller, make_controller
-from ncs_gym.controllers.base import task_for
+from ncs_gym.controllers.base import is_yardstick
 from ncs_gym.envs.seeds import first_episode_seed
 from ncs_gym.evaluation.caveats import (
     POOR_GUIDE,
@@ -25,7 +25,6 @@ from ncs_gym.evaluation.evaluator import InEnv, column, memory_notes, play_all, 
 from ncs_gym.evaluation.report import Report, Result
 from ncs_gym.evaluation.rollouts import Outcome, blamed_on, run_paired
 from ncs_gym.loop.tally import Record
-from ncs_gym.loop.task import Task
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.reports.progress import Progress, no_progress
 from ncs_gym.reports.statistics import paired_ratio, standard_error
@@ -70,7 +69,7 @@ def score(
                 ratio_to_vci=ratio,
                 ratio_interval=ratio_interval,
                 ratio_to_floor=mean_cost / floor
-                if floor and not _is_yardstick(policy, task)
+                if floor and not is_yardstick(policy, task)
                 else None,
                 costs=outcome.costs if per_episode else None,
                 mean_length=outcome.steps / episodes,
@@ -111,13 +110,9 @@ def _with_reference(
     return name, {**policies, name: make_controller("vci", scenario.task, scenario.horizon)}
 
 
-def _is_yardstick(policy: Policy | InEnv, task: Task) -> bool:
-    return task_for(policy, task) is not task
-
-
 def _policy_notes(policy: Policy | InEnv, scenario: Scenario) -> list[str]:
     notes = []
-    if _is_yardstick(policy, scenario.task):
+    if is_yardstick(policy, scenario.task):
         notes.append("runs without the network: it is a yardstick, not a rival.")
     warning = horizon_warning(policy, scenario.horizon)
     if warning:

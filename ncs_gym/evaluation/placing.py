@@ -16,7 +16,7 @@ from ncs_gym.agents.route import policy_for
 from ncs_gym.agents.trained import TrainedPolicy
 from ncs_gym.agents.training_env import training_env_of
 from ncs_gym.checks import InputError, Settings
-from ncs_gym.controllers.base import task_for
+from ncs_gym.controllers.base import is_yardstick
 from ncs_gym.envs.registry import DEFAULT_ENV, make_env
 from ncs_gym.evaluation.evaluator import InEnv
 from ncs_gym.evaluation.rollouts import blamed_on
@@ -58,30 +58,41 @@ def open_venue(
     allow_wrappers: bool = True,
     ids: IdRule = id_with_network,
 ) -> Iterator[Venue]:
-    """Without an `env`, that of the policies. `allow_wrappers` is about ncs-gym's own envs."""
+    """Where these policies are compared. Without an `env`, that is where they were trained.
+
+    Unless `allow_wrappers`, one of ncs-gym's own envs must be plain.
+    """
     if env is None and allow_wrappers and not settings:
-        env = _wrapped_training_env(policies)
-        if env is not None and _wrappers_can_move(env, policies):
-            yield Venue(Scenario.beneath(env), [])  # so its training goes on undisturbed
+        training_env = _wrapped_training_env(policies)
+        if training_env is not None:
+            yield _venue_of_training(training_env, policies)
             return
-        if env is not None:
-            warnings.warn(f"the model {_RESET_NOTE}", stacklevel=4)
     if env is None:
-        yield Venue(scenario_for(policies, None, settings), [])
+        yield Venue(scenario_for(policies, None, settings), envs=[])
         return
     with ResolvedEnv(env, settings, ids) as resolved:
-        if resolved.is_behind_networked():
-            yield Venue(None, resolved.side_by_side(side_by_side))
-            return
-        scenario = Scenario.of_resolved(resolved, allow_wrappers=allow_wrappers)
-        if not allow_wrappers or not must_be_stepped(resolved.env):
-            yield Venue(scenario, [])
-        elif resolved.unapplied_settings:
-            raise InputError(
-                "settings make a new env, and this one is being filmed: give them to gym.make"
-            )
-        else:
-            yield Venue(scenario, resolved.side_by_side(side_by_side))
+        yield _venue_of(resolved, side_by_side, allow_wrappers=allow_wrappers)
+
+
+def _venue_of(resolved: ResolvedEnv, side_by_side: int, *, allow_wrappers: bool) -> Venue:
+    if resolved.is_behind_networked():
+        return Venue(scenario=None, envs=resolved.side_by_side(side_by_side))
+    scenario = Scenario.of_resolved(resolved, allow_wrappers=allow_wrappers)
+    agents_act_in_env = allow_wrappers and must_be_stepped(resolved.env)
+    if not agents_act_in_env:
+        return Venue(scenario, envs=[])
+    if resolved.unapplied_settings:  # `Scenario` has refused all wrappers but such as RecordVideo
+        raise InputError(
+            "settings make a new env, and this one is being filmed: give them to gym.make"
+        )
+    return Venue(scenario, resolved.side_by_side(side_by_side))
+
+
+def _venue_of_training(training_env: AnyEnv, policies: Collection[object]) -> Venue:
+    if _wrappers_can_move(training_env, policies):  # then its training goes on undisturbed
+        return Venue(Scenario.beneath(training_env), envs=[])
+    warnings.warn(f"the model {_RESET_NOTE}", stacklevel=5)
+    return _venue_of(ResolvedEnv(training_env), side_by_side=1, allow_wrappers=True)
 
 
 def scenario_for(
@@ -151,7 +162,8 @@ def place_policies(agents: Mapping[str, object], venue: Venue, options: Settings
 def _place(agent: object, venue: Venue, options: Settings) -> tuple[Policy | InEnv, list[str]]:
     scenario = venue.scenario
     if scenario is not None and (is_controller(agent) or not venue.envs):
-        if is_factory(agent):  # it may ask the env for more than its task
+        # A factory may ask its env for the id, say. For all others, the task in an env will do.
+        if is_factory(agent):
             return policy_for(agent, make_env(scenario.env_id, scenario.settings), options)
         return policy_for(agent, scenario.make_env(), options)
 
@@ -167,8 +179,8 @@ def _place(agent: object, venue: Venue, options: Settings) -> tuple[Policy | InE
 
 
 def _is_for_plain_env(policy: Policy, scenario: Scenario) -> bool:
-    is_yardstick = task_for(policy, scenario.task) is not scenario.task
-    return is_yardstick or isinstance(policy, TrainedPolicy | TransformedPolicy)
+    holds_its_wrappers = isinstance(policy, TrainedPolicy | TransformedPolicy)
+    return holds_its_wrappers or is_yardstick(policy, scenario.task)
 
 
 def _check_sees_networked(policy: Policy, env: AnyEnv) -> None:

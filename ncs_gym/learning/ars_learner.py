@@ -61,6 +61,7 @@ class ArsLearner(ARS):
         features = single_env.observation_space.shape[0]
         actions = single_env.action_space.shape[0]
         timed = any(isinstance(transform, TimeFeatures) for transform in self._transforms)
+        # `TimeFeatures` gives [o, t³·o, t], so o is the first half.
         self._timeless_features = features // 2 if timed else features
         self._gain = np.zeros((actions, features))
         self._moments = np.zeros((features, features))
@@ -84,7 +85,7 @@ class ArsLearner(ARS):
         self._next_env_seed = env_seed
         while self.steps < steps:
             self._whitening = self._whitening_matrix()
-            self.weights = torch.zeros(self.n_params)
+            self.weights = torch.zeros(self.n_params)  # ARS's weights are a change to the gain
             self._do_one_update(callback=CallbackList([]), async_eval=None)
             (self._gain,) = self._gains(self.weights)
             self.logger.dump(self.steps)
@@ -137,8 +138,8 @@ class ArsLearner(ARS):
             by_candidate = observations.reshape(len(gains), -1, observations.shape[1])
             actions = (by_candidate @ transposed_gains).reshape(env.num_envs, -1)
             observations, rewards, crashed, _, _ = env.step(actions)
-            steps_left = horizon - 1 - step
-            costs -= alive * (rewards - lost_step_cost * steps_left * crashed)
+            crash_penalty = lost_step_cost * (horizon - 1 - step) * crashed  # for each step left
+            costs -= alive * (rewards - crash_penalty)
             alive &= ~crashed
             self.steps += env.num_envs
         self._update_moments(np.concatenate(samples, dtype=np.float64))

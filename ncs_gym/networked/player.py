@@ -1,5 +1,6 @@
 """The actuator of `networked`: it plays the packets that arrive, an action a step."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,16 +14,26 @@ ENSEMBLE = "ensemble"
 _ENSEMBLE_DECAY = 0.01  # each newer packet weighs exp(−this) times the one before
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Playback:
     """How packets take over from each other, and when the next is asked for.
 
     The fields are keywords of `networked`, which explains them.
     """
 
-    blend: float | str = 1.0
-    stamped: bool = True
-    request_at: int | None = None
+    blend: float | str
+    stamped: bool
+    request_at: int | None
+
+    @property
+    def mixes_actions(self) -> bool:
+        """Whether an action may act that no packet holds."""
+        return self.blend != 1
+
+    @property
+    def keeps_schedule(self) -> bool:
+        """Whether a sender knows when its next packet is due, and at which step each entry acts."""
+        return self.stamped and self.request_at is None
 
     def checked(self, *, packet_length: int, send_every: int, discrete: bool) -> "Playback":
         blend = self.blend
@@ -30,15 +41,20 @@ class Playback:
             blend = as_number("blend", blend, high=1)
         elif blend != ENSEMBLE:
             raise InputError(f'blend must be the new chunk\'s weight or "ensemble", got {blend!r}')
-        if blend != 1 and discrete:
-            raise InputError("blend averages actions, and Discrete ones have no mean: leave it out")
         request_at = self.request_at
         if request_at is not None:
             name = "request_at (actions that remain)"
             request_at = as_integer(name, request_at, 0, packet_length)
             if send_every != 1:
                 raise InputError("request_at and send_every both say when to send: give one")
-        return Playback(blend, as_flag("stamped", self.stamped), request_at)
+        stamped = as_flag("stamped", self.stamped)
+        playback = dataclasses.replace(self, blend=blend, stamped=stamped, request_at=request_at)
+        if playback.mixes_actions and discrete:
+            raise InputError("blend averages actions, and Discrete ones have no mean: leave it out")
+        return playback
+
+
+NEWEST_PACKET_ACTS = Playback(blend=1.0, stamped=True, request_at=None)
 
 
 class _Scheduled(NamedTuple):

@@ -10,7 +10,7 @@ from ncs_gym.checks import Array, InputError, Settings, as_array
 from ncs_gym.envs.spaces import Space, action_space, observation_space
 from ncs_gym.loop.task import Task
 from ncs_gym.networked.observation import Layout, extra_bounds, layout_for
-from ncs_gym.networked.player import Playback
+from ncs_gym.networked.player import NEWEST_PACKET_ACTS, Playback
 from ncs_gym.networks.link import Packets
 from ncs_gym.networks.models import Network
 from ncs_gym.policies.batches import Nested
@@ -23,7 +23,7 @@ class RemoteActions:
     network: Network
     packets: Packets
     send_every: int = 1
-    playback: Playback = field(default_factory=Playback)
+    playback: Playback = NEWEST_PACKET_ACTS
     sensor_network: Network | None = None
     dt: float | None = None
     measured: Mapping[str, Settings] = field(default_factory=dict)

@@ -71,14 +71,15 @@ def remote_actions_for(env: gym.Env[Any, Any], settings: NetworkedSettings) -> R
         default = default_action(settings.default_input, low, high)
 
     extras = _extras(settings, packets, send_every, low, high)
-    playback = Playback(settings.blend, settings.stamped, settings.request_at).checked(
-        packet_length=length, send_every=send_every, discrete=low.dtype.kind != "f"
+    playback = Playback(
+        blend=settings.blend, stamped=settings.stamped, request_at=settings.request_at
     )
+    discrete = low.dtype.kind != "f"
     return RemoteActions(
         network=network,
         packets=packets,
         send_every=send_every,
-        playback=playback,
+        playback=playback.checked(packet_length=length, send_every=send_every, discrete=discrete),
         sensor_network=sensor_network,
         dt=dt,
         measured={name: link for name, link in links.items() if is_measured(link)},

@@ -5,7 +5,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import gymnasium as gym
 import numpy as np
@@ -41,12 +41,12 @@ def networked(
     *,
     acknowledge: bool = False,
     default_input: ArrayLike | Callable[[Any], ArrayLike] | None = None,
-    when_empty: str = "hold",
+    when_empty: Literal["hold", "default"] = "hold",
     pending: bool = True,
     send_every: int = 1,
     dt: float | None = None,
     sensor_network: NetworkLike | None = None,
-    blend: float | str = 1.0,
+    blend: float | Literal["ensemble"] = 1.0,
     stamped: bool = True,
     request_at: int | None = None,
 ) -> "Networked":
@@ -131,13 +131,14 @@ class Networked(NamedWrapper, Published):
         self.observation_space = remote.layout.space
         self.action_space = _packet_space(remote)
 
+        # `step` takes a packet in any of these shapes.
         length = remote.packets.length
         self._flat_shape = (length * remote.default.size,)
         self._packet_shape = (length, *remote.default.shape)  # an action a row
         self._flat_rows_shape = (length, remote.default.size)
         self._discrete = isinstance(env.action_space, spaces.Discrete)
         self._pending: PendingActions | None = None
-        if not isinstance(remote.layout, Unchanged):
+        if not isinstance(remote.layout, Unchanged):  # as it is with pending=False
             self._pending = PendingActions(remote.packets, remote.send_every, remote.default.size)
 
         self._delay_generator: np.random.Generator | None = None
@@ -145,6 +146,7 @@ class Networked(NamedWrapper, Published):
         self._sensor: _LateObservations | None = None
 
         self._evaluating = False
+        self._generators_before_evaluation: tuple[Any, ...] = ()
         self._record = Record()
         self._recorder: EpisodeRecorder | None = None
         self.ncs_timeline: list[ActuatorStep] | None = None
@@ -167,6 +169,7 @@ class Networked(NamedWrapper, Published):
         key = episode_key(self._delay_generator)
 
         self._delays = dictated.get("delays") or Delays(remote.network, key)
+        # Otherwise there is a delay for each step, and those between two packets go unused.
         self._delay_per_packet = "delays" in dictated or getattr(
             remote.network, "per_packet", False
         )
@@ -176,11 +179,13 @@ class Networked(NamedWrapper, Published):
         if self._pending:
             self._pending.restart(default)
         if remote.sensor_network:
+            # Row 0 is for the first observation, which needs no network.
             drawn = Delays(remote.sensor_network, key, SENSOR, first_row=1)
             self._sensor = _LateObservations(dictated.get("sensor_delays") or drawn, observation)
 
         self._recorder = None
         if self._evaluating and seed is not None:
+            # Any option may change the episode, which an evaluation must know.
             self._record = Record(key, scripted=bool(options))
             self._recorder = EpisodeRecorder(self._record, self.ncs_timeline)
         return self._observe(self._player, observation, info, default)
@@ -284,14 +289,14 @@ class Networked(NamedWrapper, Published):
         )
 
     def ncs_begin_evaluation(self, horizon: int) -> None:
-        self._generators_before = self._delay_generator, self.env.np_random
+        self._generators_before_evaluation = self._delay_generator, self.env.np_random
         self._evaluating = True
 
     def ncs_records(self) -> list[Record]:
         return [self._record]
 
     def ncs_end_evaluation(self) -> None:
-        self._delay_generator, self.env.np_random = self._generators_before
+        self._delay_generator, self.env.np_random = self._generators_before_evaluation
         self._evaluating = False
         self._recorder = None
 

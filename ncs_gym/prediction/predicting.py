@@ -119,12 +119,12 @@ class Predicting(AroundFeedback):
 
 
 def _check_can_predict(name: str, remote: RemoteActions) -> None:
-    if remote.playback.request_at is not None or not remote.playback.stamped:
+    if not remote.playback.keeps_schedule:
         raise InputError(
             f"{name} must know at which step each action acts: use send_every in place of "
             "request_at, and stamped=True"
         )
-    if remote.playback.blend != 1:
+    if remote.playback.mixes_actions:
         raise InputError(f"{name} predicts with its own actions, which blend would change")
     if remote.sensor_network and not remote.layout.shows_observation_age:
         raise InputError(f"{name} must see the observation's age: pass pending=True")

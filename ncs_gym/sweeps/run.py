@@ -1,9 +1,10 @@
 """`sweep`: it sets up the conditions and the controllers, runs the jobs, and gathers the rows."""
 
 import dataclasses
+import functools
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 
@@ -21,7 +22,7 @@ from ncs_gym.prediction.predicting import Model
 from ncs_gym.reports.progress import Progress, part_of, shown_unless_given
 from ncs_gym.reports.statistics import mean_interval
 from ncs_gym.sweeps.conditions import Condition, as_network_list, as_ways, check_link_keywords
-from ncs_gym.sweeps.jobs import InnerEnv, Job, RandomActions, run_jobs, workers_for
+from ncs_gym.sweeps.jobs import Job, RandomActions, run_jobs, workers_for
 from ncs_gym.sweeps.lineup import Agent, Lineup
 from ncs_gym.sweeps.result import ALONE, Sweep, SweepResult
 from ncs_gym.user_envs.containers import has_network
@@ -113,41 +114,42 @@ def sweep(
 
         lineup = Lineup.of(tried_agent, conditions, controllers)
         lineup.model = load_model(model) if isinstance(model, str | os.PathLike) else model
-        with shown_unless_given(progress, "sweep") as progress:
+        job_for = functools.partial(Job, inner_env=env_for_jobs, episodes=episodes, seed=seed)
+        with shown_unless_given(progress, "sweep") as whole_progress:
+            scoring_progress = whole_progress
             if lineup.model is None and any(map(lineup.predicts_in, conditions)):
-                lineup.fit_model(tried_agent, conditions, fit_steps, seed, part_of(progress, 0, 2))
+                first_half = part_of(whole_progress, 0, 2)
+                lineup.fit_model(tried_agent, conditions, fit_steps, seed, first_half)
                 if lineup.model is not None:
-                    progress = part_of(progress, 1, 2)
+                    scoring_progress = part_of(whole_progress, 1, 2)
+            rows = [_Row(undelayed, ALONE), *_rows(conditions, lineup)]
+            random_job = _random_job(job_for, undelayed, seed)
+            row_jobs = [_row_job(job_for, row, tried_agent, lineup) for row in rows]
+            random_report, *reports = run_jobs([random_job, *row_jobs], workers, scoring_progress)
 
-            rows = [(undelayed, ALONE)]
-            for condition in conditions:
-                rows += [(condition, name) for name in lineup.controllers_by_way[condition.way]]
-            job_list = [_random_job(env_for_jobs, undelayed, episodes, seed)]
-            for condition, name in rows:
-                options = {"feedback": tried_agent.policy, "model": lineup.model}
-                if name == ALONE:
-                    del options["model"]
-                link = condition.keywords_for(name)
-                job_list.append(Job(env_for_jobs, link, name, options, episodes, seed))
-            random_report, *reports = run_jobs(job_list, workers, progress)
-
-    scored = [(condition, report) for (condition, _), report in zip(rows, reports, strict=True)]
-    lead = _clear_lead(reports[0], random_report)
-    results = [_result(condition, report, random_report, lead) for condition, report in scored]
+    undelayed_report = reports[0]
+    lead = _clear_lead(undelayed_report, random_report)
+    scored = list(zip(rows, reports, strict=True))
+    undelayed_result, *results = [
+        _result(row.condition, report, random_report, lead) for row, report in scored
+    ]
+    all_settings = env_settings | link_settings
+    if ways:
+        all_settings["ways"] = named_ways
     return Sweep(
-        env=reports[0].env,
-        settings=env_settings | link_settings | ({"ways": named_ways} if any(named_ways) else {}),
+        env=undelayed_report.env,
+        settings=all_settings,
         episodes=episodes,
         seed=seed,
         both_ways=both_ways,
         dt=undelayed.remote.dt,
-        undelayed=results[0],
+        undelayed=undelayed_result,
         random_return=random_report.results[0].mean_return,
-        results=results[1:],
+        results=results,
         notes=_notes(tried_agent, lineup, reports),
         trace_sha256={
-            condition.label: report.trace_sha256["network"]
-            for condition, report in scored
+            row.condition.label: report.trace_sha256["network"]
+            for row, report in scored
             if "network" in report.trace_sha256
         },
         model=lineup.model,
@@ -166,11 +168,34 @@ def _env_without_network(resolved: ResolvedEnv) -> gym.Env[Any, Any]:
     return resolved.env
 
 
-def _random_job(env: InnerEnv, undelayed: Condition, episodes: int, seed: int) -> Job:
+class _Row(NamedTuple):
+    """What one row of the table scores."""
+
+    condition: Condition
+    controller: str
+
+
+def _rows(conditions: list[Condition], lineup: Lineup) -> list[_Row]:
+    return [
+        _Row(condition, controller)
+        for condition in conditions
+        for controller in lineup.controllers_by_way[condition.way]
+    ]
+
+
+def _row_job(job_for: Callable[..., Job], row: _Row, agent: Agent, lineup: Lineup) -> Job:
+    options: dict[str, Any] = {"feedback": agent.policy}
+    if row.controller != ALONE:
+        options["model"] = lineup.model
+    link = row.condition.keywords_for(row.controller)
+    return job_for(link=link, controller=row.controller, options=options)
+
+
+def _random_job(job_for: Callable[..., Job], undelayed: Condition, seed: int) -> Job:
     """Random actions mark the bottom of the scale."""
     random = RandomActions(undelayed.remote.low, undelayed.remote.high, seed)
     link = {"network": 0, "sequence_length": 1}
-    return Job(env, link, ALONE, {"feedback": random}, episodes, seed)
+    return job_for(link=link, controller=ALONE, options={"feedback": random})
 
 
 def _returns(report: Report) -> Array:

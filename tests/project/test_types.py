@@ -48,6 +48,7 @@ ncs_gym.analyze_network("ping.log", 0.01)  # wrong
 ncs_gym.make_policy(["vci", "ol"], env)  # wrong
 networked("CartPole-v1")  # wrong
 networked(env, 0.06)  # wrong
+networked(env, when_empty="zero")  # wrong
 residual("NetworkedPendulum-v0")  # wrong
 """
 
