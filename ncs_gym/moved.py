@@ -1,4 +1,4 @@
-"""Earlier homes of public classes and functions. Imports and pickles that name them still work."""
+"""Earlier names of the modules whose classes are in users' pickled results and trained policies."""
 
 import importlib
 import sys
@@ -6,12 +6,22 @@ from types import ModuleType
 
 MOVED = {
     "controllers.functions": "policies.functions",
+    "evaluation.tables": "reports.tables",
+    "learning.actor": "agents.actor",
+    "learning.curve": "agents.curve",
     "learning.trained": "agents.trained",
     "models.linear": "prediction.models.linear",
     "models.neural": "prediction.models.neural",
     "system.network": "networks.models",
     "system.task": "loop.task",
+    "wrappers.estimated_state": "wrappers.observations",
+    "wrappers.expected_inputs": "wrappers.observations",
     "wrappers.networked": "networked.wrapper",
+    "wrappers.normalise": "policies.transforms",
+    "wrappers.residual": "wrappers.actions",
+    "wrappers.smooth_packets": "wrappers.actions",
+    "wrappers.time_aware": "wrappers.observations",
+    "wrappers.transformed_policy": "wrappers.plain_env",
 }
 
 
@@ -30,4 +40,4 @@ def _package(name: str) -> ModuleType:
 
 def _alias(package: ModuleType, name: str, module: ModuleType) -> None:
     sys.modules[f"{package.__name__}.{name}"] = module
-    vars(package).setdefault(name, module)  # `wrappers.networked` stays the function
+    vars(package).setdefault(name, module)  # `wrappers.networked` and the like stay functions

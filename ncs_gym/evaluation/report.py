@@ -178,6 +178,12 @@ class Report(SavedReport):
     _FORMAT = "evaluation"
     _REMEDY = "evaluate again"
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """In a pickle from an earlier release, the results behind `networked` are plain ones."""
+        vars(self).update(fields)
+        if self.reference is not None:
+            self.results[:] = [ReturnResult(**vars(result)) for result in self.results]
+
     def __getitem__(self, policy: str) -> Result:
         return result_of(policy, self.results)
 

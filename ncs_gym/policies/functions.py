@@ -36,8 +36,8 @@ class FunctionPolicy:
         1.0
     """
 
-    _observation_axes: Axes | None = None
-    _keeps_float64 = False
+    _dimensions: Axes | None = None
+    _double = False
     _takes_tensors: bool | None = None  # not known before the first call
 
     def __init__(self, function: Callable[[Nested], Nested], *, batched: bool = False) -> None:
@@ -47,8 +47,8 @@ class FunctionPolicy:
     def in_spaces(self, dimensions: Axes, double: bool) -> "FunctionPolicy":
         """A copy that knows how many axes one observation has, and if actions are float64."""
         policy = FunctionPolicy(self.function, batched=self.batched)
-        policy._observation_axes = dimensions
-        policy._keeps_float64 = double
+        policy._dimensions = dimensions
+        policy._double = double
         return policy
 
     def predict(
@@ -58,7 +58,7 @@ class FunctionPolicy:
         episode_start: Array | None = None,
         deterministic: bool = True,
     ) -> tuple[Array, None]:
-        if is_single(observation, self._observation_axes):
+        if is_single(observation, self._dimensions):
             return self.on_batch(batch_of_one(observation))[0], None
         return self.on_batch(observation), None
 
@@ -71,7 +71,7 @@ class FunctionPolicy:
         if len({action.shape for action in actions}) > 1:
             raise InputError("the function's actions must all have the same shape")
         stacked = np.array(actions)
-        if stacked.dtype == np.float64 and not self._keeps_float64 and np.isfinite(stacked).all():
+        if stacked.dtype == np.float64 and not self._double and np.isfinite(stacked).all():
             return stacked.clip(-_LARGEST_FLOAT32, _LARGEST_FLOAT32).astype(np.float32)
         return stacked
 

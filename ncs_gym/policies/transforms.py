@@ -157,7 +157,7 @@ class TransformedPolicy:
             actions = transform.action(np.clip(actions, -1, 1), inner)
             memories[index] = transform.remember(actions, inner, memories[index])
 
-        if is_single(observation, FLAT):
+        if is_single(np.asarray(observation), FLAT):
             actions = actions[0]
         return actions, TransformedState(steps + 1, policy_state, memories)
 

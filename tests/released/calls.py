@@ -85,3 +85,14 @@ def scores():
             ncs_gym.evaluate(policies, env, 9, 1, options=options, per_episode=True).results
         )
     }
+
+
+def objects_to_pickle(folder):
+    """What a user might keep with pickle, from the files of a release."""
+    return {
+        "returns": ncs_gym.Report.load(folder / "networked.json"),
+        "costs": ncs_gym.Report.load(folder / "trained.json"),
+        "sweep": ncs_gym.Sweep.load(folder / "sweep-linear.json"),
+        "model": ncs_gym.load_model(folder / "linear.npz"),
+        "policy": ncs_gym.make_policy(folder / "trained"),
+    }

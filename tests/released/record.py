@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import pickle
 import sys
 from pathlib import Path
 
@@ -45,6 +46,7 @@ def main(out):
         calls.fitted(kind).save(f"{kind}.npz")
         calls.sweep(kind, f"{kind}.npz").save(f"sweep-{kind}.json")
     calls.sweep("linear", "linear.npz").save("sweep-linear.csv")
+    Path("objects.pickle").write_bytes(pickle.dumps(calls.objects_to_pickle(Path())))
     entries = sorted(interface.describe(Path()).items())
     lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in entries)
     Path("interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -2,12 +2,14 @@
 
 import importlib
 import json
+import pickle
 import shutil
 from pathlib import Path
 
 import calls
 import gymnasium as gym
 import interface
+import numpy as np
 import pytest
 import runs
 from gymnasium.envs.registration import EnvSpec
@@ -15,6 +17,7 @@ from helpers import make, rollout
 from numpy.testing import assert_allclose
 
 import ncs_gym
+from ncs_gym.moved import MOVED
 
 
 @pytest.fixture(
@@ -97,23 +100,23 @@ def test_a_fit_with_the_same_steps_gives_the_stored_model(kind):
     assert_allclose(calls.fitted(kind).errors, stored.errors, rtol=0.05)
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        "controllers.functions.FunctionPolicy",
-        "evaluation.plots.figure_of",
-        "learning.trained.TrainedPolicy",
-        "models.linear.LinearModel",
-        "models.neural.NeuralModel",
-        "system.network.Network",
-        "system.task.Task",
-        "wrappers.networked.Networked",
-    ],
-)
-def test_a_class_is_found_where_a_release_had_it(path):
-    """As an import or a pickle looks for it."""
-    module, _, name = f"ncs_gym.{path}".rpartition(".")
-    assert getattr(importlib.import_module(module), name).__name__ == name
+def test_pickled_results_and_trained_policies_open_whole():
+    folder = Path(__file__).parent / "df79b38"
+    pickled = pickle.loads((folder / "objects.pickle").read_bytes())
+    from_files = calls.objects_to_pickle(folder)
+    for name in ("returns", "costs", "sweep", "model"):
+        assert str(pickled[name]) == str(from_files[name])
+    assert pickled["returns"].to_dict() == from_files["returns"].to_dict()
+    observation = np.linspace(-0.1, 0.1, pickled["policy"].training.observation_size)
+    assert_allclose(
+        pickled["policy"].predict(observation)[0], from_files["policy"].predict(observation)[0]
+    )
+
+
+@pytest.mark.parametrize("old", MOVED)
+def test_a_moved_module_is_imported_by_its_old_name(old):
+    assert importlib.import_module(f"ncs_gym.{old}").__name__ == f"ncs_gym.{MOVED[old]}"
+    assert callable(ncs_gym.wrappers.residual)
 
 
 def test_a_saved_spec_makes_its_env(release):
