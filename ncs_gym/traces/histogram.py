@@ -83,11 +83,13 @@ def _judge_by_count_column(columns: Columns, count_column: int, chosen: int | No
 
 
 def _rows_are_bins(columns: Columns, bin_column: int, count_column: int) -> bool:
-    """A name such as 'samples' is not enough: bins are in order, and each is there once."""
+    """A name such as 'samples' is not enough: bins are in order, and nearly all differ."""
     cells = columns.head.filled(bin_column)
-    if bin_column == count_column or len(set(cells)) < len(cells) or columns.is_date(bin_column):
+    if bin_column == count_column or columns.is_date(bin_column):
         return False
     edges = columns.head.numbers(bin_column)
+    if len(set(cells)) < len(cells):
+        return _nearly_all_rise(edges)
     counts = columns.head.numbers(count_column)
     sorted_by_count = (np.diff(counts) <= 0).all() and counts[0] > counts[-1]
     if sorted_by_count:
@@ -99,6 +101,16 @@ def _rows_are_bins(columns: Columns, bin_column: int, count_column: int) -> bool
     if are_whole or round(counts.sum(), 2) in (1, 100):  # or shares, or percentages
         raise InputError(_HISTOGRAM_OR_NOT)
     return False
+
+
+def _nearly_all_rise(edges: Array) -> bool:
+    """Rounding may print two bins alike. Latencies as they were measured do not keep rising."""
+    steps = np.diff(edges)
+    if len(steps) < 4 or (steps > 0).mean() < 0.75:
+        return False
+    if (steps < 0).any():  # a mistyped bin, or a queue that grows
+        raise InputError(_HISTOGRAM_OR_NOT)
+    return True
 
 
 def _refuse_evenly_rising_latencies(columns: Columns, edges: Array) -> None:

@@ -54,6 +54,8 @@ def read_grid(text: str, decimal: str | None, empty_lines: str | None) -> Grid:
     while not lines[-1].strip():
         lines.pop()
     shape = _shape_of(lines, decimal)
+    if _ends_in_footer(lines, shape):
+        lines.pop()
 
     # Find the first row of data. Then take in the damaged rows right above it.
     start = next((index for index, line in enumerate(lines) if shape.is_data(line)), 0)
@@ -75,6 +77,14 @@ def read_grid(text: str, decimal: str | None, empty_lines: str | None) -> Grid:
         decimal=decimal,
         empty_lines=empty_lines,
     )
+
+
+def _ends_in_footer(lines: list[str], shape: _Shape) -> bool:
+    """A sheet's sum without a label: after empty rows, and with no first cell as the rows have."""
+    rows = [shape.split(line) for line in lines[-_SAMPLED_LINES:]]
+    if len(rows) < 3 or shape.delimiter is None or rows[-1][0] or any(rows[-2]):
+        return False
+    return all(row[0] for row in rows[1:-1] if any(row))
 
 
 def _shape_of(lines: list[str], decimal: str | None) -> _Shape:

@@ -16,7 +16,11 @@ from ncs_gym.cli.reports import network
 
 CASES = ROOT / "tests/data/trace_options"
 EXPECTED = list(csv.DictReader((CASES / "expected.csv").read_text().splitlines()))
-ANSWERS = {"sparse_columns.csv": {"empty_cells": "skip"}, "status_false.txt": {"status_column": 2}}
+ANSWERS = {
+    "histogram_interval_frequency.txt": {"histogram": True},
+    "sparse_columns.csv": {"empty_cells": "skip"},
+    "status_false.txt": {"status_column": 2},
+}
 
 
 def figures(trace):
