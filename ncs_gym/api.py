@@ -26,12 +26,14 @@ from ncs_gym.agents.trained import TrainedPolicy
 from ncs_gym.analysis.exact import Analysis, Design, analyze_designs
 from ncs_gym.checks import (
     Array,
+    DefaultInt,
     FilePath,
     InputError,
     Settings,
     as_integer,
     as_number,
     check_names,
+    is_default,
     require,
 )
 from ncs_gym.controllers import Controller, LinearPolicy, make_controller
@@ -473,11 +475,7 @@ def _listed(values: str | Recipe | Sequence[Any]) -> Sequence[Any]:
     return [values] if isinstance(values, str | Recipe) else values
 
 
-class _Unset(int):
-    """Tells the released default of `steps` from the same number given by the caller."""
-
-
-_LINEAR_STEPS = _Unset(5000)
+_LINEAR_STEPS = DefaultInt(5000)
 
 
 def fit_model(
@@ -535,7 +533,7 @@ def fit_model(
         return fit_linear(inner_env, agent, steps=steps, seed=seed, exploration=exploration)
 
     require("a neural model", "torch")
-    if isinstance(steps, _Unset):
+    if is_default(steps):
         steps = NEURAL_STEPS
     link = {"network": network, "dt": interface.dt}
     if "Networked" in wrapper_names(whole_env):

@@ -56,6 +56,18 @@ class MissingExtraError(InputError, ImportError):
     """An optional dependency is not installed."""
 
 
+class DefaultFloat(float):
+    """A keyword's default, which `is_default` tells from the same number given by the caller."""
+
+
+class DefaultInt(int):
+    """Likewise."""
+
+
+def is_default(value: object) -> bool:
+    return isinstance(value, DefaultFloat | DefaultInt)
+
+
 def require(purpose: str, *modules: str) -> None:
     """Refuse to go on without these optional modules, and name the extra that has them."""
     for module in modules:

@@ -21,13 +21,20 @@ from ncs_gym.agents.training_env import with_training_wrappers
 from ncs_gym.checks import InputError, Settings
 from ncs_gym.controllers import make_controller
 from ncs_gym.controllers.by_name import assumed
-from ncs_gym.controllers.compensator import Compensator, SystemFeedback, on_measurements
+from ncs_gym.controllers.compensator import (
+    Compensator,
+    SystemFeedback,
+    for_measurements_of,
+    on_measurements,
+)
 from ncs_gym.controllers.estimator import EstimatedState
+from ncs_gym.controllers.linear import HOW_TO_PASS_K
 from ncs_gym.envs.registry import DEFAULT_ENV
 from ncs_gym.envs.spaces import axes_of
 from ncs_gym.loop.task import Task
 from ncs_gym.networked.remote_actions import RemoteActions
-from ncs_gym.plants.lti import LinearSystem, StateSpace, is_lti
+from ncs_gym.plants.lti import LinearSystem, is_lti, sampled_controller
+from ncs_gym.plants.realisation import StateSpace
 from ncs_gym.policies.functions import FunctionPolicy
 from ncs_gym.policies.memory import Sequential, is_sequential
 from ncs_gym.policies.protocol import Policy
@@ -129,7 +136,8 @@ def _as_policy(agent: object) -> Policy:
             return FunctionPolicy(functools.partial(forward, agent), batched=True)
         if callable(agent):
             return FunctionPolicy(agent)
-    raise InputError(f"a policy must have a predict method or be a function, got {agent!r}")
+    advice = f". {HOW_TO_PASS_K}" if isinstance(agent, np.ndarray) else ""
+    raise InputError(f"a policy must have a predict method or be a function, got {agent!r}{advice}")
 
 
 def _with_reset(policy: Policy, agent: object) -> Policy:
@@ -153,13 +161,15 @@ def _with_reset(policy: Policy, agent: object) -> Policy:
 def _system_feedback(system: LinearSystem, interface: EnvInterface | None) -> Policy:
     if interface is None or not _has_flat_spaces(interface):
         raise InputError("a linear controller needs an env with flat Box observations and actions")
-    if interface.task is None:
-        outputs = np.eye(flatdim(interface.observation_space))
-        unit = np.ones((flatdim(interface.action_space), 1))
-    else:  # our plants show their state, and take actions in units of their limit
-        outputs = interface.task.output_matrix
-        unit = interface.task.max_input[:, None]
-    A, B, C, D = on_measurements(system, interface.dt, len(outputs), len(unit))
+    task = interface.task
+    if task is None:
+        controller = sampled_controller(system, interface.dt)
+        sizes = flatdim(interface.observation_space), flatdim(interface.action_space)
+        return SystemFeedback(on_measurements(controller, *sizes))
+    # Our plants show a feedback their state, and take actions in units of their limit.
+    A, B, C, D = for_measurements_of(task, system)
+    outputs = task.output_matrix
+    unit = task.max_input[:, None]
     return SystemFeedback(StateSpace(A, B @ outputs, C / unit, D @ outputs / unit))
 
 

@@ -14,6 +14,7 @@ from ncs_gym.analysis.figures import (
     empty_share,
     figures_of,
     is_hopeless,
+    is_marginal,
     links_are_markov,
     loss_note,
     outage_note,
@@ -34,6 +35,7 @@ from ncs_gym.controllers import Controller
 from ncs_gym.controllers.base import task_for
 from ncs_gym.controllers.compensator import Compensator
 from ncs_gym.controllers.estimator import Estimated
+from ncs_gym.controllers.linear import sign_notes
 from ncs_gym.controllers.optimal import OptimalFinite
 from ncs_gym.evaluation.caveats import (
     POOR_GUIDE,
@@ -47,13 +49,15 @@ from ncs_gym.evaluation.caveats import (
     weight_notes,
 )
 from ncs_gym.evaluation.rollouts import run_paired
+from ncs_gym.evaluation.settling import JUDGED_EPISODES, settling_notes
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import IndependentNetwork
+from ncs_gym.networks.settings import rounding_notes
+from ncs_gym.plants.plant import LinearPlant
 from ncs_gym.reports.policy_tables import notes_with_floor, result_of
 from ncs_gym.reports.progress import Progress, no_progress, part_of
 from ncs_gym.reports.tables import Table, env_title, number
 from ncs_gym.theory import NotStabilisableError, UndecidedError
-from ncs_gym.theory.moments import STABLE_BELOW
 from ncs_gym.theory.riccati import bearable_loss
 from ncs_gym.user_envs.scenario import Scenario
 
@@ -169,7 +173,7 @@ class Analysis:
             header=[
                 "policy",
                 "radius",
-                "mean square",
+                "verdict",
                 "episode cost",
                 "long-run cost a step",
                 "stable from",
@@ -301,6 +305,7 @@ def _analyze_design(
             result, design, controller_task, horizon=horizon, progress=progress
         )
     notes += [f"{name}: {remark}" for remark in remarks]
+    notes += [f"{name} {note}" for note in sign_notes(design)]
     return _Finding(result, controller, notes)
 
 
@@ -317,14 +322,24 @@ def _network_notes(task: Task) -> list[str]:
     notes = [note]
     if outgrows_outages(task):
         notes.append(outage_note(task))
-    return notes + measured_notes(task.measured, task.dt) + late_notes(links_of(task))
+    if not task.has_lqr:
+        notes.append(
+            "LQR cannot stabilise the plant's linear model, as where a state is constant or the "
+            "input has a dead zone. So the radius may say nothing of a controller: see its runs."
+        )
+    notes += measured_notes(task.measured, task.dt)
+    notes += rounding_notes(task.settings, task.dt)
+    return notes + late_notes(links_of(task))
 
 
 def _simulation_notes(controllers: Mapping[str, Controller], task: Task, horizon: int) -> list[str]:
     affordable = min(_CHECK_STEPS // horizon, _CHECK_NUMBERS // task.observation_size)
     episodes = max(min(affordable, _MOST_CHECK_EPISODES), _FEWEST_CHECK_EPISODES)
-    outcomes = run_paired(controllers, task, horizon, episodes=episodes, first_seed=0)
-    return limit_notes(outcomes, task, POOR_GUIDE) + runaway_notes(outcomes)
+    outcomes = run_paired(
+        controllers, task, horizon, episodes, first_seed=0, watched=JUDGED_EPISODES
+    )
+    notes = limit_notes(outcomes, task, POOR_GUIDE) + runaway_notes(outcomes)
+    return notes + settling_notes(controllers, outcomes, task, horizon=horizon, first_seed=0)
 
 
 def _verdict(figures: Figures, controller: Controller | None, task: Task) -> str:
@@ -336,8 +351,7 @@ def _verdict(figures: Figures, controller: Controller | None, task: Task) -> str
     word = "stable" if figures.stable else "unstable"
     if is_hopeless(task) and not drops_late_packets(task):
         return word
-    radius = figures.spectral_radius or 0
-    if abs(radius - 1) <= 1 - STABLE_BELOW:
+    if is_marginal(figures.spectral_radius or 0):
         word = "marginal"
     return f"{word} if {figures.stand_in}" if figures.stand_in else word
 
@@ -347,7 +361,7 @@ def _with_long_runs(
 ) -> tuple[ExactResult, list[str]]:
     """The result once long runs have had their say, and remarks on them."""
     trial = long_runs(compensator, scenario.task, scenario.horizon)
-    if links_are_markov(scenario.task):
+    if links_are_markov(scenario.task) and not _linearisation_misleads(scenario.task):
         judgement = _judge_by_theory(theory, trial)
     else:
         judgement = _judge_by_runs(theory, trial, compensator, scenario)
@@ -358,6 +372,11 @@ def _with_long_runs(
         theory, stable=judgement.stable, verdict=judgement.verdict, long_runs=trial
     )
     return result, remarks
+
+
+def _linearisation_misleads(task: Task) -> bool:
+    """As where a dead zone hides the input from it."""
+    return not task.has_lqr and not isinstance(task.plant, LinearPlant)
 
 
 def _judge_by_theory(theory: ExactResult, trial: Trial) -> _Judgement:
@@ -385,8 +404,8 @@ def _judge_by_runs(
 
     condition = " if the latest packets were lost" if drops_late_packets(scenario.task) else ""
     if trial.holds and unlimited_trial.holds:
-        if theory.stable:
-            return _Judgement(theory.stable, f"survives the long runs{condition}")
+        if theory.stable or _linearisation_misleads(scenario.task):
+            return _Judgement(True, f"survives the long runs{condition}")
         return _Judgement(stable=None, verdict=f"undecided: the runs hold, but {theory.verdict}")
 
     remark = None

@@ -12,6 +12,7 @@ from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH, Task
 from ncs_gym.networks.models import IndependentNetwork, Network
 from ncs_gym.plants.plant import LinearPlant
 from ncs_gym.theory import UndecidedError, age_law, closed_loop
+from ncs_gym.theory.moments import STABLE_BELOW
 from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
 from ncs_gym.theory.true_age import is_markov, outage_persistence
 
@@ -46,10 +47,16 @@ def figures_of(controller: Controller, task: Task, horizon: int) -> Figures:
     try:
         figures = figures._replace(spectral_radius=loop.spectral_radius)
         figures = figures._replace(stable=loop.stable and not is_hopeless(task))
+        if is_marginal(loop.spectral_radius) and not is_hopeless(task):
+            return figures  # its long-run cost may be finite, or not
         long_run_cost = loop.long_run_cost() if figures.stable else math.inf
         return figures._replace(long_run_cost=long_run_cost)
     except UndecidedError as error:
         return figures._replace(undecided=str(error))
+
+
+def is_marginal(radius: float) -> bool:
+    return abs(radius - 1) <= 1 - STABLE_BELOW
 
 
 def unstable_figures(assumed: str | None = None) -> Figures:

@@ -13,8 +13,8 @@ from ncs_gym.controllers.compensator import Compensator
 from ncs_gym.controllers.vci import VirtualControlInputs
 from ncs_gym.envs.seeds import episode_keys
 from ncs_gym.evaluation.rollouts import Rollout
-from ncs_gym.loop.linear_task import NO_STATE_LIMIT
-from ncs_gym.loop.runaway import usual_sizes
+from ncs_gym.evaluation.settling import Settling, judge_settling, may_not_settle
+from ncs_gym.loop.runaway import usual_loop, usual_sizes
 from ncs_gym.loop.tally import Tally
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import ReplayNetwork
@@ -38,7 +38,8 @@ class Trial:
     Attributes:
         runs: How many there were.
         steps: The length of each.
-        failures: Runs that lose the plant: they crash at a limit that the user set, or run away.
+        failures: Runs that lose the plant: they crash at a limit that the user set, run away, or do
+            not settle.
         episode_cost: Of a run's first steps, as many as an episode has.
         long_run_cost: Of a step, over a run's second half. A crashed run counts with all its cost.
         worst_state: The index of the state that strayed furthest, against its usual size.
@@ -46,6 +47,7 @@ class Trial:
         worst_excursion: That value divided by the state's usual size.
         saturation_share: The share of steps in which an input was at its limit.
         still_growing: Whether the runs' second halves stray clearly further than their first.
+        unsettled: Those of the `failures` that stay near, as a rod does that has fallen and hangs.
 
     Examples:
         >>> ncs_gym.analyze("vci", "NetworkedLinear-v0")["vci"].long_runs.failures
@@ -62,6 +64,7 @@ class Trial:
     worst_excursion: float
     saturation_share: float
     still_growing: bool = False
+    unsettled: int = 0
 
     @property
     def holds(self) -> bool:
@@ -74,12 +77,14 @@ class Trial:
     def __str__(self) -> str:
         if not self.disturbed:
             return "the runs test nothing, as the plant starts at rest: give it a start or noise"
-        growing = ""
-        if self.still_growing and not self.failures:
-            growing = ", but some are still growing"
+        remark = ""
+        if self.unsettled:
+            remark = f", {self.unsettled:,} of them by not settling"
+        elif self.still_growing and not self.failures:
+            remark = ", but some are still growing"
         return (
             f"{self.failures:,} of {self.runs:,} runs of {self.steps:,} steps lose the plant"
-            f"{growing}. The worst excursion is |x[{self.worst_state}]| = {self.worst_value:.3g}, "
+            f"{remark}. The worst excursion is |x[{self.worst_state}]| = {self.worst_value:.3g}, "
             f"{self.worst_excursion:.3g} times its usual size, and the input saturates in "
             f"{self.saturation_share:.2%} of steps"
         )
@@ -87,7 +92,7 @@ class Trial:
 
 def run_length(task: Task, controller: Controller | None = None) -> int:
     """Many time constants of the loop without a network."""
-    loops = [task.plant.A - task.plant.B @ task.lqr_gain]
+    loops = [usual_loop(task)]
     if isinstance(controller, Compensator):
         loops.append(controller.ideal_step)
     slowest_rate = min(abs(1 - spectral_radius(loop)) for loop in loops)
@@ -102,13 +107,17 @@ def long_runs(controller: Controller, task: Task, horizon: int) -> Trial:
     if isinstance(controller, Compensator) and spectral_radius(controller.ideal_step) < 1:
         sizes = np.fmax(sizes, controller.ideal_sizes())  # it need not aim for what LQR does
     while True:
-        trial = _run_trial(controller, task, horizon=horizon, steps=steps, sizes=sizes)
-        if trial.failures or not trial.still_growing or 2 * steps > _LONGEST_FOLLOW_UP:
+        trial, is_open = _run_trial(controller, task, horizon=horizon, steps=steps, sizes=sizes)
+        if trial.failures or not is_open or 2 * steps > _LONGEST_FOLLOW_UP:
             return trial
-        steps *= 2  # a slow divergence, or a long spell of bad delays, takes longer to show
+        # A slow divergence or recovery, or a long spell of bad delays, takes longer to show.
+        steps *= 2
 
 
-def _run_trial(controller: Controller, task: Task, horizon: int, steps: int, sizes: Array) -> Trial:
+def _run_trial(
+    controller: Controller, task: Task, horizon: int, steps: int, sizes: Array
+) -> tuple[Trial, bool]:
+    """The trial, and whether longer runs may end otherwise."""
     half = steps // 2
     episode_end = min(horizon, half)
     task, runs = _spread_over_traces(task, half)
@@ -134,10 +143,12 @@ def _run_trial(controller: Controller, task: Task, horizon: int, steps: int, siz
     peaks = np.fmax(np.maximum(early_peaks, late_peaks), np.abs(tally.last_states).max(axis=1))
     excursions = peaks / sizes
     worst = int(excursions.argmax())
-    return Trial(
+    ran_away = crashed_or_ran_away(tally, sizes)
+    settling = settling_of(rollout, sizes)
+    trial = Trial(
         runs=runs,
         steps=steps,
-        failures=int(lost_the_plant(tally, sizes).sum()),
+        failures=int((ran_away | settling.fails).sum()),
         episode_cost=float(episode_costs.mean()),
         long_run_cost=float(second_half_costs.mean()) / half,
         worst_state=worst,
@@ -145,7 +156,9 @@ def _run_trial(controller: Controller, task: Task, horizon: int, steps: int, siz
         worst_excursion=float(excursions[worst]),
         saturation_share=float(tally.saturated_steps.sum() / tally.steps.sum()),
         still_growing=bool(late_excursion > max(_GROWTH * early_excursion, _NOTABLE)),
+        unsettled=int((settling.fails & ~ran_away).sum()),
     )
+    return trial, trial.still_growing or bool(settling.is_unfinished.any())
 
 
 def _spread_over_traces(task: Task, half: int) -> tuple[Task, int]:
@@ -165,15 +178,28 @@ def _spread_over_traces(task: Task, half: int) -> tuple[Task, int]:
 
 def start_runs(controller: Controller, task: Task, steps: int, runs: int, sizes: Array) -> Rollout:
     """`sizes` are the states' usual ones."""
-    if (task.state_limit == NO_STATE_LIMIT).all():  # which means something else in each unit
+    if task.has_default_state_limit:  # which means something else in each unit
         task = task.changed(state_limit=np.minimum(_HOPELESS * sizes, MAX_MAGNITUDE))
     # VCI's recursive form is the faster one.
     policy = controller.recursive if isinstance(controller, VirtualControlInputs) else controller
-    return Rollout(policy, task, horizon=steps, keys=episode_keys(0, runs))
+    return Rollout(policy, task, horizon=steps, keys=episode_keys(0, runs), watched=runs)
 
 
-def lost_the_plant(tally: Tally, sizes: Array) -> Array:
+def crashed_or_ran_away(tally: Tally, sizes: Array) -> Array:
     return tally.ended | tally.running_away(sizes)
+
+
+def settling_of(rollout: Rollout, sizes: Array) -> Settling:
+    """For finished runs from `start_runs`."""
+    ending = rollout.ending()
+    if not may_not_settle(rollout.task, bool(rollout.tally.saturated.any())):
+        nobody = np.zeros(len(ending.crashed), bool)
+        return Settling(fails=nobody, is_unfinished=nobody)
+    # Those that have run away need no twin.
+    ending = ending._replace(crashed=crashed_or_ran_away(rollout.tally, sizes))
+    return judge_settling(
+        rollout.policy, rollout.task, ending, steps=rollout.horizon, first_seed=0, sizes=sizes
+    )
 
 
 def without_input_limit(task: Task) -> Task:

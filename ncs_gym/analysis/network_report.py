@@ -21,7 +21,7 @@ from ncs_gym.evaluation.caveats import late_notes, links_of, measured_notes
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.link import WHEN_EMPTY
 from ncs_gym.networks.models import IndependentNetwork
-from ncs_gym.networks.settings import read_measured
+from ncs_gym.networks.settings import read_measured, rounding_notes
 from ncs_gym.reports.progress import Progress, no_progress
 from ncs_gym.reports.tables import Table, number
 from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
@@ -241,6 +241,7 @@ def _conversion_notes(trace: Trace, task: Task, *, one_way: bool, both_ways: boo
         )
     notes = [f"{direction} They are rounded up to steps of {step_ms:g} ms."]
     notes += measured_notes({"The network": task.measured["network"]}, task.dt)
+    notes += rounding_notes(task.settings, task.dt)
     notes += late_notes(links_of(task))
     if trace.packets is not None and trace.packets < _FEW_PACKETS:
         notes.append(f"With only {trace.packets} packets, rare delays and losses may be missing.")

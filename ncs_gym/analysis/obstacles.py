@@ -5,9 +5,10 @@ import dataclasses
 import numpy as np
 
 from ncs_gym.analysis.long_runs import (
+    crashed_or_ran_away,
     long_runs,
-    lost_the_plant,
     run_length,
+    settling_of,
     start_runs,
     without_input_limit,
 )
@@ -38,7 +39,7 @@ def obstacles(design: Designer, task: Task, horizon: int) -> str:
 
     causes = []
     longest_gap = min(longest_outage, _LONGEST_GAP)
-    survived = survived_gap(task, longest_gap)
+    survived = survived_gap(task, longest_gap) if task.has_lqr else longest_gap
     if survived is None:
         causes.append("The plant fails even with no network, from this start and noise.")
     elif survived < longest_gap:
@@ -73,7 +74,8 @@ def survived_gap(task: Task, longest: int) -> int | None:
     rollout = start_runs(
         vci(perfect), interrupted, steps=steps, runs=len(gaps) * _RUNS_A_GAP, sizes=sizes
     )
-    failed_runs = lost_the_plant(rollout.advance(steps), sizes)
+    tally = rollout.advance(steps)
+    failed_runs = crashed_or_ran_away(tally, sizes) | settling_of(rollout, sizes).fails
     failed_gaps = failed_runs.reshape(-1, len(gaps)).any(axis=0)
     # A gap counts only if all shorter ones are survived too.
     survived = np.logical_and.accumulate(~failed_gaps)

@@ -17,6 +17,7 @@ from ncs_gym.loop.linear_task import with_other_plant
 from ncs_gym.loop.nonlinear_task import with_other_dynamics
 from ncs_gym.loop.task import Task
 from ncs_gym.plants.nonlinear_plant import NonlinearPlant
+from ncs_gym.plants.plant import check_stabilisable
 
 CONTROLLERS: dict[str, Callable[..., Controller]] = {
     "cs": TransparentLink,
@@ -62,6 +63,8 @@ def make_controller(name: str, task: Task, time_limit: int | None, /, **options:
                 f"{name} needs a time limit: give horizon, or the env max_episode_steps"
             )
     task = assumed(task, assume)
+    if options.get("gain") is None:
+        check_stabilisable(task.plant)
     controller = CONTROLLERS[name](task.without_sensor, **options)
     if task.sensor and controller.runs_on(task).sensor:
         controller = Estimated(task, controller)
@@ -75,13 +78,10 @@ def assumed(task: Task, assume: Settings | None) -> Task:
         return task
     if not isinstance(assume, Mapping):
         raise InputError('assume must be a dict of env keywords, such as {"network": "B"}')
-    true_settings: Settings = {}
-    if task.origin is not None:
-        _, true_settings = task.origin
     if isinstance(task.plant, NonlinearPlant):
-        changes = with_other_dynamics(true_settings, assume)
+        changes = with_other_dynamics(task.settings, assume)
     else:
-        changes = with_other_plant(true_settings, assume)
+        changes = with_other_plant(task.settings, assume)
     believed = task.with_settings(changes)
     if task.sensor is None and believed.sensor and "C" not in assume:
         believed = believed.without_sensor

@@ -6,24 +6,48 @@ from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers.base import Controller, Memory
 from ncs_gym.loop.runaway import first_moments, loop_sizes
 from ncs_gym.loop.task import Task
-from ncs_gym.plants.lti import LinearSystem, StateSpace, sampled_controller
+from ncs_gym.plants.lti import LinearSystem, sampled_controller
+from ncs_gym.plants.realisation import StateSpace
 from ncs_gym.policies.batches import FLAT, is_single
 from ncs_gym.policies.protocol import check_observation
 from ncs_gym.theory.laws import OutputLaw
 
+_LARGEST_STATE = 1e100
 
-def on_measurements(
-    system: LinearSystem, dt: float | None, outputs: int, inputs: int
-) -> StateSpace:
+
+def on_measurements(controller: StateSpace, outputs: int, inputs: int) -> StateSpace:
     """The sampled controller from y to u, with the loop's minus sign in it."""
-    A, B, C, D = sampled_controller(system, dt)
+    A, B, C, D = controller
     if D.shape != (inputs, outputs):
         raise InputError(
             f"the controller has {D.shape[1]} inputs and {D.shape[0]} outputs, but the plant has "
             f"{outputs} measurements and {inputs} inputs. Choose what is measured with the env's "
-            "keyword C, such as C=[0] for the first state, or C=system.C"
+            "keyword C, such as C=[0] for the first state"
         )
     return StateSpace(A, -B, C, -D)
+
+
+def for_measurements_of(task: Task, system: LinearSystem) -> StateSpace:
+    """`on_measurements`, for one of our envs.
+
+    One that shows a system's state may have a controller for that system's outputs.
+    """
+    controller = sampled_controller(system, task.seconds)
+    outputs = task.plant.system_outputs
+    if outputs is not None and outputs.number == controller.D.shape[1]:
+        if outputs.C is None:
+            raise InputError(
+                "the controller would see the system's outputs, but they are no linear function "
+                "of its state alone. Choose what is measured with the env's keyword C, such as "
+                "C=[0] for the first state, or add the lag of the sensor to the model"
+            )
+        controller = controller._replace(B=controller.B @ outputs.C, D=controller.D @ outputs.C)
+    return on_measurements(controller, task.outputs, task.inputs)
+
+
+def _bounded(state: Array) -> Array:
+    """An unstable controller's state would overflow, long after the input has met its limit."""
+    return np.minimum(np.maximum(state, -_LARGEST_STATE), _LARGEST_STATE)
 
 
 class SystemFeedback:
@@ -46,7 +70,7 @@ class SystemFeedback:
         if episode_start is not None:
             starts = np.reshape(episode_start, -1 if is_single(y, FLAT) else (-1, 1))
             state = np.where(starts, 0.0, state)
-        return state @ C.T + y @ D.T, state @ A.T + y @ B.T
+        return state @ C.T + y @ D.T, _bounded(state @ A.T + y @ B.T)
 
 
 class Compensator(Controller):
@@ -55,7 +79,7 @@ class Compensator(Controller):
     def __init__(self, task: Task, system: LinearSystem) -> None:
         super().__init__(task)
         self._as_given = system
-        self.system = on_measurements(system, task.seconds, task.outputs, task.inputs)
+        self.system = for_measurements_of(task, system)
         A, B, C, D = self.system
         one_entry = np.hstack([D, C]) / task.max_input[:, None]
         no_constant_term = ((0, 0), (0, 1))  # a law acts on [y, the controller's state, 1]
@@ -97,4 +121,4 @@ class Compensator(Controller):
     def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
         outputs_and_state = np.vstack([observations[: self.task.outputs], *memory])
         packets = self._law.gain[:, :-1] @ outputs_and_state
-        return packets, (self._law.update[:, :-1] @ outputs_and_state,)
+        return packets, (_bounded(self._law.update[:, :-1] @ outputs_and_state),)

@@ -6,7 +6,33 @@ from numpy.typing import ArrayLike
 from ncs_gym.checks import Array, InputError, as_array, as_vector
 from ncs_gym.controllers.base import Controller, Memory
 from ncs_gym.loop.task import Task
+from ncs_gym.plants.plant import spectral_radius
 from ncs_gym.theory import LinearLaw
+
+HOW_TO_PASS_K = (
+    'For the K of u = −K x, as lqr gives it, pass the policy "repeat" with options={"gain": K}, or '
+    '"vci" to predict with it'
+)
+
+
+def _stabilises_as_k(task: Task, gain: Array) -> bool:
+    K = np.atleast_2d(gain)
+    has_its_shape = K.shape == (task.inputs, task.states)
+    return has_its_shape and spectral_radius(task.plant.A - task.plant.B @ K) < 1
+
+
+def sign_notes(policy: object) -> list[str]:
+    """For a user's gain that looks like an LQR's K, which has another sign and unit."""
+    if type(policy) is not LinearPolicy or not _stabilises_as_k(policy.task, policy.gain):
+        return []
+    plant = policy.task.plant
+    as_given = plant.A + plant.B * policy.task.max_input @ policy.gain
+    if spectral_radius(as_given) <= spectral_radius(plant.A - plant.B @ policy.gain):
+        return []
+    return [
+        "is read as action = gain·observation, with a plus sign and in units of the input limit. "
+        f"As u = −K x it would be stable without a network. {HOW_TO_PASS_K}."
+    ]
 
 
 class LinearPolicy(Controller):
@@ -30,13 +56,18 @@ class LinearPolicy(Controller):
     """
 
     def __init__(self, task: Task, gain: ArrayLike, offset: ArrayLike = 0.0) -> None:
-        if task.sensor is not None:
-            raise InputError(
-                "a linear gain needs the whole state, and this env has a sensor link: evaluate a "
-                "function inside wrappers.estimated_state"
-            )
         super().__init__(task)
-        self.gain = as_array("gain", gain, (task.packet_size, task.augmented_size))
+        try:
+            if task.sensor is not None:
+                raise InputError(
+                    "a linear gain needs the whole state, and this env has a sensor link: evaluate "
+                    "a function inside wrappers.estimated_state"
+                )
+            self.gain = as_array("gain", gain, (task.packet_size, task.augmented_size))
+        except InputError as error:
+            if not _stabilises_as_k(task, as_array("gain", gain)):
+                raise
+            raise InputError(f"{error}. {HOW_TO_PASS_K}") from None
         self.offset = as_vector("offset", offset, task.packet_size)
 
     @property

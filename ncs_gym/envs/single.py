@@ -178,7 +178,8 @@ class LinearEnv(NetworkedEnv):
         A: The plant's matrix.
         B: Its input matrix.
         continuous: Whether they mean ẋ = A x + B u. Default: False.
-        system: In place of A and B, a python-control or SciPy system.
+        system: In place of A and B, a python-control or SciPy system. A transfer function
+            shows its outputs, and a state-space system its state.
         dt: The length of a step in seconds. Default: the system's, or 1.
         Q: The state's cost, as a matrix, its diagonal or one number. Default: 1.
         R: The input's cost, likewise. Default: 1.

@@ -8,8 +8,9 @@ import numpy as np
 
 from ncs_gym.checks import Settings
 from ncs_gym.evaluation.rollouts import Outcome
-from ncs_gym.loop.linear_task import NO_STATE_LIMIT
-from ncs_gym.loop.task import Task
+from ncs_gym.loop.runaway import FAR, usual_sizes
+from ncs_gym.loop.system_plant import is_transfer_function
+from ncs_gym.loop.task import NO_STATE_LIMIT, Task
 from ncs_gym.networks.link import MAX_REACH, Packets
 from ncs_gym.networks.models import IndependentNetwork, Network
 from ncs_gym.networks.settings import make_network
@@ -45,6 +46,8 @@ def floor_if_it_holds(task: Task, horizon: int) -> tuple[float | None, list[str]
     hopeless = hopeless_sensor(task)
     if hopeless:
         return None, [hopeless]
+    if not task.has_lqr:
+        return None, []
     reason = broken_assumption(task)
     if reason:
         return None, [f"There is no floor, as {reason}."]
@@ -136,6 +139,24 @@ def age_is_visible(task: Task) -> bool:
 
 
 def weight_notes(task: Task) -> list[str]:
+    return _default_weight_notes(task) + _unweighed_mode_notes(task)
+
+
+def _default_weight_notes(task: Task) -> list[str]:
+    settings = task.settings
+    is_linear = isinstance(task.plant, LinearPlant)
+    is_our_choice = (
+        is_linear and is_transfer_function(settings.get("system")) and "Q" not in settings
+    )
+    if not is_our_choice or not task.Q.diagonal()[task.outputs :].any():
+        return []
+    return [
+        "The default Q weighs the output's derivatives as much as the output. For the output "
+        f"alone, pass Q={[1] + [0] * (task.states - 1)}."
+    ]
+
+
+def _unweighed_mode_notes(task: Task) -> list[str]:
     pole = unweighed_pole(task)
     if pole is None:
         return []
@@ -157,9 +178,22 @@ def limit_notes(outcomes: Mapping[str, Outcome], task: Task, consequence: str) -
         if events:
             notes.append(f"{name} {' and '.join(events)} of {episodes:,} episodes.")
     crashes = any(outcome.failures for outcome in outcomes.values())
-    if notes and crashes and (task.state_limit == NO_STATE_LIMIT).all():
-        notes.append(f"A crash is a state beyond {NO_STATE_LIMIT:g}, the default state_limit.")
+    if notes and crashes and task.has_default_state_limit:
+        notes.append(_default_limit_note(task))
     return [" ".join([*notes, consequence])] if notes else []
+
+
+def _default_limit_note(task: Task) -> str:
+    note = f"A crash is a state beyond {NO_STATE_LIMIT:g}, the default state_limit."
+    sizes = usual_sizes(task)
+    shares = np.where(np.isfinite(sizes), sizes, 0.0) / task.state_limit
+    state = int(shares.argmax())
+    if shares[state] > 1 / FAR:
+        note += (
+            f" But x[{state}] has a usual size of {sizes[state]:.3g}, so a healthy run may pass "
+            "that, and the long runs do not count it: raise state_limit."
+        )
+    return note
 
 
 def runaway_notes(outcomes: Mapping[str, Outcome]) -> list[str]:

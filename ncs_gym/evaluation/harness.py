@@ -9,6 +9,7 @@ from ncs_gym.agents.suitability import horizon_warning
 from ncs_gym.checks import InputError, Settings
 from ncs_gym.controllers import CONTROLLERS, Controller, make_controller
 from ncs_gym.controllers.base import is_yardstick
+from ncs_gym.controllers.linear import sign_notes
 from ncs_gym.envs.seeds import first_episode_seed
 from ncs_gym.evaluation.caveats import (
     POOR_GUIDE,
@@ -24,13 +25,16 @@ from ncs_gym.evaluation.caveats import (
 from ncs_gym.evaluation.evaluator import InEnv, column, memory_notes, play_all, probed
 from ncs_gym.evaluation.report import Report, Result
 from ncs_gym.evaluation.rollouts import Outcome, blamed_on, run_paired
+from ncs_gym.evaluation.settling import JUDGED_EPISODES, settling_notes
 from ncs_gym.loop.tally import Record
+from ncs_gym.networks.settings import rounding_notes
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.reports.progress import Progress, no_progress
 from ncs_gym.reports.statistics import paired_ratio, standard_error
 from ncs_gym.user_envs.scenario import Scenario
 from ncs_gym.user_envs.wrapper_list import wrapper_names
 
+_NO_VCI = "There is no ratio to VCI, as LQR cannot stabilise the linear model of this plant."
 _NO_PLAN_FOR_LIMIT = "Of the reference controllers only mpc plans for the input limit."
 
 
@@ -50,7 +54,7 @@ def score(
     reference, playing = _with_reference(policies, scenario)
     first_seed = first_episode_seed(seed)
     outcomes, notes = _play(playing, scenario, episodes, first_seed, batch_size, progress)
-    reference_costs = outcomes[reference].costs
+    reference_costs = None if reference is None else outcomes[reference].costs
     floor, floor_notes = floor_if_it_holds(task, scenario.horizon)
     notes += floor_notes
 
@@ -58,7 +62,9 @@ def score(
     for name, policy in policies.items():
         outcome = outcomes[name]
         mean_cost = float(outcome.costs.mean())
-        ratio, ratio_interval = paired_ratio(outcome.costs, reference_costs)
+        ratio, ratio_interval = None, None
+        if reference_costs is not None:
+            ratio, ratio_interval = paired_ratio(outcome.costs, reference_costs)
         results.append(
             Result(
                 policy=name,
@@ -81,9 +87,14 @@ def score(
     notes += limit_notes(reported, task, _NO_PLAN_FOR_LIMIT if floor is None else POOR_GUIDE)
     notes += weight_notes(task)
     notes += unsound_mean_notes(reported)
+    on_task = {name: one for name, one in policies.items() if not isinstance(one, InEnv)}
+    notes += settling_notes(
+        on_task, outcomes, task, horizon=scenario.horizon, first_seed=first_seed
+    )
     notes += late_notes(links_of(task))
     notes += measured_notes(task.measured, task.dt)
-    notes += giving_up_notes(outcomes[reference])
+    notes += rounding_notes(task.settings, task.dt)
+    notes += [_NO_VCI] if reference is None else giving_up_notes(outcomes[reference])
     return Report(
         **scenario.describe(),
         options=dict(options or {}),
@@ -99,8 +110,10 @@ def score(
 
 def _with_reference(
     policies: Mapping[str, Policy | InEnv], scenario: Scenario
-) -> tuple[str, Mapping[str, Policy | InEnv]]:
-    """The name of plain VCI, and the policies with it among them."""
+) -> tuple[str | None, Mapping[str, Policy | InEnv]]:
+    """The name of plain VCI if it can be designed, and the policies with it among them."""
+    if not scenario.task.has_lqr:
+        return None, policies
     for name, policy in policies.items():
         if isinstance(policy, Controller) and policy.is_plain_vci and policy.task is scenario.task:
             return name, policies
@@ -111,7 +124,7 @@ def _with_reference(
 
 
 def _policy_notes(policy: Policy | InEnv, scenario: Scenario) -> list[str]:
-    notes = []
+    notes = sign_notes(policy)
     if is_yardstick(policy, scenario.task):
         notes.append("runs without the network: it is a yardstick, not a rival.")
     warning = horizon_warning(policy, scenario.horizon)
@@ -143,6 +156,7 @@ def _play(
         batch_size=batch_size,
         # Beside a wrapped env, the plain one takes no time to speak of.
         progress=no_progress if in_env else progress,
+        watched=JUDGED_EPISODES,
     )
     played, notes = play_all(in_env, scenario.horizon, episodes, first_seed, progress)
     for name, records in played.items():

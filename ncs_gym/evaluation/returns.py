@@ -13,7 +13,7 @@ from ncs_gym.evaluation.report import Report, Result, ReturnResult
 from ncs_gym.loop.tally import Record
 from ncs_gym.loop.task import MAX_EPISODE_STEPS
 from ncs_gym.networked.wrapper import NetworkedDescription
-from ncs_gym.networks.settings import trace_digests
+from ncs_gym.networks.settings import rounding_notes, trace_digests
 from ncs_gym.reports.progress import Progress
 from ncs_gym.reports.statistics import mean_interval, standard_error
 from ncs_gym.user_envs.containers import AnyEnv, descriptions, horizon_of
@@ -69,7 +69,10 @@ def score_returns(
                 mean_jump=None if remote.discrete else _ratio(records, "jumps", "takeovers"),
             )
         )
-    notes += description.notes + measured_notes(remote.measured, remote.dt) + [RETURNS_NOTE]
+    notes += description.notes
+    notes += measured_notes(remote.measured, remote.dt)
+    notes += rounding_notes(description.keywords, remote.dt)
+    notes.append(RETURNS_NOTE)
     return Report(
         env=str(description.name),
         settings=description.keywords,

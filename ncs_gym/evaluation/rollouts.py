@@ -3,8 +3,8 @@
 import contextlib
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,20 @@ MAX_EPISODES = 10_000_000
 
 _BATCH_NUMBERS = 2_000_000  # episodes × the size of an observation
 _LARGEST_BATCH = 2048
+_SAMPLES_A_QUARTER = 64
+_SHRINKING = 0.8
+
+
+class Ending(NamedTuple):
+    """How some runs spent their last quarter. The runs lie on the last axis."""
+
+    levels: Array
+    """Each state's median size."""
+    is_shrinking: Array
+    """For each state: whether its peak is clearly below that of the quarter before."""
+    saturation: Array
+    """The share of steps with an input at its limit."""
+    crashed: Array
 
 
 @dataclass
@@ -40,6 +54,14 @@ class Outcome:
     runaways: int = 0
     """Episodes that have lost the plant by their end, without a crash."""
     steps: int = 0
+    endings: list[Ending] = field(default_factory=list)
+    """Of the first episodes, as many as were watched, batch by batch."""
+
+    @property
+    def ending(self) -> Ending:
+        return Ending(
+            *(np.concatenate(parts, axis=-1) for parts in zip(*self.endings, strict=True))
+        )
 
     def enter(
         self,
@@ -78,8 +100,12 @@ def run_paired(
     first_seed: int,
     batch_size: int | None = None,
     progress: Progress = no_progress,
+    watched: int = 0,
 ) -> dict[str, Outcome]:
-    """Each policy's outcome on the episodes with the env seeds `first_seed`, `first_seed` + 1, …"""
+    """Each policy's outcome on the episodes with the env seeds `first_seed`, `first_seed` + 1, …
+
+    The first `watched` of them also give their `Ending`.
+    """
     episodes = as_integer("episodes", episodes, 1, MAX_EPISODES)
     if batch_size is None:
         batch_size = min(_LARGEST_BATCH, max(1, _BATCH_NUMBERS // task.observation_size))
@@ -93,8 +119,12 @@ def run_paired(
             for offset in range(0, len(keys), width):
                 with blamed_on(name):
                     policy_task = task_for(policy, task)
-                    rollout = Rollout(policy, policy_task, horizon, keys[offset : offset + width])
+                    to_watch = min(max(watched - start - offset, 0), width)
+                    batch_keys = keys[offset : offset + width]
+                    rollout = Rollout(policy, policy_task, horizon, batch_keys, watched=to_watch)
                     tally = rollout.advance(horizon)
+                if to_watch:
+                    outcomes[name].endings.append(rollout.ending())
                 outcomes[name].enter(
                     start + offset,
                     costs=tally.costs,
@@ -109,17 +139,29 @@ def run_paired(
 
 
 class Rollout:
-    """A batch of episodes under one policy, counted in `tally`."""
+    """A batch of episodes under one policy, counted in `tally`. It samples the first few."""
 
-    def __init__(self, policy: Policy, task: Task, horizon: int, keys: Array) -> None:
+    def __init__(
+        self, policy: Policy, task: Task, horizon: int, keys: Array, watched: int = 0
+    ) -> None:
         batch = len(keys)
         self.tally = Tally(task, batch, horizon)
-        self._policy = policy
+        self.policy = policy
+        self.task = task
+        self.horizon = horizon
         self._state = None
         self._starts = np.ones(batch, bool)
         self._loop = Loop(task, batch)
         self._loop.tally = self.tally
         self._loop.reset(np.arange(batch), keys)
+
+        self._steps_taken = 0
+        self._watched = watched
+        # As many in the third quarter as in the last, and at least one in each.
+        count = 2 * max(min(horizon // 4, _SAMPLES_A_QUARTER), 1)
+        sampled_steps = np.linspace(horizon / 2, horizon, count + 1)[1:].round().astype(int)
+        self._sample_at_step = dict(zip(sampled_steps.tolist(), range(count), strict=True))
+        self._samples = np.zeros((count, task.states, watched))
 
     @property
     def states(self) -> Array:
@@ -137,10 +179,24 @@ class Rollout:
             if crashed is not None:
                 # A crashed episode idles on, uncounted. Putting it at rest keeps it finite.
                 loop.state[:, crashed] = 0
+            self._steps_taken += 1
+            if self._watched and self._steps_taken in self._sample_at_step:
+                sample = self._sample_at_step[self._steps_taken]
+                self._samples[sample] = np.abs(loop.state[:, : self._watched])
         return self.tally
 
+    def ending(self) -> Ending:
+        """Of the watched episodes, once they are over."""
+        third_quarter, last_quarter = np.split(self._samples, 2)
+        return Ending(
+            levels=np.median(last_quarter, axis=0),
+            is_shrinking=last_quarter.max(axis=0) < _SHRINKING * third_quarter.max(axis=0),
+            saturation=self.tally.late_saturation[: self._watched],
+            crashed=self.tally.ended[: self._watched],
+        )
+
     def _act(self) -> tuple[Array, Any]:
-        if isinstance(self._policy, RecursiveVci):  # it needs no η, which is slow to gather
-            return self._policy.from_states(self._loop.state, self._state)
+        if isinstance(self.policy, RecursiveVci):  # it needs no η, which is slow to gather
+            return self.policy.from_states(self._loop.state, self._state)
         observations = self._loop.observe().T
-        return self._policy.predict(observations, self._state, self._starts, deterministic=True)
+        return self.policy.predict(observations, self._state, self._starts, deterministic=True)

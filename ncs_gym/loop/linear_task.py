@@ -1,40 +1,53 @@
 """A user's linear plant and its keywords."""
 
-import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ncs_gym.checks import Array, InputError, Settings, as_array, as_flag, as_integer, as_number
+from ncs_gym.checks import (
+    Array,
+    DefaultFloat,
+    InputError,
+    Settings,
+    as_array,
+    as_flag,
+    as_integer,
+    as_number,
+    is_default,
+)
 from ncs_gym.loop.sensor import make_sensor
-from ncs_gym.loop.task import Task
+from ncs_gym.loop.system_plant import keywords_for, outputs_of
+from ncs_gym.loop.task import NO_STATE_LIMIT, Task
 from ncs_gym.networks.settings import NetworkLike, make_network
-from ncs_gym.plants.lti import LinearSystem, state_space, timebase
+from ncs_gym.plants.lti import LinearSystem
 from ncs_gym.plants.plant import (
     MAX_INPUTS,
     MAX_STATES,
     LinearPlant,
-    check_stabilisable,
+    Plant,
+    unreached_pole,
     zero_order_hold,
 )
 
-NO_STATE_LIMIT = 1e6
+_DEFAULT_Q = DefaultFloat(1.0)
+_DEFAULT_STATE_LIMIT = DefaultFloat(NO_STATE_LIMIT)
+_GROWING = 1 + 1e-9  # a pole beyond this size
 
 
 def linear_task(
     *,
     A: ArrayLike | None = None,
     B: ArrayLike | None = None,
-    system: LinearSystem | None = None,
+    system: LinearSystem | Plant | None = None,
     continuous: bool = False,
     dt: float | None = None,
-    Q: ArrayLike = 1.0,
+    Q: ArrayLike = _DEFAULT_Q,
     R: ArrayLike = 1.0,
     noise_cov: ArrayLike = 1e-4,
     initial_state: ArrayLike = 1.0,
     initial_spread: ArrayLike = 0.0,
-    state_limit: ArrayLike = NO_STATE_LIMIT,
+    state_limit: ArrayLike = _DEFAULT_STATE_LIMIT,
     crash_cost: float = 10_000.0,
     network: NetworkLike = "A",
     sequence_length: int = 11,
@@ -47,26 +60,34 @@ def linear_task(
     C: ArrayLike | None = None,
     sensor_noise_std: ArrayLike = 0.0,
 ) -> Task:
-    """The task of `NetworkedLinear-v0`. `LinearEnv` explains the keywords."""
+    """The task of `NetworkedLinear-v0`. `LinearEnv` explains the keywords.
+
+    `nonlinear_task` passes its ready `Plant` as the `system`.
+    """
     continuous = as_flag("continuous", continuous)
     dt = None if dt is None else as_number("dt", dt, positive=True)
-    if system is not None:
-        if A is not None or B is not None or continuous:
-            raise InputError("give either system, or A and B (with continuous), but not both")
-        A, B, continuous, dt, C = _read_system(system, dt, C)
+    if system is not None and (A is not None or B is not None or continuous):
+        raise InputError("give either system, or A and B (with continuous), but not both")
+    if isinstance(system, Plant):
+        plant = system
+    elif system is not None:
+        chosen = {"dt": dt, "C": C, "Q": Q, "state_limit": state_limit}
+        chosen = {name: value for name, value in chosen.items() if not is_default(value)}
+        implied = keywords_for(system, chosen)
+        dt = implied["dt"]
+        C = implied.get("C", C)
+        Q = implied.get("Q", Q)
+        state_limit = implied.get("state_limit", state_limit)
+        plant = _linear_plant(implied["A"], implied["B"], implied["continuous"], dt)
+        if C is None:
+            plant.system_outputs = outputs_of(system)
     elif A is None and B is None:  # a double integrator
-        A = [[0, 1], [0, 0]]
-        B = [0, 1]
-        continuous = True
         dt = dt or 0.1
-    A, B = _as_pair(A, B)
-    if continuous:
-        if dt is None:
-            raise InputError("a continuous plant needs dt, the length of a step in seconds")
-        A, B = _as_pair(*zero_order_hold(A, B, dt))
-    check_stabilisable(A, B)
+        plant = _linear_plant([[0, 1], [0, 0]], [0, 1], continuous=True, dt=dt)
+    else:
+        plant = _linear_plant(A, B, continuous, dt)
     return Task(
-        plant=LinearPlant(A, B),
+        plant=plant,
         network=make_network(network, dt),
         dt=dt or 1.0,
         Q=Q,
@@ -82,9 +103,27 @@ def linear_task(
         warm_start=warm_start,
         acknowledge=acknowledge,
         when_empty=when_empty,
-        sensor=make_sensor(A, network=sensor_network, C=C, noise_std=sensor_noise_std, dt=dt),
+        sensor=make_sensor(plant.A, network=sensor_network, C=C, noise_std=sensor_noise_std, dt=dt),
         has_dt=dt is not None,
     )
+
+
+def _linear_plant(
+    A: ArrayLike | None, B: ArrayLike | None, continuous: bool, dt: float | None
+) -> LinearPlant:
+    A, B = _as_pair(A, B)
+    if continuous:
+        if dt is None:
+            raise InputError("a continuous plant needs dt, the length of a step in seconds")
+        A, B = _as_pair(*zero_order_hold(A, B, dt))
+    # A mode that merely stays, such as a constant load, may suit a user's own controller.
+    pole = unreached_pole(A, B, at_least=_GROWING)
+    if pole is not None:
+        raise InputError(
+            f"(A, B) is not stabilisable: no input reaches the growing mode with eigenvalue "
+            f"{pole:.4g}. Check B, or leave that mode out of the model"
+        )
+    return LinearPlant(A, B)
 
 
 def _as_pair(A: ArrayLike | None, B: ArrayLike | None) -> tuple[Array, Array]:
@@ -102,36 +141,6 @@ def _as_pair(A: ArrayLike | None, B: ArrayLike | None) -> tuple[Array, Array]:
     return A, B
 
 
-class _PlantKeywords(NamedTuple):
-    """The keywords of `linear_task` that a `system` stands for."""
-
-    A: ArrayLike
-    B: ArrayLike
-    continuous: bool
-    dt: float | None
-    C: ArrayLike | None
-
-
-def _read_system(system: LinearSystem, dt: float | None, C: ArrayLike | None) -> _PlantKeywords:
-    """Unless `C` is given, a transfer function shows its output, and a state space its state."""
-    if hasattr(system, "A") and hasattr(system, "B") and hasattr(system, "dt"):
-        A, B = system.A, system.B
-        D = getattr(system, "D", 0)
-    else:
-        A, B, output_matrix, D = state_space(system)
-        if D.shape != (1, 1):
-            raise InputError("give a plant with several inputs or outputs in state-space form")
-        if C is None:
-            C = output_matrix
-    if np.any(D):
-        cause = "the system's input reaches its output directly (D ≠ 0), and the env measures C·x"
-        if C is not None:
-            raise InputError(f"{cause}: add the lag of the actuator or the sensor to the model")
-        warnings.warn(f"{cause}. Its C and D are ignored, and the state is observed", stacklevel=2)
-    continuous, dt = timebase(system, dt)
-    return _PlantKeywords(A=A, B=B, continuous=continuous, dt=dt, C=C)
-
-
 def with_other_plant(settings: Settings, changes: Settings) -> dict[str, Any]:
     """The `changes`, and what else it takes where they give the plant in its other form."""
     if changes.get("system") is not None:
@@ -139,5 +148,4 @@ def with_other_plant(settings: Settings, changes: Settings) -> dict[str, Any]:
     changes_matrices = changes.keys() & {"A", "B", "continuous"}
     if settings.get("system") is None or not changes_matrices:
         return dict(changes)
-    plant = _read_system(settings["system"], settings.get("dt"), settings.get("C"))
-    return {**plant._asdict(), "system": None, **changes}
+    return {**keywords_for(settings["system"], settings), "system": None, **changes}

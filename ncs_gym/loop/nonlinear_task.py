@@ -23,7 +23,7 @@ from ncs_gym.loop.task import Task
 from ncs_gym.plants.dynamics import Dynamics, Function, as_function, fitting_sizes
 from ncs_gym.plants.lti import timebase
 from ncs_gym.plants.nonlinear_plant import NonlinearPlant
-from ncs_gym.plants.plant import MAX_INPUTS, MAX_STATES
+from ncs_gym.plants.plant import MAX_INPUTS, MAX_STATES, SystemOutputs
 
 _LINEAR_KEYWORDS = inspect.signature(linear_task).parameters
 # The keywords that may have an entry for each state, or for each input.
@@ -41,7 +41,12 @@ class NonlinearSystem(Protocol):
     params: dict[str, Any]
     updfcn: Callable[[float, Array, Array, dict[str, Any]], ArrayLike]
 
+    @property
+    def noutputs(self) -> int | None: ...
+
     def dynamics(self, t: float, x: Array, u: Array, /) -> Array: ...
+
+    def output(self, t: float, x: Array, u: Array, /) -> Array: ...
 
 
 class OperatingPoint(Protocol):
@@ -111,11 +116,9 @@ def nonlinear_task(
         function, batched, states=probes[:n], inputs=probes[n:], strict=system is None
     )
     plant = NonlinearPlant(checked, point, states=n, sizes=sizes, dt=dt if continuous else None)
-    try:
-        linearised = linear_task(A=plant.A, B=plant.B, dt=dt, **shared)
-        return dataclasses.replace(linearised, plant=plant)
-    except InputError as error:
-        raise InputError(str(error).replace("(A, B)", "the linearisation (A, B)")) from None
+    if system is not None and shared.get("C") is None:
+        plant.system_outputs = _outputs_of(system, point, probes, states=n)
+    return linear_task(system=plant, dt=dt, **shared)
 
 
 def _full_signature() -> inspect.Signature:
@@ -203,6 +206,25 @@ class _NlsysCall:
         if self.batched:  # `dynamics` would flatten a batch
             return self.system.updfcn(0.0, x, u, self.system.params)
         return self.system.dynamics(0.0, x, u)
+
+
+def _outputs_of(system: NonlinearSystem, point: Array, probes: Array, states: int) -> SystemOutputs:
+    """With their C, if their deviations at all `probes` are a linear function of the state's."""
+
+    def output(column: Array) -> Array:
+        return np.ravel(system.output(0.0, column[:states], column[states:]))
+
+    try:
+        with np.errstate(all="ignore"):
+            changes = np.array([output(probe) - output(point) for probe in probes.T])
+        deviations = (probes.T - point)[:, :states]
+        units = np.abs(deviations).max(axis=0)
+        transposed, *_ = np.linalg.lstsq(deviations / units, changes, rcond=None)
+    except Exception:  # the env itself never calls the output function, which may fail off range
+        return SystemOutputs(system.noutputs or 0, C=None)
+    misses = np.abs(deviations / units @ transposed - changes)
+    is_linear = (misses <= 1e-9 * np.abs(changes).max(axis=0)).all()
+    return SystemOutputs(changes.shape[1], C=transposed.T / units if is_linear else None)
 
 
 def _check_is_nlsys(system: object) -> None:

@@ -1,4 +1,7 @@
-"""The one rule for when a run has lost the plant. It depends on no unit and on no state limit."""
+"""When a run has run away. That depends on no unit and on no state limit.
+
+`evaluation/settling.py` judges the runs that stay near, and yet do not settle.
+"""
 
 import functools
 
@@ -8,7 +11,7 @@ import scipy.linalg
 from ncs_gym.checks import Array
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import Network
-from ncs_gym.plants.plant import UNIT_CIRCLE, LinearPlant, spectral_radius
+from ncs_gym.plants.plant import UNIT_CIRCLE, LinearPlant, lqr, spectral_radius
 
 # How many times its usual size a state may end at.
 FAR = 100.0
@@ -16,6 +19,7 @@ FAR_WHEN_SATURATED = 10.0
 
 _LONGEST_COAST = 200  # steps without feedback
 _DOUBLINGS = 14
+_DAMPED_RADIUS = 0.999
 
 
 @functools.lru_cache(maxsize=4)
@@ -44,9 +48,19 @@ def usual_sizes(task: Task) -> Array:
             default_response = A @ default_response + B @ task.default_input
             peak = np.fmax(peak, start.diagonal())
         after_coast = start + np.outer(default_response, default_response)
-        under_lqr = loop_sizes(A - B @ task.lqr_gain, after_coast, noise)
+        under_lqr = loop_sizes(usual_loop(task), after_coast, noise)
         sizes = np.sqrt(np.fmax(peak, under_lqr**2) + unseen_noise.diagonal())
     return np.where(sizes > 0, sizes, np.inf)
+
+
+def usual_loop(task: Task) -> Array:
+    """The plant's step under LQR. Where there is none, that for the plant with some damping."""
+    A, B = task.plant.A, task.plant.B
+    if task.has_lqr:
+        return A - B @ task.lqr_gain
+    damping = _DAMPED_RADIUS / max(spectral_radius(A), 1.0)
+    K, _ = lqr(damping * A, damping * B, task.Q, task.R)
+    return damping * (A - B @ K)
 
 
 def first_moments(task: Task) -> Array:

@@ -59,6 +59,11 @@ class Tally:
         """Whether each episode has been counted to its end."""
         return self.ended | (self.steps == self._horizon)
 
+    @property
+    def late_saturation(self) -> Array:
+        """The share of the last quarter's steps in which an input was at its limit."""
+        return 4 * self._late_saturated_steps / self._horizon
+
     def expect(self, episodes: Array) -> None:
         """Count the next episodes of these envs, and forget the earlier ones."""
         self._begun[episodes] = False
@@ -96,8 +101,7 @@ class Tally:
     def running_away(self, sizes: Array | None = None) -> Array:
         """Whether each episode has lost the plant without a crash. `sizes` are the usual ones."""
         sizes = usual_sizes(self._task) if sizes is None else sizes
-        saturation = 4 * self._late_saturated_steps / self._horizon
-        return has_run_away(self._task, sizes, self.last_states, saturation) & ~self.ended
+        return has_run_away(self._task, sizes, self.last_states, self.late_saturation) & ~self.ended
 
     def records(self) -> list[Record]:
         over = self.whole

@@ -27,13 +27,22 @@ from ncs_gym.networks.link import Packets
 from ncs_gym.networks.models import Network, transparent_network
 from ncs_gym.networks.settings import is_measured, with_trace_read
 from ncs_gym.plants.balance import Units, balanced_units
-from ncs_gym.plants.plant import MAX_MAGNITUDE, Plant, feedback_plan, lqr
+from ncs_gym.plants.plant import (
+    MAX_MAGNITUDE,
+    NoLqrError,
+    Plant,
+    check_stabilisable,
+    feedback_plan,
+    lqr,
+)
 from ncs_gym.traces import Trace
 
 EPISODE_STEPS = 150
 MAX_EPISODE_STEPS = 1_000_000
 MAX_SEQUENCE_LENGTH = 128
 MAX_PACKET_NUMBERS = 256
+NO_STATE_LIMIT = 1e6
+"""The default for a user's own plant."""
 
 Origin: TypeAlias = tuple[Callable[..., "Task"], dict[str, Any]]
 """The builder that made a task, and the keywords that it was given."""
@@ -212,14 +221,29 @@ class Task:
     @cached_property
     def lqr_gain(self) -> Array:
         """K = dlqr(A, B, Q, R), for u = −K x."""
+        check_stabilisable(self.plant)
         K, _ = lqr(self.plant.A, self.plant.B, self.Q, self.R)
         return K
 
     @property
     def lqr_values(self) -> Array:
         """V with xᵀVx the least cost to go, without a network and without noise."""
+        check_stabilisable(self.plant)
         _, P = lqr(self.plant.A, self.plant.B, self.Q, self.R)
         return self.dt * P
+
+    @cached_property
+    def has_lqr(self) -> bool:
+        try:
+            return self.lqr_gain is not None
+        except NoLqrError:
+            return False
+
+    @property
+    def has_default_state_limit(self) -> bool:
+        """The hidden states of a transfer function then have none at all."""
+        is_default = self.state_limit == NO_STATE_LIMIT
+        return bool(is_default.any() and (is_default | (self.state_limit == MAX_MAGNITUDE)).all())
 
     @property
     def initial_cov(self) -> Array:
@@ -249,12 +273,14 @@ class Task:
         return actions
 
     @property
+    def settings(self) -> Settings:
+        """The keywords that it was built from, if any."""
+        return {} if self.origin is None else self.origin[1]
+
+    @property
     def measured(self) -> dict[str, Settings]:
         """The keywords that name a measured network, each with its `Trace` in place of the path."""
-        if self.origin is None:
-            return {}
-        _, settings = self.origin
-        return {name: value for name, value in settings.items() if is_measured(value)}
+        return {name: value for name, value in self.settings.items() if is_measured(value)}
 
     @property
     def traces(self) -> dict[str, Trace]:

@@ -29,7 +29,7 @@ def _dt_against_frame_rate(
     """An env's `dt` may be that of its physics. Its frame rate mostly tells the control step."""
     if settings.dt is not None or isinstance(env.unwrapped, LoopEnv):
         return None
-    if not is_in_time([settings.network, settings.sensor_network]):
+    if not is_in_time(settings.network) and not is_in_time(settings.sensor_network):
         return None
     fps = env.metadata.get("render_fps")
     if not fps or not remote.dt or 0.5 <= remote.dt * fps <= 2:

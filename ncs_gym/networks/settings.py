@@ -4,6 +4,7 @@ import math
 import numbers
 import re
 import reprlib
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from typing import Any, Protocol, TypeAlias, TypeGuard
@@ -31,10 +32,12 @@ from ncs_gym.networks.models import (
     Network,
     ReplayNetwork,
 )
+from ncs_gym.reports.tables import counted
 from ncs_gym.traces import MAX_DELAY, Trace, read_trace
 
 MAX_MARKOV_STATES = 32
 _TIME = re.compile(r"(?P<number>\d{1,9}\.?\d*|\.\d+) ?(?P<unit>m?s)")
+_MUCH_LONGER = 1.2  # times a delay, once it is rounded up to whole steps
 _NEGLIGIBLE = 1e-12  # a probability
 _PAPER_CUT = 18  # the longest delay of the paper's networks
 _PAPER_WEIGHTS = {
@@ -154,13 +157,14 @@ def _delay_law(setting: object, dt: float | None) -> Array:
     return law
 
 
+def _seconds(time: re.Match[str]) -> float:
+    return float(time["number"]) / (1000 if time["unit"] == "ms" else 1)
+
+
 def _steps_in(time: re.Match[str], dt: float | None) -> int:
     if dt is None:
         raise InputError(f"a delay of {time.string} needs dt, the seconds of one step: give dt=")
-    seconds = float(time["number"])
-    if time["unit"] == "ms":
-        seconds /= 1000
-    return math.ceil(seconds / dt - 1e-9)  # a packet acts once it has arrived
+    return math.ceil(_seconds(time) / dt - 1e-9)  # a packet acts once it has arrived
 
 
 def _constant_law(delay: int | numbers.Integral) -> Array:
@@ -199,13 +203,37 @@ def _scipy_law(distribution: Any) -> Array:
 
 def is_in_time(setting: object) -> bool:
     """Whether `dt` decides how many steps its delays are."""
-    if is_measured(setting):
-        return True
-    if isinstance(setting, Mapping):
-        return any(is_in_time(part) for part in setting.values())
+    return is_measured(setting) or bool(_times_in(setting))
+
+
+def _times_in(setting: object) -> list[re.Match[str]]:
+    if isinstance(setting, Mapping) and not is_measured(setting):
+        setting = list(setting.values())
     if isinstance(setting, list | tuple):
-        return any(is_in_time(part) for part in setting)
-    return isinstance(setting, str) and bool(_TIME.fullmatch(setting))
+        return [time for part in setting for time in _times_in(part)]
+    time = _TIME.fullmatch(setting) if isinstance(setting, str) else None
+    return [time] if time else []
+
+
+def rounding_notes(settings: Settings, dt: float | None) -> list[str]:
+    """The steps that each time became, in an env's keywords. Warns where that is much longer."""
+    notes = []
+    for name in ("network", "sensor_network"):
+        for time in _times_in(settings.get(name)):
+            steps = _steps_in(time, dt)
+            assert dt is not None
+            note = (
+                f"In {name}, a delay of {time.string} is {counted(steps, 'step')} of {1000 * dt:g} "
+                "ms, as a packet acts at the first step after it arrives."
+            )
+            if steps * dt > _MUCH_LONGER * _seconds(time):
+                note += (
+                    f" That is {steps * dt / _seconds(time):.3g} times as long, so the figures may "
+                    "be too pessimistic: a shorter dt rounds less."
+                )
+                warnings.warn(note, stacklevel=2)
+            notes.append(note)
+    return list(dict.fromkeys(notes))
 
 
 def is_measured(setting: object) -> TypeGuard[Settings]:

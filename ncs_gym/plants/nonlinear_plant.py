@@ -14,6 +14,8 @@ _MAX_STIFFNESS = 300  # dt over the fastest mode's time constant
 _DRIFT_TOLERANCE = 1e-6  # of f at an equilibrium, relative to its terms
 _SLOPE_TOLERANCE = 1e-3  # between the slopes from a long and a short difference
 _SHORT_NUDGE = 0.003  # of a nudge: so short that it is lost in a float32
+_NEWTON_STEPS = 50
+_NEARBY = 0.1  # of each number of an operating point
 
 
 class NonlinearPlant(Plant):
@@ -34,8 +36,8 @@ class NonlinearPlant(Plant):
         self._dt = dt
         self.sizes = sizes
 
-        value, slopes = self._linearised()
-        self._check_equilibrium(value, slopes)
+        slopes = self._linearised()
+        self._check_equilibrium(slopes)
         self.A = slopes[:, :states]
         self.B = slopes[:, states:]
 
@@ -93,8 +95,8 @@ class NonlinearPlant(Plant):
                 max_substeps=max_substeps,
             )
 
-    def _linearised(self) -> tuple[Array, Array]:
-        """f and its slopes, which must not depend on the size or the side of the difference."""
+    def _linearised(self) -> Array:
+        """The slopes of f, which must not depend on the size or the side of the difference."""
         point = self._point[:, None]
         nudges = NUDGE * np.diag(self.sizes)
 
@@ -132,18 +134,56 @@ class NonlinearPlant(Plant):
                 "use the mean of the slopes on its two sides.",
                 stacklevel=2,
             )
-        return value[:, 0], slopes
+        return slopes
 
-    def _check_equilibrium(self, value: Array, slopes: Array) -> None:
-        discrete = self._dt is None
-        drift = value - self._point[: self._n] if discrete else value
+    def _drift(self, point: Array) -> Array:
+        """It is 0 at an equilibrium."""
+        states = point[: self._n]
+        with np.errstate(all="ignore"):
+            value = self._dynamics(states[:, None], point[self._n :, None])[:, 0]
+        return value - states if self._dt is None else value
+
+    def _check_equilibrium(self, slopes: Array) -> None:
         terms = np.abs(slopes) @ np.maximum(np.abs(self._point), 1e-3 * self.sizes)
-        if (np.abs(drift) <= _DRIFT_TOLERANCE * terms).all():
+        allowed = _DRIFT_TOLERANCE * terms
+        drift = self._drift(self._point)
+        if (np.abs(drift) <= allowed).all():
             return
+        discrete = self._dt is None
         formula = "f(x0, u0) − x0" if discrete else "f(x0, u0)"
-        hint = " For ẋ = f(x, u), pass continuous=True." if discrete else ""
+        nearby = self._nearby_equilibrium(slopes, allowed)
+        if nearby is None:
+            advice = (
+                "Give operating_point=(x0, u0) to about 7 digits; control.find_operating_point or "
+                "scipy.optimize.fsolve finds one."
+            )
+        else:
+            x0, u0 = np.split(nearby, [self._n])
+            advice = f"There is one nearby: pass operating_point=({x0.tolist()}, {u0.tolist()})."
+        if discrete:
+            advice += " For ẋ = f(x, u), pass continuous=True."
         raise InputError(
             f"the operating point is no equilibrium: {formula} is {drift.tolist()}, and must be 0. "
-            "Give operating_point=(x0, u0) to about 7 digits; control.find_operating_point or "
-            f"scipy.optimize.fsolve finds one.{hint}"
+            f"{advice}"
         )
+
+    def _nearby_equilibrium(self, slopes: Array, allowed: Array) -> Array | None:
+        """By Newton's method with the first slopes. Each step changes the numbers least."""
+        scales = np.maximum(np.abs(self._point), 1e-3 * self.sizes)
+        if self._dt is None:
+            slopes = slopes - np.eye(*slopes.shape)
+        row_sizes = np.abs(slopes) @ scales + np.finfo(float).tiny
+        # The inputs are often set values, so first the states alone may move.
+        for may_move in (np.arange(len(scales)) < self._n, np.ones(len(scales), bool)):
+            reach = scales * may_move
+            inverse = reach[:, None] * np.linalg.pinv(slopes * reach / row_sizes[:, None], 1e-9)
+            point = self._point
+            with np.errstate(all="ignore"):
+                for _ in range(_NEWTON_STEPS):
+                    point = point - inverse @ (self._drift(point) / row_sizes)
+            point = np.where(np.abs(point) < 1e-12 * scales, 0.0, point)
+            point = np.array([float(f"{value:.12g}") for value in point])
+            is_near = np.abs(point - self._point) <= _NEARBY * np.maximum(scales, self.sizes)
+            if is_near.all() and (np.abs(self._drift(point)) <= allowed / 10).all():
+                return point
+        return None

@@ -1,6 +1,7 @@
 """What a plant offers, and the linear one with its sampling, reachability and LQR gain."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -15,6 +16,18 @@ NUDGE = 1e-5  # of a state's or an input's typical size, for differences
 UNIT_CIRCLE = 1 - 1e-12  # a pole of at least this size does not decay, allowing for rounding
 
 
+class NoLqrError(InputError):
+    """LQR cannot stabilise the plant's linear model, so there are no reference controllers."""
+
+
+class SystemOutputs(NamedTuple):
+    """The outputs of the system that a plant was given as."""
+
+    number: int
+    C: Array | None
+    """None if they are no linear function of the state alone."""
+
+
 class Plant(ABC):
     """One noise-free step. A and B are the discrete linear model that controllers design for."""
 
@@ -24,6 +37,8 @@ class Plant(ABC):
     """Typical ones, of the states and then the inputs."""
     can_fail = False
     """Whether a step may leave the domain of its equations."""
+    system_outputs: SystemOutputs | None = None
+    """Set where the env shows the state in their place. A python-control controller sees these."""
 
     @abstractmethod
     def step(self, state_and_input: Array) -> Array:
@@ -95,8 +110,8 @@ def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
-def unreached_pole(A: Array, B: Array) -> complex | None:
-    """An eigenvalue on or outside the unit circle whose mode B does not reach (Hautus's test).
+def unreached_pole(A: Array, B: Array, at_least: float = UNIT_CIRCLE) -> complex | None:
+    """An eigenvalue of at least this size whose mode B does not reach (Hautus's test).
 
     With (Aᵀ, Cᵀ), it is one whose mode C does not see.
     """
@@ -105,7 +120,7 @@ def unreached_pole(A: Array, B: Array) -> complex | None:
     # A mode counts as reached if it is so in the given units, or in those of the inputs' reach.
     unit_choices = (np.ones(len(A)), reach)
     for pole in np.linalg.eigvals(A):
-        if abs(pole) < UNIT_CIRCLE:
+        if abs(pole) < at_least:
             continue
         if not any(_reaches(A * x / x[:, None], B / x[:, None], pole) for x in unit_choices):
             return np.real_if_close(pole).item()
@@ -119,12 +134,13 @@ def _reaches(A: Array, B: Array, pole: complex) -> bool:
     return bool(np.linalg.matrix_rank(pencil, tol=tolerance) == len(A))
 
 
-def check_stabilisable(A: Array, B: Array) -> None:
-    pole = unreached_pole(A, B)
+def check_stabilisable(plant: Plant) -> None:
+    pole = unreached_pole(plant.A, plant.B)
     if pole is not None:
-        raise InputError(
-            f"(A, B) is not stabilisable: no input reaches the mode with eigenvalue "
-            f"{pole:.4g}. Check B, or leave that mode out of the model"
+        model = "(A, B)" if isinstance(plant, LinearPlant) else "the linearisation (A, B)"
+        raise NoLqrError(
+            f"{model} is not stabilisable: no input reaches the mode with eigenvalue {pole:.4g}. "
+            "Check B, leave that mode out of the model, or use only controllers of your own"
         )
 
 
@@ -142,7 +158,7 @@ def lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
         if not residual <= 1e-6 * np.abs(P).max() + 1e-15:  # NaN fails too
             raise ValueError("the solution misses its equation")
     except (np.linalg.LinAlgError, ValueError) as error:
-        raise InputError(
+        raise NoLqrError(
             "the LQR problem has no stabilising solution: (A, B) must be stabilisable, "
             "and Q must weigh every mode on the unit circle"
         ) from error

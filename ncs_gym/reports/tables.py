@@ -1,5 +1,6 @@
 """Tables for the terminal and for Markdown. Every cell is plain text, never markup."""
 
+import inspect
 import io
 import json
 import math
@@ -99,8 +100,16 @@ def _escaped(text: str) -> str:
     return re.sub(r"([\\|`*_<>\[\]&])", r"\\\1", printable(text))
 
 
+def _setting_in_words(value: object) -> str:
+    if inspect.isfunction(value):
+        return value.__name__
+    if hasattr(value, "dt"):  # a system of python-control or SciPy, whose repr has many lines
+        return f"<{type(value).__name__}>"
+    return json.dumps(plain(value))
+
+
 def env_title(env_id: str, settings: Settings) -> str:
     """An env's id with its settings, in one short line."""
-    changes = ", ".join(f"{key}={json.dumps(value)}" for key, value in plain(settings).items())
+    changes = ", ".join(f"{key}={_setting_in_words(value)}" for key, value in settings.items())
     changes = re.sub(r" at 0x[0-9a-fA-F]+>", ">", changes)  # an object's address
     return f"{env_id} with {textwrap.shorten(changes, 160)}" if changes else env_id

@@ -7,6 +7,7 @@ from ncs_gym.checks import Array, InputError
 from ncs_gym.loop.sensor import Sensor
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.link import input_rows
+from ncs_gym.plants.plant import spectral_radius
 from ncs_gym.theory.augmented import MAX_MODEL_NUMBERS, AgeModel, TooLargeError, check_model_size
 from ncs_gym.theory.laws import (
     AgeGains,
@@ -19,6 +20,9 @@ from ncs_gym.theory.laws import (
 )
 from ncs_gym.theory.moments import ClosedLoop, start_moments
 from ncs_gym.theory.true_age import age_chain, age_law, markov_chain
+
+_LEAST_DECAY = 1e-7
+_SQUARINGS = 24  # by when that decay has set in
 
 
 def closed_loop(task: Task, law: LinearLaw | AgeGains) -> ClosedLoop:
@@ -131,10 +135,7 @@ class BufferLoop(ClosedLoop):
         if not self._is_users_controller:
             return super()._units(mean_step)
         # A user's controller has states of any size, so the loop itself is balanced.
-        _, (units, _) = scipy.linalg.matrix_balance(
-            mean_step[:-1, :-1], permute=False, separate=True
-        )
-        return with_constant_unit(units, mean_step)
+        return with_constant_unit(_units_for_all_powers(mean_step[:-1, :-1]), mean_step)
 
     def _mean_step(self) -> Array:
         return np.tensordot(self._mode_shares, self._mean_steps, 1)
@@ -239,3 +240,20 @@ def _overwrite_covariance(late: Array) -> Array:
     """Of the events "the delay is at most i", from columns of the chances that it is not."""
     transposed = late.swapaxes(-1, -2)
     return np.minimum(late, transposed) * (1 - np.maximum(late, transposed))
+
+
+def _units_for_all_powers(step: Array) -> Array:
+    """Units in which no state moves another by much, after any number of steps.
+
+    To balance one step would not do: a slow mode couples weakly in a step, and strongly in all.
+    """
+    power = step / (max(spectral_radius(step), 1.0) * (1 + _LEAST_DECAY))
+    largest = np.abs(power)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(_SQUARINGS):
+            power = power @ power
+            if not np.isfinite(power).all():  # rounding has tipped a repeated pole over
+                break
+            largest = np.maximum(largest, np.abs(power))
+    _, (units, _) = scipy.linalg.matrix_balance(largest, permute=False, separate=True)
+    return units

@@ -19,6 +19,7 @@ from ncs_gym.theory.stability import MomentMap, UndecidedError
 MAX_EXACT_STEPS = 10_000
 STABLE_BELOW = 1 - 1e-7  # a radius closer to 1 cannot be told from 1
 _PROVEN_ABOVE = 0.99  # repeated poles blur a radius, so one this close to 1 needs a proof
+_ROUNDING = 1e-6  # of an episode's cost so far
 
 
 def check_horizon(steps: int) -> int:
@@ -79,7 +80,9 @@ class ClosedLoop(ABC):
                 moments, cost = self._advance(moments, step)
                 moments = self._add_noise(moments)
                 total += cost
-        return total if math.isfinite(total) else math.inf
+                if cost < -_ROUNDING * abs(total):
+                    raise UndecidedError("rounding has swamped the expected cost")
+        return max(total, 0.0) if math.isfinite(total) else math.inf
 
     @cached_property
     def _balanced(self) -> tuple[MomentMap, Array]:

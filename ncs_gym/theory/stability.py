@@ -1,4 +1,4 @@
-"""Mean-square stability and steady moments, without ever forming the Kronecker matrix.
+"""Mean-square stability and steady moments. Only a small loop's Kronecker matrix is ever formed.
 
 Every answer is checked against its equation. One that misses it raises `UndecidedError`.
 """
@@ -30,7 +30,8 @@ _LONG_STRIDE = 8
 _WARM_UP_STEPS = 16
 
 # Which method suits a map.
-_MOST_DENSE_UNKNOWNS = 4  # so few are too few for Arnoldi's method
+_TOO_FEW_FOR_ARNOLDI = 4  # unknowns
+_MOST_DENSE_UNKNOWNS = 1500  # whose matrix's eigenvalues take under a second
 _NEARLY_NILPOTENT = 1e-3  # as the radius of the mean step
 _SLOW = 2e-3  # a mean motion that changes by less in a step defeats plain Krylov methods
 
@@ -143,20 +144,32 @@ class MomentMap:
     def radius(self) -> float:
         """For such a map the spectral radius is itself an eigenvalue: the rightmost one."""
         unknowns = math.prod(self._shape)
-        if unknowns <= _MOST_DENSE_UNKNOWNS:
-            return spectral_radius(self._operator(self) @ np.eye(unknowns))
+        is_slow = abs(1 - self._mean_radius) < _SLOW
+        is_small = unknowns <= _MOST_DENSE_UNKNOWNS
+        if unknowns <= _TOO_FEW_FOR_ARNOLDI or (is_slow and is_small):
+            return self._by_dense_matrix()
         start = self._warm_start()
         if not start.any():
             return 0.0
         methods = [self._by_arnoldi, self._by_inversion]
-        if abs(1 - self._mean_radius) < _SLOW:
+        if is_slow:
             methods.reverse()
         for method in methods:
             with contextlib.suppress(ArpackError, UndecidedError):
                 value, vector = method(start)
                 if self._is_eigenpair(value, vector):
                     return float(value)
-        return self._by_growth(start)
+        return self._by_dense_matrix() if is_small else self._by_growth(start)
+
+    def _by_dense_matrix(self) -> float:
+        """Krylov methods cannot part eigenvalues that crowd, as several slow poles make them."""
+        is_upper = np.triu(np.ones(self._shape, bool))
+        columns = []
+        for mode, row, column in np.argwhere(is_upper):
+            basis = np.zeros(self._shape)
+            basis[mode, row, column] = basis[mode, column, row] = 1.0
+            columns.append(self(basis)[is_upper])
+        return spectral_radius(np.array(columns).T)
 
     def _warm_start(self) -> Array:
         """The identity after some steps of the map, scaled to 1 unless it has vanished.
