@@ -12,7 +12,9 @@ from ncs_gym.envs.registry import DEFAULT_ENV, RETIRED, SUITE
 
 ROOT = Path(__file__).parent.parent
 LINEAR = "NetworkedLinear-v0"
-ALL_IDS = [*SUITE, *RETIRED, LINEAR, "NetworkedNonlinear-v0"]
+NONLINEAR = "NetworkedNonlinear-v0"
+ALL_IDS = [*SUITE, *RETIRED, LINEAR, NONLINEAR]
+HOLDING = {"sequence_length": 1, "when_empty": "hold"}
 
 
 def make(env_id=DEFAULT_ENV, **settings):
@@ -90,6 +92,11 @@ def exact(policies, env=None, options=None, **env_settings):
     return ncs_gym.analyze(
         policies, env, settings=env_settings, options=options, packet_lengths=False
     )
+
+
+def write_latencies(folder, round_trips_ms):
+    (folder / "trace.csv").write_text("rtt_ms\n" + "".join(f"{ms}\n" for ms in round_trips_ms))
+    return folder / "trace.csv"
 
 
 def outages(begin, end):

@@ -80,6 +80,8 @@ def _reproduction(report: Reproduction) -> Figure:
 @figure_of.register
 def _paired_differences(report: Report) -> Figure:
     if report.reference_costs is None:
+        if any(result.costs is not None for result in report.results):
+            raise InputError("this figure compares with VCI, and this plant has none: omit it")
         raise InputError("this figure needs each episode's cost: evaluate with per_episode=True")
     rivals = [result for result in report.results if np.any(result.costs != report.reference_costs)]
     rivals = rivals or report.results

@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 import scipy.signal
 import scipy.stats
-from helpers import BALL_BEAM, LINEAR, ROOT, exact, fixed_delay, make, task
+from helpers import BALL_BEAM, LINEAR, ROOT, exact, fixed_delay, make, task, write_latencies
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -20,11 +20,6 @@ UNHOLDABLE |= {"max_input": 1, "Q": [100, 1], "R": 0.01}
 MOTOR = {"A": [[0, 1], [0, -1]], "B": [0, 1000], "continuous": True, "dt": 0.005, "Q": [1, 0]}
 
 
-def write(folder, latencies):
-    (folder / "trace.csv").write_text("rtt_ms\n" + "".join(f"{ms}\n" for ms in latencies))
-    return folder / "trace.csv"
-
-
 def in_units(plant, unit):
     """Every state in a unit `unit` times smaller."""
     scaled = {"B": unit, "initial_state": unit, "noise_cov": unit**2, "Q": unit**-2}
@@ -32,7 +27,7 @@ def in_units(plant, unit):
 
 
 def test_a_ball_that_rolls_away_in_an_outage_gets_no_length(tmp_path):
-    network = {"trace": write(tmp_path, [40] * 2700 + [-1] * 300)}
+    network = {"trace": write_latencies(tmp_path, [40] * 2700 + [-1] * 300)}
     result = ncs_gym.analyze("vci", LINEAR, settings=BEAM | {"network": network})["vci"]
     assert result.packet_length.shortest_near_best is None
     assert result.long_runs.failures > 40
@@ -44,7 +39,7 @@ def test_a_plant_that_the_input_cannot_hold_gets_no_length_in_any_unit(tmp_path)
     plant = UNHOLDABLE | {"initial_state": 1.0, "noise_cov": 1e-4}
     for unit in (1e-9, 1.0):
         report = ncs_gym.analyze_network(
-            write(tmp_path, [20] * 9), LINEAR, settings=in_units(plant, unit)
+            write_latencies(tmp_path, [20] * 9), LINEAR, settings=in_units(plant, unit)
         )
         assert report.recommended_lengths == {"default": None, "hold": None}
     analysis = ncs_gym.analyze("vci", LINEAR, settings=UNHOLDABLE)
@@ -52,7 +47,7 @@ def test_a_plant_that_the_input_cannot_hold_gets_no_length_in_any_unit(tmp_path)
 
 
 def test_a_state_limit_that_nobody_set_fails_no_run(tmp_path):
-    trace = write(tmp_path, [40] * 9)
+    trace = write_latencies(tmp_path, [40] * 9)
     reports = [
         ncs_gym.analyze_network(trace, LINEAR, settings=in_units(BEAM, unit)) for unit in (1, 1e9)
     ]
@@ -130,7 +125,7 @@ def test_a_recommended_length_stays_bounded_and_ignores_a_negligible_noise(tmp_p
         "max_input": 10 ** generator.uniform(-1, 1.5),
     }
     delays = np.append(generator.integers(1, 4, 300), [-1] * generator.choice([0, 3, 10, 20]))
-    network = {"trace": write(tmp_path, np.where(delays < 0, -1, 100 * delays))}
+    network = {"trace": write_latencies(tmp_path, np.where(delays < 0, -1, 100 * delays))}
     lengths = [
         ncs_gym.analyze("vci-markov", LINEAR, settings=plant | more | {"network": network})[
             "vci-markov"

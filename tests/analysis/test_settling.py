@@ -1,0 +1,120 @@
+"""A plant that falls and stays near has not survived, and one that is merely noisy has."""
+
+import ast
+
+import control
+import numpy as np
+import pytest
+import scipy.optimize
+from helpers import HOLDING, LINEAR, NONLINEAR, exact, make, rollout, write_latencies
+
+import ncs_gym
+
+
+def static_gain(*gains):
+    return control.ss([], [], [], [gains])
+
+
+def rod_in(unit):
+    """A damped rod whose angle and rate are measured in radians times `unit`."""
+
+    def rod(x, u):
+        return [x[1], unit * (9.81 * np.sin(x[0] / unit) + u[0]) - x[1]]
+
+    plant = {"dynamics": rod, "continuous": True, "dt": 0.02, "max_input": 6}
+    return plant | {"initial_state": [0.5 * unit, 0], "noise_cov": 1e-4 * unit**2, "Q": unit**-2}
+
+
+def reactor(x, u):
+    rate = 7.2e10 * np.exp(-8750 / x[1]) * x[0]
+    return [1 - x[0] - rate, 350 - x[1] + 209.2 * rate + 2.092 * (u[0] - x[1])]
+
+
+ROD = rod_in(1.0)
+ROD_GAIN = static_gain(12, 3.5)
+REACTOR = {"dynamics": reactor, "continuous": True, "dt": 0.02, "max_input": 5}
+REACTOR |= {"initial_state": [0, 5], "noise_cov": [1e-8, 1e-4]}
+HOT_POINT = scipy.optimize.fsolve(lambda x: reactor(x, [300]), [0.5, 350], xtol=1e-13)
+
+
+def on_trace(controller, latencies, folder, env=NONLINEAR, **settings):
+    network = {"trace": write_latencies(folder, latencies)}
+    return exact({"mine": controller}, env, network=network, **HOLDING | settings)["mine"]
+
+
+@pytest.mark.parametrize("unit", [1.0, 1000.0])
+def test_a_rod_that_falls_and_hangs_does_not_survive_in_any_unit(tmp_path, unit):
+    gain = static_gain(12 / unit, 3.5 / unit)
+    result = on_trace(gain, [400] * 200, tmp_path, **rod_in(unit))
+    assert (result.verdict, result.stable) == ("does not survive the long runs", False)
+    assert result.long_runs.failures == result.long_runs.runs
+
+
+def test_evaluate_says_that_the_rod_hangs_and_is_silent_where_it_stands():
+    def notes_and_last_angle(delay):
+        env = make(NONLINEAR, **ROD | HOLDING, network=delay, max_episode_steps=600)
+        notes = ncs_gym.evaluate({"mine": ROD_GAIN}, env, 10).notes
+        return " ".join(notes), abs(rollout(env, ROD_GAIN).observations[-100:, 0].mean())
+
+    notes, angle = notes_and_last_angle(10)
+    assert angle == pytest.approx(np.pi - np.arcsin(6 / 9.81), abs=0.15)
+    assert "mine does not settle in 10 of the first 10 episodes" in notes
+    notes, angle = notes_and_last_angle(1)
+    assert angle < 0.3
+    assert "settle" not in notes
+
+
+def test_a_fallen_rod_gets_no_packet_length(tmp_path):
+    report = ncs_gym.analyze_network(
+        write_latencies(tmp_path, [400] * 200), NONLINEAR, settings=ROD
+    )
+    assert "Use a packet length" not in str(report)
+    assert "by not settling" in " ".join(str(report).split())
+
+
+def test_a_reactor_that_ignites_again_and_again_does_not_survive(tmp_path):
+    point = {"operating_point": (HOT_POINT, [300])}
+    result = on_trace(static_gain(0, 3), [230] * 200, tmp_path, **REACTOR | point)
+    assert result.verdict == "does not survive the long runs"
+    assert result.long_runs.unsettled > 0
+
+
+def test_a_second_well_is_no_survival_though_no_input_saturates(tmp_path):
+    def wells(x, u):  # stable at 0 and near 2.6, with a ridge near 0.4
+        return [-x[0] * (1 - 3 * x[0] + x[0] ** 2) + u[0]]
+
+    plant = {"dynamics": wells, "continuous": True, "dt": 0.02, "initial_state": 0.7}
+    late = on_trace(static_gain(1), [2000] * 200, tmp_path, **plant)
+    assert late.long_runs.saturation_share == 0
+    assert late.long_runs.unsettled == late.long_runs.runs
+    assert on_trace(static_gain(1), [30] * 200, tmp_path, **plant).stable
+
+
+def test_a_loop_that_is_many_times_noisier_for_the_delay_survives(tmp_path):
+    def soft(x, u):
+        return [np.tanh(u[0])]
+
+    plant = {"dynamics": soft, "continuous": True, "dt": 0.02, "initial_state": 0}
+    plant |= {"noise_cov": 1e-7}
+    prompt = on_trace(static_gain(7.4), [30] * 200, tmp_path, **plant)
+    late = on_trace(static_gain(7.4), [400] * 200, tmp_path, **plant)
+    assert late.long_runs.long_run_cost > 50 * prompt.long_runs.long_run_cost
+    assert late.verdict == "survives the long runs"
+
+
+def test_noise_that_often_meets_the_limit_is_no_failure(tmp_path):
+    plant = {"A": -1, "B": 1, "continuous": True, "dt": 0.02, "noise_cov": 0.01, "max_input": 0.5}
+    result = on_trace(static_gain(5), [100] * 200, tmp_path, LINEAR, **plant)
+    assert result.long_runs.saturation_share > 0.5
+    assert result.verdict == "survives the long runs"
+
+
+def test_a_rounded_operating_point_gets_one_to_paste():
+    with pytest.raises(ncs_gym.InputError, match="one nearby") as refusal:
+        make(NONLINEAR, **REACTOR, operating_point=([0.5, 350], [300]))
+    text = str(refusal.value).split("operating_point=")[1].rstrip(".")
+    x0, u0 = ast.literal_eval(text)
+    assert (x0, u0) == (pytest.approx(HOT_POINT), [300])
+    make(NONLINEAR, **REACTOR, operating_point=(x0, u0))
+    with pytest.raises(ncs_gym.InputError, match="fsolve finds one"):
+        make(NONLINEAR, **ROD, operating_point=([1, 1], [0]))
