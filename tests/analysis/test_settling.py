@@ -109,6 +109,37 @@ def test_noise_that_often_meets_the_limit_is_no_failure(tmp_path):
     assert result.verdict == "survives the long runs"
 
 
+def slow_actuator(x, u):
+    return [0.3 * np.tanh(u[0])]
+
+
+def sticky(x, u):  # under u = −3x it comes to rest near 0.026
+    return [u[0] + 0.09 * x[0] ** 2 / (x[0] ** 2 + 1e-4)]
+
+
+@pytest.mark.parametrize(
+    ("gain", "settings", "settles"),
+    [
+        pytest.param(50, {"network": 5, "max_input": 1}, False, id="chatters at the limit"),
+        pytest.param(
+            30,
+            {"dynamics": slow_actuator, "network": 12, "initial_state": 0.1},
+            False,
+            id="cycles within the limit",
+        ),
+        pytest.param(10, {"dynamics": slow_actuator}, True, id="is still on its way"),
+        pytest.param(
+            3, {"dynamics": sticky, "noise_cov": 0, "dt": 0.05}, True, id="keeps a small rest"
+        ),
+    ],
+)
+def test_what_counts_as_settled(gain, settings, settles):
+    plant = {"dynamics": lambda x, u: [u[0] - 0.5 * x[0]], "continuous": True, "dt": 0.02}
+    settings = plant | HOLDING | {"network": 1, "noise_cov": 1e-8} | settings
+    report = ncs_gym.evaluate({"mine": static_gain(gain)}, NONLINEAR, 5, settings=settings)
+    assert ("does not settle" not in " ".join(report.notes)) == settles
+
+
 def test_a_rounded_operating_point_gets_one_to_paste():
     with pytest.raises(ncs_gym.InputError, match="one nearby") as refusal:
         make(NONLINEAR, **REACTOR, operating_point=([0.5, 350], [300]))
