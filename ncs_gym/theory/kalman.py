@@ -180,8 +180,16 @@ class KalmanFilter:
 
 
 def errors_are_exact(sensor: Sensor) -> bool:
-    """Whether `expected_error_covariances` has a closed form, and needs no sample."""
+    """Whether `expected_error_covariances` has no sampling error."""
+    return _has_closed_form(sensor) or _has_constant_delay(sensor)
+
+
+def _has_closed_form(sensor: Sensor) -> bool:
     return sensor.gives_the_state and is_markov(sensor.network)
+
+
+def _has_constant_delay(sensor: Sensor) -> bool:
+    return is_markov(sensor.network) and 1.0 in sensor.network.delay_law
 
 
 def least_error_covariances(task: Task, horizon: int) -> Iterator[Array]:
@@ -204,7 +212,7 @@ def expected_error_covariances(task: Task, horizon: int) -> Iterator[Array]:
     """
     sensor = task.sensor
     assert sensor is not None
-    if errors_are_exact(sensor):
+    if _has_closed_form(sensor):
         yield from least_error_covariances(task, horizon)
         return
     kalman = KalmanFilter(
@@ -217,6 +225,8 @@ def expected_error_covariances(task: Task, horizon: int) -> Iterator[Array]:
         reach=sensor.packets.reach,
     )
     runs = max(_SAMPLED_NUMBERS // task.states**2, _FEWEST_RUNS)
+    if _has_constant_delay(sensor):
+        runs = 1
     later_ages = seeded_ages(sensor.network, steps=horizon, runs=runs, reach=sensor.packets.reach)
     first_age = np.zeros(runs, np.int64)
     # The covariances depend neither on what is measured nor on known inputs, so both are 0.

@@ -110,6 +110,14 @@ def test_a_dead_zone_is_judged_by_its_runs(gain, survives):
     assert exact({"P": control.tf(gain, 1)}, NONLINEAR, **settings)["P"].stable is survives
 
 
+def test_the_floor_is_no_estimate_where_measurements_have_a_constant_delay():
+    settings = ROD | {"C": [0], "sensor_noise_std": 0.1}
+    constant = exact("vci", LINEAR, **settings, sensor_network=2)
+    sampled = exact("vci", LINEAR, **settings, sensor_network={"delays": 2, "loss": 1e-9})
+    assert constant.floor == pytest.approx(sampled.floor)
+    assert ["an estimate" in text_of(report) for report in (constant, sampled)] == [False, True]
+
+
 def test_the_title_names_a_system_and_the_verdict_has_its_own_column():
     title, *rest = str(exact({"P": control.tf(0.01, 1)}, LINEAR, system=LAG, **LINK)).splitlines()
     assert "system=<TransferFunction>" in title
