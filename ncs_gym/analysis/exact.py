@@ -49,7 +49,12 @@ from ncs_gym.evaluation.caveats import (
     weight_notes,
 )
 from ncs_gym.evaluation.rollouts import run_paired
-from ncs_gym.evaluation.settling import JUDGED_EPISODES, settling_notes
+from ncs_gym.evaluation.settling import (
+    JUDGED_EPISODES,
+    judge_first_episodes,
+    linearisation_misleads,
+    settling_notes,
+)
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import IndependentNetwork
 from ncs_gym.networks.settings import rounding_notes
@@ -285,7 +290,8 @@ def _analyze_design(
     except UndecidedError as error:
         figures = Figures(expected_cost=math.nan, undecided=str(error))
     if figures.undecided:
-        notes.append(f"{name} is undecided: {figures.undecided}.")
+        subject = name if figures.spectral_radius is None else f"{name}'s long-run cost"
+        notes.append(f"{subject} is undecided: {figures.undecided}.")
 
     controller_task = task_for(controller, task)
     result = ExactResult(
@@ -338,8 +344,10 @@ def _simulation_notes(controllers: Mapping[str, Controller], task: Task, horizon
     outcomes = run_paired(
         controllers, task, horizon, episodes, first_seed=0, watched=JUDGED_EPISODES
     )
-    notes = limit_notes(outcomes, task, POOR_GUIDE) + runaway_notes(outcomes)
-    return notes + settling_notes(controllers, outcomes, task, horizon=horizon, first_seed=0)
+    for name, controller in controllers.items():
+        judge_first_episodes(controller, outcomes[name], task, horizon=horizon, first_seed=0)
+    notes = limit_notes(outcomes, task, POOR_GUIDE)
+    return notes + runaway_notes(outcomes) + settling_notes(outcomes)
 
 
 def _verdict(figures: Figures, controller: Controller | None, task: Task) -> str:
@@ -361,8 +369,8 @@ def _with_long_runs(
 ) -> tuple[ExactResult, list[str]]:
     """The result once long runs have had their say, and remarks on them."""
     trial = long_runs(compensator, scenario.task, scenario.horizon)
-    if links_are_markov(scenario.task) and not _linearisation_misleads(scenario.task):
-        judgement = _judge_by_theory(theory, trial)
+    if links_are_markov(scenario.task) and not linearisation_misleads(scenario.task):
+        judgement = _judge_by_theory(theory, trial, scenario.task)
     else:
         judgement = _judge_by_runs(theory, trial, compensator, scenario)
     remarks = [f"{trial}."]
@@ -374,16 +382,12 @@ def _with_long_runs(
     return result, remarks
 
 
-def _linearisation_misleads(task: Task) -> bool:
-    """As where a dead zone hides the input from it."""
-    return not task.has_lqr and not isinstance(task.plant, LinearPlant)
-
-
-def _judge_by_theory(theory: ExactResult, trial: Trial) -> _Judgement:
+def _judge_by_theory(theory: ExactResult, trial: Trial, task: Task) -> _Judgement:
     """The theory knows this network. Runs that disagree only qualify its verdict."""
     if theory.stable and trial.disturbed and not trial.holds:
         verdict = f"{theory.verdict} without the limits; runs lose the plant"
-        return _Judgement(theory.stable, verdict)
+        # Of a nonlinear plant the theory knows only the linearisation.
+        return _Judgement(isinstance(task.plant, LinearPlant), verdict)
     if theory.verdict == "unstable" and trial.holds:
         remark = "the runs are too short for the instability, or the limit bounds it."
         return _Judgement(theory.stable, theory.verdict, remark)
@@ -404,7 +408,7 @@ def _judge_by_runs(
 
     condition = " if the latest packets were lost" if drops_late_packets(scenario.task) else ""
     if trial.holds and unlimited_trial.holds:
-        if theory.stable or _linearisation_misleads(scenario.task):
+        if theory.stable or linearisation_misleads(scenario.task):
             return _Judgement(True, f"survives the long runs{condition}")
         return _Judgement(stable=None, verdict=f"undecided: the runs hold, but {theory.verdict}")
 

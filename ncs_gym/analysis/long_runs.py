@@ -13,12 +13,18 @@ from ncs_gym.controllers.compensator import Compensator
 from ncs_gym.controllers.vci import VirtualControlInputs
 from ncs_gym.envs.seeds import episode_keys
 from ncs_gym.evaluation.rollouts import Rollout
-from ncs_gym.evaluation.settling import Settling, judge_settling, may_not_settle
+from ncs_gym.evaluation.settling import (
+    Runs,
+    Settling,
+    judge_settling,
+    may_not_settle,
+    with_nonlinear_noise,
+)
 from ncs_gym.loop.runaway import usual_loop, usual_sizes
 from ncs_gym.loop.tally import Tally
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import ReplayNetwork
-from ncs_gym.plants.plant import MAX_MAGNITUDE, spectral_radius
+from ncs_gym.plants.plant import MAX_MAGNITUDE, LinearPlant, spectral_radius
 
 _RUNS = 400
 _TIME_CONSTANTS = 20  # that a run should last
@@ -138,9 +144,11 @@ def _run_trial(
 
     # A crashed run keeps all its cost.
     second_half_costs = tally.costs - first_half_costs * ~tally.ended
+    peaks = np.fmax(np.maximum(early_peaks, late_peaks), np.abs(tally.last_states).max(axis=1))
+    if tally.running_away(sizes).any() and not isinstance(task.plant, LinearPlant):
+        sizes = with_nonlinear_noise(Runs(rollout), sizes)
     early_excursion = (early_peaks / sizes).max()
     late_excursion = (late_peaks / sizes).max()
-    peaks = np.fmax(np.maximum(early_peaks, late_peaks), np.abs(tally.last_states).max(axis=1))
     excursions = peaks / sizes
     worst = int(excursions.argmax())
     ran_away = crashed_or_ran_away(tally, sizes)
@@ -190,16 +198,14 @@ def crashed_or_ran_away(tally: Tally, sizes: Array) -> Array:
 
 
 def settling_of(rollout: Rollout, sizes: Array) -> Settling:
-    """For finished runs from `start_runs`."""
+    """For finished runs from `start_runs`, which it may take further."""
     ending = rollout.ending()
     if not may_not_settle(rollout.task, bool(rollout.tally.saturated.any())):
         nobody = np.zeros(len(ending.crashed), bool)
         return Settling(fails=nobody, is_unfinished=nobody)
     # Those that have run away need no twin.
     ending = ending._replace(crashed=crashed_or_ran_away(rollout.tally, sizes))
-    return judge_settling(
-        rollout.policy, rollout.task, ending, steps=rollout.horizon, first_seed=0, sizes=sizes
-    )
+    return judge_settling(Runs(rollout), ending, sizes)
 
 
 def without_input_limit(task: Task) -> Task:

@@ -25,7 +25,7 @@ from ncs_gym.evaluation.caveats import (
 from ncs_gym.evaluation.evaluator import InEnv, column, memory_notes, play_all, probed
 from ncs_gym.evaluation.report import Report, Result
 from ncs_gym.evaluation.rollouts import Outcome, blamed_on, run_paired
-from ncs_gym.evaluation.settling import JUDGED_EPISODES, settling_notes
+from ncs_gym.evaluation.settling import JUDGED_EPISODES, judge_first_episodes, settling_notes
 from ncs_gym.loop.tally import Record
 from ncs_gym.networks.settings import rounding_notes
 from ncs_gym.policies.protocol import Policy
@@ -54,6 +54,11 @@ def score(
     reference, playing = _with_reference(policies, scenario)
     first_seed = first_episode_seed(seed)
     outcomes, notes = _play(playing, scenario, episodes, first_seed, batch_size, progress)
+    for name, policy in policies.items():
+        if not isinstance(policy, InEnv):
+            judge_first_episodes(
+                policy, outcomes[name], task, horizon=scenario.horizon, first_seed=first_seed
+            )
     reference_costs = None if reference is None else outcomes[reference].costs
     floor, floor_notes = floor_if_it_holds(task, scenario.horizon)
     notes += floor_notes
@@ -87,10 +92,7 @@ def score(
     notes += limit_notes(reported, task, _NO_PLAN_FOR_LIMIT if floor is None else POOR_GUIDE)
     notes += weight_notes(task)
     notes += unsound_mean_notes(reported)
-    on_task = {name: one for name, one in policies.items() if not isinstance(one, InEnv)}
-    notes += settling_notes(
-        on_task, outcomes, task, horizon=scenario.horizon, first_seed=first_seed
-    )
+    notes += settling_notes(reported)
     notes += late_notes(links_of(task))
     notes += measured_notes(task.measured, task.dt)
     notes += rounding_notes(task.settings, task.dt)

@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.controllers.base import task_for
 from ncs_gym.controllers.vci import RecursiveVci
 from ncs_gym.envs.seeds import episode_keys
+from ncs_gym.evaluation.endings import Ending, EndingWatch
 from ncs_gym.loop.loop import Loop, as_actions
 from ncs_gym.loop.tally import Tally
 from ncs_gym.loop.task import Task
@@ -24,20 +25,6 @@ MAX_EPISODES = 10_000_000
 
 _BATCH_NUMBERS = 2_000_000  # episodes × the size of an observation
 _LARGEST_BATCH = 2048
-_SAMPLES_A_QUARTER = 64
-_SHRINKING = 0.8
-
-
-class Ending(NamedTuple):
-    """How some runs spent their last quarter. The runs lie on the last axis."""
-
-    levels: Array
-    """Each state's median size."""
-    is_shrinking: Array
-    """For each state: whether its peak is clearly below that of the quarter before."""
-    saturation: Array
-    """The share of steps with an input at its limit."""
-    crashed: Array
 
 
 @dataclass
@@ -53,6 +40,8 @@ class Outcome:
     """Episodes whose steps cost more than a crash does."""
     runaways: int = 0
     """Episodes that have lost the plant by their end, without a crash."""
+    unsettled: int = 0
+    """Among the watched episodes."""
     steps: int = 0
     endings: list[Ending] = field(default_factory=list)
     """Of the first episodes, as many as were watched, batch by batch."""
@@ -139,7 +128,7 @@ def run_paired(
 
 
 class Rollout:
-    """A batch of episodes under one policy, counted in `tally`. It samples the first few."""
+    """A batch of episodes under one policy, counted in `tally`. The first few are watched."""
 
     def __init__(
         self, policy: Policy, task: Task, horizon: int, keys: Array, watched: int = 0
@@ -154,14 +143,7 @@ class Rollout:
         self._loop = Loop(task, batch)
         self._loop.tally = self.tally
         self._loop.reset(np.arange(batch), keys)
-
-        self._steps_taken = 0
-        self._watched = watched
-        # As many in the third quarter as in the last, and at least one in each.
-        count = 2 * max(min(horizon // 4, _SAMPLES_A_QUARTER), 1)
-        sampled_steps = np.linspace(horizon / 2, horizon, count + 1)[1:].round().astype(int)
-        self._sample_at_step = dict(zip(sampled_steps.tolist(), range(count), strict=True))
-        self._samples = np.zeros((count, task.states, watched))
+        self._watch = EndingWatch(task.states, watched, horizon)
 
     @property
     def states(self) -> Array:
@@ -179,21 +161,23 @@ class Rollout:
             if crashed is not None:
                 # A crashed episode idles on, uncounted. Putting it at rest keeps it finite.
                 loop.state[:, crashed] = 0
-            self._steps_taken += 1
-            if self._watched and self._steps_taken in self._sample_at_step:
-                sample = self._sample_at_step[self._steps_taken]
-                self._samples[sample] = np.abs(loop.state[:, : self._watched])
+            self._watch.add(loop.state)
         return self.tally
 
     def ending(self) -> Ending:
         """Of the watched episodes, once they are over."""
-        third_quarter, last_quarter = np.split(self._samples, 2)
-        return Ending(
-            levels=np.median(last_quarter, axis=0),
-            is_shrinking=last_quarter.max(axis=0) < _SHRINKING * third_quarter.max(axis=0),
-            saturation=self.tally.late_saturation[: self._watched],
-            crashed=self.tally.ended[: self._watched],
-        )
+        return self._watch.ending(self.tally)
+
+    def calm_ending(self) -> Ending:
+        """Let all episodes go on for as long again without noise. `tally` then counts that part."""
+        keys = self.tally.keys
+        crashed_before = self.tally.ended
+        self.tally = self._loop.tally = Tally(self.task, len(keys), self.horizon)
+        self.tally.restart(np.arange(len(keys)), keys, scripted=False)
+        self._watch = EndingWatch(self.task.states, len(keys), self.horizon)
+        self._loop.stop_noise()
+        self.advance(self.horizon)
+        return self.ending()._replace(crashed=crashed_before | self.tally.ended)
 
     def _act(self) -> tuple[Array, Any]:
         if isinstance(self.policy, RecursiveVci):  # it needs no η, which is slow to gather

@@ -1,35 +1,39 @@
 """Finds the runs that do not settle, as where a rod falls and hangs, or goes into a limit cycle.
 
-Such a run is never far, so its last quarter is set against two twins. Both have its policy, start
-and noise, and their sizes need no units.
+Such a run is never far, and may be no larger than a healthy one that the delay makes noisy. But
+once the noise stops, only the healthy one dies down. What remains is set against two twins with
+the same policy, start and noise, so no unit matters.
 
-- The *linear twin* also has its delays, but the plant's linear model and no input limit. It tells
-  how noisy the delay makes a healthy loop.
-- The *ideal twin* has the true plant, and no network. It speaks where the linear one diverges.
+- The *linear twin* has the same delays, the plant's linear model and no input limit. What remains
+  there too, such as a constant load, is the theory's to judge.
+- The *ideal twin* has the true plant, and no network. It shows the rest that friction leaves.
 """
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.controllers.base import task_for
-from ncs_gym.evaluation.rollouts import Ending, Outcome, run_paired
-from ncs_gym.loop.runaway import usual_sizes
+from ncs_gym.envs.seeds import episode_keys
+from ncs_gym.evaluation.endings import Ending
+from ncs_gym.evaluation.rollouts import Outcome, Rollout
+from ncs_gym.loop.runaway import FAR_WHEN_SATURATED, usual_sizes
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import transparent_network
 from ncs_gym.plants.plant import LinearPlant
 from ncs_gym.policies.protocol import Policy
 
 JUDGED_EPISODES = 100
-"""Of an evaluation, as each twin takes as long again."""
+"""Of an evaluation, as each twin takes twice as long again."""
 
 _FEWEST_STEPS = 40  # a shorter episode has no last quarter to speak of
-_NOTABLE = 0.1  # of a state's usual size: a smaller rest, as friction leaves, is no failure
-_UNLIKE_LINEAR = 5.0  # times the linear twin's level, or so many times less
-_UNLIKE_IDEAL = 10.0
+_NOTABLE = 0.1  # of a state's usual size: a smaller rest is no failure
+_UNLIKE = 5.0  # times a twin's level
 _MOSTLY = 0.5  # of the steps
 _SELDOM = 0.25
 # A loop is linear for signals this small, whatever its policy and its limit. So the linear twin
@@ -45,45 +49,96 @@ class Settling(NamedTuple):
     """Whether it is too large as well, but still shrinking."""
 
 
+class Runs:
+    """The endings of a rollout with all its episodes watched. Each is simulated once needed."""
+
+    def __init__(self, rollout: Rollout) -> None:
+        self._rollout = rollout
+        self.task = rollout.task
+
+    @classmethod
+    def start(cls, policy: Policy, task: Task, steps: int, keys: Array) -> "Runs":
+        return cls(Rollout(policy, task, steps, keys, watched=len(keys)))
+
+    def on(self, task: Task) -> "Runs":
+        rollout = self._rollout
+        return Runs.start(rollout.policy, task, rollout.horizon, rollout.tally.keys)
+
+    @cached_property
+    def noisy(self) -> Ending:
+        self._rollout.advance(self._rollout.horizon)
+        return self._rollout.ending()
+
+    @cached_property
+    def calm(self) -> Ending:
+        """After as long again without noise."""
+        _ = self.noisy  # which comes first
+        return self._rollout.calm_ending()
+
+
 def may_not_settle(task: Task, ever_saturated: bool) -> bool:
     """Otherwise a run is its own linear twin."""
     return ever_saturated or not isinstance(task.plant, LinearPlant)
 
 
-def judge_settling(
-    policy: Policy, task: Task, ending: Ending, *, steps: int, first_seed: int, sizes: Array
-) -> Settling:
-    """For the runs of the env seeds from `first_seed` on. `sizes` are the states' usual ones."""
-    runs = len(ending.crashed)
+def linearisation_misleads(task: Task) -> bool:
+    """As where a dead zone hides the input from it."""
+    return not task.has_lqr and not isinstance(task.plant, LinearPlant)
 
-    def ending_on(twin: Task) -> Ending:
-        outcomes = run_paired({"twin": policy}, twin, steps, runs, first_seed, runs, watched=runs)
-        return outcomes["twin"].ending
 
-    levels = ending.levels
-    is_notable = (levels > _NOTABLE * sizes[:, None]) & ~ending.crashed
-    is_saturated = (ending.saturation > _MOSTLY) & ~ending.crashed
-    too_large = np.zeros(levels.shape, bool)
-    is_unexplained = np.zeros(levels.shape, bool)
-    if is_notable.any():
-        linear_levels = _levels(ending_on(_linear_twin(task))) / _SMALL_SIGNAL
-        too_large = is_notable & (levels > _UNLIKE_LINEAR * linear_levels)
-        is_unexplained = is_notable & (levels < linear_levels / _UNLIKE_LINEAR)
+def judge_settling(runs: Runs, ending: Ending, sizes: Array) -> Settling:
+    """For runs with this `ending`, less its crashed ones. `sizes` are the states' usual ones."""
+    least = _NOTABLE * sizes[:, None]
+    is_notable = (ending.levels > least) & ~ending.crashed
+    is_saturated = (ending.saturation > _SELDOM) & ~ending.crashed
+    fails = np.zeros(len(ending.crashed), bool)
+    if not is_notable.any() and not is_saturated.any():
+        return Settling(fails, is_unfinished=fails)
 
-    fails = np.zeros(runs, bool)
-    if is_saturated.any() or is_unexplained.any():
-        ideal = ending_on(_ideal_twin(task))
-        too_large |= is_unexplained & (levels > _UNLIKE_IDEAL * _levels(ideal))
-        fails = is_saturated & (ideal.saturation < _SELDOM) & ~ideal.crashed
-    fails |= (too_large & ~ending.is_shrinking).any(axis=0)
-    return Settling(fails, is_unfinished=too_large.any(axis=0) & ~fails)
+    calm = runs.calm
+    ideal = runs.on(_ideal_twin(runs.task))
+    is_saturated &= (calm.saturation > _MOSTLY) & ~calm.crashed
+    if is_saturated.any():
+        fails = is_saturated & (ideal.calm.saturation < _SELDOM) & ~ideal.calm.crashed
+
+    remains = is_notable & (calm.levels > least) & ~calm.crashed & ~fails
+    beyond_linear = np.zeros(remains.shape, bool)
+    if remains.any() and not linearisation_misleads(runs.task):
+        linear = runs.on(_linear_twin(runs.task))
+        linear_rest = _levels(linear.calm) / _SMALL_SIGNAL
+        remains &= (calm.levels > _UNLIKE * linear_rest) | (linear_rest > _UNLIKE * calm.levels)
+        # This finds the plant that falls in the ideal twin too.
+        beyond_linear = remains & (calm.levels > _UNLIKE * _levels(linear.noisy) / _SMALL_SIGNAL)
+        is_on_its_way = (beyond_linear & calm.is_shrinking).any(axis=0)
+        fails |= beyond_linear.any(axis=0) & ~is_on_its_way
+
+    beyond_ideal = np.zeros(remains.shape, bool)
+    if (remains & ~fails).any():
+        beyond_ideal = remains & (calm.levels > _UNLIKE * _levels(ideal.calm))
+        fails |= (beyond_ideal & ~calm.is_shrinking).any(axis=0)
+    return Settling(fails, is_unfinished=(beyond_linear | beyond_ideal).any(axis=0) & ~fails)
+
+
+def with_nonlinear_noise(runs: Runs, sizes: Array) -> Array:
+    """The usual `sizes`, or more where noise moves a state by ways that the linear model lacks.
+
+    A motor's heat, which grows with u², is such a state.
+    """
+    ideal = runs.on(_ideal_twin(runs.task))
+    noisy = _typical_levels(ideal.noisy)
+    dies_down = _typical_levels(ideal.calm) < noisy / 2
+    return np.where(dies_down, np.maximum(sizes, noisy), sizes)
+
+
+def _typical_levels(ending: Ending) -> Array:
+    levels = np.where(ending.crashed, np.inf, ending.levels)
+    return np.quantile(levels, 0.5, axis=1, method="lower")
 
 
 def _levels(twin: Ending) -> Array:
-    """At least the usual one among the runs, as a single twin may be quiet by chance."""
+    """At least the typical one, as a single twin may be quiet by chance."""
     levels = np.where(twin.crashed, np.inf, twin.levels)
-    usual = np.quantile(levels, 0.5, axis=1, keepdims=True, method="lower")
-    return np.maximum(levels, usual)
+    return np.maximum(levels, _typical_levels(twin)[:, None])
 
 
 def _linear_twin(task: Task) -> Task:
@@ -107,33 +162,33 @@ def _ideal_twin(task: Task) -> Task:
     return task.changed(network=transparent_network(), sensor=sensor)
 
 
-def settling_notes(
-    policies: Mapping[str, Policy],
-    outcomes: Mapping[str, Outcome],
-    task: Task,
-    *,
-    horizon: int,
-    first_seed: int,
-) -> list[str]:
-    """For policies whose first episodes were watched."""
-    notes = []
-    for name, policy in policies.items():
-        outcome = outcomes[name]
-        if horizon < _FEWEST_STEPS or not may_not_settle(task, outcome.saturations > 0):
-            continue
-        policy_task = task_for(policy, task)
-        fails, _ = judge_settling(
-            policy,
-            policy_task,
-            outcome.ending,
-            steps=horizon,
-            first_seed=first_seed,
-            sizes=usual_sizes(policy_task),
-        )
-        if fails.any():
-            notes.append(
-                f"{name} does not settle in {fails.sum():,} of the first {len(fails):,} episodes: "
-                "they stay far larger than the delay and the noise explain, or mostly at the input "
-                "limit. They do not crash, so they are not among the failures."
-            )
-    return notes
+def judge_first_episodes(
+    policy: Policy, outcome: Outcome, task: Task, *, horizon: int, first_seed: int
+) -> None:
+    """Set the outcome's `unsettled` from its watched episodes, and clear false `runaways`."""
+    if horizon < _FEWEST_STEPS or not may_not_settle(task, outcome.saturations > 0):
+        return
+    task = task_for(policy, task)
+    ending = outcome.ending
+    sizes = usual_sizes(task)
+    runs = Runs.start(policy, task, horizon, episode_keys(first_seed, len(ending.crashed)))
+    # A user's policy need not be able to act past its episode's end. It then goes unjudged.
+    with contextlib.suppress(Exception):
+        if outcome.runaways and not isinstance(task.plant, LinearPlant):
+            peaks = ending.levels.max(axis=1)
+            seemed_far = (peaks > FAR_WHEN_SATURATED * sizes).any()
+            sizes = with_nonlinear_noise(runs, sizes)
+            if seemed_far and (peaks <= FAR_WHEN_SATURATED * sizes).all():
+                outcome.runaways = 0
+        outcome.unsettled = int(judge_settling(runs, ending, sizes).fails.sum())
+
+
+def settling_notes(outcomes: Mapping[str, Outcome]) -> list[str]:
+    return [
+        f"{name} does not settle in {outcome.unsettled:,} of the first "
+        f"{len(outcome.ending.crashed):,} episodes: if they went on without noise, they would stay "
+        "away from the operating point, or at the input limit. They do not crash, so they are not "
+        "among the failures."
+        for name, outcome in outcomes.items()
+        if outcome.unsettled
+    ]

@@ -134,6 +134,9 @@ class Disturbances:
             for episode in episodes.tolist():
                 self._scripts.pop(episode, None)
 
+    def stop_noise(self) -> None:
+        self._noise_root = np.zeros_like(self._noise_root)
+
     def first_noise(self, keys: Array) -> Array:
         """That of step 0: (n, episodes)."""
         _, noise = self._draw(keys, steps=None, length=1)

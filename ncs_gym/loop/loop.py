@@ -170,6 +170,14 @@ class Loop(HoldsViews):
         if self.sensor:
             self._sensor_disturbances.release(episodes)
 
+    def stop_noise(self) -> None:
+        """For good, in the plant and in the sensor. The delays go on."""
+        self._noise = np.zeros_like(self._noise)
+        self._sensor_noise = np.zeros_like(self._sensor_noise)
+        self._disturbances.stop_noise()
+        if self.sensor:
+            self._sensor_disturbances.stop_noise()
+
     def step(self, packets: Array) -> tuple[Array, Array, Array | None]:
         """One step: send the packets (S·m, batch), in action units; act; pay; move; measure.
 
