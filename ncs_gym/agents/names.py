@@ -11,6 +11,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, TypeGuard
 
+import numpy as np
+
 from ncs_gym.agents.files import is_agent_file, load_agent_file
 from ncs_gym.agents.torch_modules import is_torch_module
 from ncs_gym.agents.trained import TrainedPolicy
@@ -110,7 +112,9 @@ def _by_default_name(policies: Sequence[object]) -> dict[str, object]:
         else:
             name = getattr(policy, "__name__", type(policy).__name__)
         first_of_that_name = named.setdefault(name, policy)
-        if first_of_that_name is not policy and first_of_that_name != policy:
+        if first_of_that_name is policy:
+            continue
+        if isinstance(policy, np.ndarray) or first_of_that_name != policy:
             raise InputError(f"two policies are called {name!r}: pass a dict that names them")
     return named
 

@@ -7,7 +7,7 @@ import numpy as np
 from ncs_gym.checks import Array
 from ncs_gym.loop.tally import Tally
 
-_SHRINKING = 0.95
+_SHRINKING = 0.99  # so little is clear only without noise
 
 
 class Ending(NamedTuple):
@@ -16,7 +16,7 @@ class Ending(NamedTuple):
     levels: Array
     """Each state's root mean square."""
     is_shrinking: Array
-    """For each state: whether its peak is clearly below that of the quarter before."""
+    """For each state: whether its peak is below that of the quarter before."""
     saturation: Array
     """The share of steps with an input at its limit."""
     crashed: Array

@@ -42,6 +42,8 @@ class Outcome:
     """Episodes that have lost the plant by their end, without a crash."""
     unsettled: int = 0
     """Among the watched episodes."""
+    unjudged: str | None = None
+    """Why that number is not known."""
     steps: int = 0
     endings: list[Ending] = field(default_factory=list)
     """Of the first episodes, as many as were watched, batch by batch."""

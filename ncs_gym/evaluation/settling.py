@@ -9,7 +9,6 @@ the same policy, start and noise, so no unit matters.
 - The *ideal twin* has the true plant, and no network. It shows the rest that friction leaves.
 """
 
-import contextlib
 import dataclasses
 from collections.abc import Mapping
 from functools import cached_property
@@ -86,8 +85,11 @@ def linearisation_misleads(task: Task) -> bool:
     return not task.has_lqr and not isinstance(task.plant, LinearPlant)
 
 
-def judge_settling(runs: Runs, ending: Ending, sizes: Array) -> Settling:
-    """For runs with this `ending`, less its crashed ones. `sizes` are the states' usual ones."""
+def judge_settling(runs: Runs, ending: Ending, sizes: Array, *, can_wait: bool) -> Settling:
+    """For runs with this `ending`, less its crashed ones. `sizes` are the states' usual ones.
+
+    `is_unfinished` is complete only if the caller `can_wait` for longer runs.
+    """
     least = _NOTABLE * sizes[:, None]
     is_notable = (ending.levels > least) & ~ending.crashed
     is_saturated = (ending.saturation > _SELDOM) & ~ending.crashed
@@ -102,6 +104,8 @@ def judge_settling(runs: Runs, ending: Ending, sizes: Array) -> Settling:
         fails = is_saturated & (ideal.calm.saturation < _SELDOM) & ~ideal.calm.crashed
 
     remains = is_notable & (calm.levels > least) & ~calm.crashed & ~fails
+    if not can_wait and calm.is_shrinking[remains].all():
+        return Settling(fails, is_unfinished=np.zeros_like(fails))
     beyond_linear = np.zeros(remains.shape, bool)
     if remains.any() and not linearisation_misleads(runs.task):
         linear = runs.on(_linear_twin(runs.task))
@@ -172,23 +176,31 @@ def judge_first_episodes(
     ending = outcome.ending
     sizes = usual_sizes(task)
     runs = Runs.start(policy, task, horizon, episode_keys(first_seed, len(ending.crashed)))
-    # A user's policy need not be able to act past its episode's end. It then goes unjudged.
-    with contextlib.suppress(Exception):
+    try:
         if outcome.runaways and not isinstance(task.plant, LinearPlant):
-            peaks = ending.levels.max(axis=1)
-            seemed_far = (peaks > FAR_WHEN_SATURATED * sizes).any()
-            sizes = with_nonlinear_noise(runs, sizes)
-            if seemed_far and (peaks <= FAR_WHEN_SATURATED * sizes).all():
+            wider = with_nonlinear_noise(runs, sizes)
+            is_near = (ending.levels <= FAR_WHEN_SATURATED * wider[:, None]).all()
+            if is_near and (wider > _UNLIKE * sizes).any():
                 outcome.runaways = 0
-        outcome.unsettled = int(judge_settling(runs, ending, sizes).fails.sum())
+            sizes = wider
+        outcome.unsettled = int(judge_settling(runs, ending, sizes, can_wait=False).fails.sum())
+    except Exception as error:  # a user's policy need not be able to act past its episode's end
+        outcome.unjudged = f"{type(error).__name__}: {error}"
 
 
 def settling_notes(outcomes: Mapping[str, Outcome]) -> list[str]:
-    return [
-        f"{name} does not settle in {outcome.unsettled:,} of the first "
-        f"{len(outcome.ending.crashed):,} episodes: if they went on without noise, they would stay "
-        "away from the operating point, or at the input limit. They do not crash, so they are not "
-        "among the failures."
-        for name, outcome in outcomes.items()
-        if outcome.unsettled
-    ]
+    notes = []
+    for name, outcome in outcomes.items():
+        if outcome.unjudged:
+            notes.append(
+                f"Whether {name} settles is not known, as its episodes cannot be continued "
+                f"({outcome.unjudged})."
+            )
+        if outcome.unsettled:
+            notes.append(
+                f"{name} does not settle in {outcome.unsettled:,} of the first "
+                f"{len(outcome.ending.crashed):,} episodes: if they went on without noise, they "
+                "would stay away from the operating point, or at the input limit. They do not "
+                "crash, so they are not among the failures."
+            )
+    return notes

@@ -85,6 +85,8 @@ def test_an_lqr_gain_passed_as_an_array_gets_a_hint_that_works():
     assert '"gain"' not in text_of(exact({"right": -K / 100}, LINEAR, **env))
     with pytest.raises(ncs_gym.InputError, match='"gain": K'):
         exact({"K": K}, LINEAR, **env | {"sequence_length": 3})
+    with pytest.raises(ncs_gym.InputError, match="pass a dict"):
+        exact((K, np.eye(2), np.ones(2)), LINEAR, **env)  # all that lqr returns
 
 
 def test_a_constant_load_serves_a_users_controller_and_refuses_vci(tmp_path):

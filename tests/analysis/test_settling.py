@@ -109,6 +109,74 @@ def test_noise_that_often_meets_the_limit_is_no_failure(tmp_path):
     assert result.verdict == "survives the long runs"
 
 
+def gene_switch(x, u):  # the input cannot switch it on again
+    return [2.5 * x[0] ** 2 / (1 + x[0] ** 2) - x[0] + u[0] * x[0] ** 2]
+
+
+def nerve_cell(x, u):
+    return [10 * (x[0] * (x[0] - 0.1) * (1 - x[0]) - x[1] + u[0]), 0.4 * (x[0] - 2 * x[1])]
+
+
+def tank_with_dead_zone(x, u):
+    return [np.clip(u[0] - np.clip(u[0], -0.1, 0.1), -1, 1)]
+
+
+def motor_with_heat(x, u):
+    return [u[0] - x[0], 0.2 * (u[0] ** 2 - x[1])]
+
+
+@pytest.mark.parametrize(
+    ("gains", "settings", "survives"),
+    [
+        pytest.param(
+            [12],
+            {"dynamics": gene_switch, "operating_point": ([0.5], [0]), "network": 4}
+            | {"initial_state": 0.05, "noise_cov": 4e-4},
+            False,
+            id="another equilibrium within the noise of a barely stable loop",
+        ),
+        pytest.param(
+            [-0.1, 0],
+            {"dynamics": nerve_cell, "network": 80, "initial_state": [0.5, 0], "noise_cov": 1e-5},
+            False,
+            id="a cycle of short spikes",
+        ),
+        pytest.param(
+            [1, 0],
+            {"dynamics": motor_with_heat, "initial_state": [1, 0], "noise_cov": [1e-2, 1e-10]},
+            True,
+            id="a state that only the noise's square drives",
+        ),
+        pytest.param(
+            [2],
+            {"dynamics": lambda x, u: [u[0] - 0.2 * x[0]], "network": 5}
+            | {"noise_cov": 1e-2, "max_input": 0.4},
+            True,
+            id="saturated half of the time by noise",
+        ),
+    ],
+)
+def test_long_runs_tell_a_lasting_failure_from_noise(gains, settings, survives):
+    settings = HOLDING | {"continuous": True, "dt": 0.1, "network": 1} | settings
+    analysis = exact({"mine": static_gain(*gains)}, NONLINEAR, **settings)
+    assert (analysis["mine"].long_runs.failures == 0) == analysis["mine"].stable == survives
+    assert not survives or "running away" not in " ".join(analysis.notes)
+
+
+@pytest.mark.filterwarnings("ignore:a policy does not always give")
+def test_a_policy_that_cannot_act_past_its_episode_keeps_its_score():
+    actions = iter([[0.0]] * 150)
+    settings = ROD | HOLDING | {"network": 1}
+    report = ncs_gym.evaluate({"list": lambda _: next(actions)}, NONLINEAR, 1, settings=settings)
+    assert (
+        report["list"].mean_cost
+        == ncs_gym.evaluate({"zero": lambda _: [0.0]}, NONLINEAR, 1, settings=settings)[
+            "zero"
+        ].mean_cost
+    )
+    assert "Whether list settles is not known" in " ".join(report.notes)
+
+
 def slow_actuator(x, u):
     return [0.3 * np.tanh(u[0])]
 
@@ -127,7 +195,15 @@ def sticky(x, u):  # under u = −3x it comes to rest near 0.026
             False,
             id="cycles within the limit",
         ),
-        pytest.param(10, {"dynamics": slow_actuator}, True, id="is still on its way"),
+        pytest.param(
+            2,
+            {"dynamics": tank_with_dead_zone, "network": 12, "dt": 0.1},
+            False,
+            id="cycles across a dead zone",
+        ),
+        pytest.param(
+            10, {"dynamics": slow_actuator, "initial_state": 10}, True, id="is still on its way"
+        ),
         pytest.param(
             3, {"dynamics": sticky, "noise_cov": 0, "dt": 0.05}, True, id="keeps a small rest"
         ),
