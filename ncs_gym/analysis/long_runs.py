@@ -205,7 +205,7 @@ def settling_of(rollout: Rollout, sizes: Array) -> Settling:
         return Settling(fails=nobody, is_unfinished=nobody)
     # Those that have run away need no twin.
     ending = ending._replace(crashed=crashed_or_ran_away(rollout.tally, sizes))
-    return judge_settling(Runs(rollout), ending, sizes, can_wait=True)
+    return judge_settling(Runs(rollout), ending, can_wait=True)
 
 
 def without_input_limit(task: Task) -> Task:

@@ -15,6 +15,8 @@ class Ending(NamedTuple):
 
     levels: Array
     """Each state's root mean square."""
+    swings: Array
+    """Each state's standard deviation."""
     is_shrinking: Array
     """For each state: whether its peak is below that of the quarter before."""
     saturation: Array
@@ -31,6 +33,7 @@ class EndingWatch:
         self._steps_left = horizon
         self._earlier_peaks = np.zeros((states, runs))
         self._peaks = np.zeros((states, runs))
+        self._sums = np.zeros((states, runs))
         self._squares = np.zeros((states, runs))
 
     def add(self, states: Array) -> None:
@@ -42,11 +45,15 @@ class EndingWatch:
             np.maximum(self._earlier_peaks, sizes, out=self._earlier_peaks)
         else:
             np.maximum(self._peaks, sizes, out=self._peaks)
+            self._sums += states[:, : self._runs]
             self._squares += sizes**2
 
     def ending(self, tally: Tally) -> Ending:
+        mean_squares = self._squares / self._quarter
+        means = self._sums / self._quarter
         return Ending(
-            levels=np.sqrt(self._squares / self._quarter),
+            levels=np.sqrt(mean_squares),
+            swings=np.sqrt((mean_squares - means**2).clip(0)),
             is_shrinking=self._peaks < _SHRINKING * self._earlier_peaks,
             saturation=tally.late_saturation[: self._runs],
             crashed=tally.ended[: self._runs],

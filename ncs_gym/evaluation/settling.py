@@ -31,7 +31,9 @@ JUDGED_EPISODES = 100
 """Of an evaluation, as each twin takes twice as long again."""
 
 _FEWEST_STEPS = 40  # a shorter episode has no last quarter to speak of
-_NOTABLE = 0.1  # of a state's usual size: a smaller rest is no failure
+# Less than these shares of a state's usual size is no failure.
+_NOTABLE_REST = 0.1
+_NOTABLE_SWING = 0.01
 _UNLIKE = 5.0  # times a twin's level
 _MOSTLY = 0.5  # of the steps
 _SELDOM = 0.25
@@ -59,7 +61,16 @@ class Runs:
     def start(cls, policy: Policy, task: Task, steps: int, keys: Array) -> "Runs":
         return cls(Rollout(policy, task, steps, keys, watched=len(keys)))
 
-    def on(self, task: Task) -> "Runs":
+    @cached_property
+    def ideal(self) -> "Runs":
+        return self._on(_ideal_twin(self.task))
+
+    @cached_property
+    def linear(self) -> "Runs":
+        """Its states are smaller by `_SMALL_SIGNAL`."""
+        return self._on(_linear_twin(self.task))
+
+    def _on(self, task: Task) -> "Runs":
         rollout = self._rollout
         return Runs.start(rollout.policy, task, rollout.horizon, rollout.tally.keys)
 
@@ -85,53 +96,70 @@ def linearisation_misleads(task: Task) -> bool:
     return not task.has_lqr and not isinstance(task.plant, LinearPlant)
 
 
-def judge_settling(runs: Runs, ending: Ending, sizes: Array, *, can_wait: bool) -> Settling:
-    """For runs with this `ending`, less its crashed ones. `sizes` are the states' usual ones.
+def judge_settling(runs: Runs, ending: Ending, *, can_wait: bool) -> Settling:
+    """For runs with this `ending`, less its crashed ones.
 
     `is_unfinished` is complete only if the caller `can_wait` for longer runs.
     """
-    least = _NOTABLE * sizes[:, None]
-    is_notable = (ending.levels > least) & ~ending.crashed
-    is_saturated = (ending.saturation > _SELDOM) & ~ending.crashed
-    fails = np.zeros(len(ending.crashed), bool)
-    if not is_notable.any() and not is_saturated.any():
-        return Settling(fails, is_unfinished=fails)
+    sizes = usual_sizes(runs.task)
+    if (np.isinf(sizes) & ending.levels.any(axis=1)).any():
+        sizes = np.where(np.isinf(sizes), with_nonlinear_noise(runs, sizes), sizes)
+    least_rest = _NOTABLE_REST * sizes[:, None]
+    least_swing = _NOTABLE_SWING * sizes[:, None]
+
+    def is_notable(one: Ending) -> Array:
+        return ((one.levels > least_rest) | (one.swings > least_swing)) & ~one.crashed
+
+    fails = _stays_saturated(runs, ending)
+    remains = is_notable(ending) & ~fails
+    if remains.any():
+        remains &= is_notable(runs.calm)
+    if not remains.any() or (not can_wait and runs.calm.is_shrinking[remains].all()):
+        return Settling(fails, is_unfinished=np.zeros_like(fails))
 
     calm = runs.calm
-    ideal = runs.on(_ideal_twin(runs.task))
-    is_saturated &= (calm.saturation > _MOSTLY) & ~calm.crashed
-    if is_saturated.any():
-        fails = is_saturated & (ideal.calm.saturation < _SELDOM) & ~ideal.calm.crashed
-
-    remains = is_notable & (calm.levels > least) & ~calm.crashed & ~fails
-    if not can_wait and calm.is_shrinking[remains].all():
-        return Settling(fails, is_unfinished=np.zeros_like(fails))
     beyond_linear = np.zeros(remains.shape, bool)
-    if remains.any() and not linearisation_misleads(runs.task):
-        linear = runs.on(_linear_twin(runs.task))
-        linear_rest = _levels(linear.calm) / _SMALL_SIGNAL
-        remains &= (calm.levels > _UNLIKE * linear_rest) | (linear_rest > _UNLIKE * calm.levels)
+    if not linearisation_misleads(runs.task):
+        remains &= ~_is_like_linear(calm, runs.linear.calm)
         # This finds the plant that falls in the ideal twin too.
-        beyond_linear = remains & (calm.levels > _UNLIKE * _levels(linear.noisy) / _SMALL_SIGNAL)
+        noise_levels = _levels(runs.linear.noisy) / _SMALL_SIGNAL
+        beyond_linear = remains & (calm.levels > np.maximum(least_rest, _UNLIKE * noise_levels))
         is_on_its_way = (beyond_linear & calm.is_shrinking).any(axis=0)
         fails |= beyond_linear.any(axis=0) & ~is_on_its_way
 
     beyond_ideal = np.zeros(remains.shape, bool)
     if (remains & ~fails).any():
-        beyond_ideal = remains & (calm.levels > _UNLIKE * _levels(ideal.calm))
+        beyond_ideal = remains & (calm.levels > _UNLIKE * _levels(runs.ideal.calm))
         fails |= (beyond_ideal & ~calm.is_shrinking).any(axis=0)
     return Settling(fails, is_unfinished=(beyond_linear | beyond_ideal).any(axis=0) & ~fails)
 
 
+def _stays_saturated(runs: Runs, ending: Ending) -> Array:
+    """For each run: without noise too, and unlike its ideal twin."""
+    stays = (ending.saturation > _SELDOM) & ~ending.crashed
+    if stays.any():
+        stays &= (runs.calm.saturation > _MOSTLY) & ~runs.calm.crashed
+    if stays.any():
+        stays &= (runs.ideal.calm.saturation < _SELDOM) & ~runs.ideal.calm.crashed
+    return stays
+
+
+def _is_like_linear(calm: Ending, twin: Ending) -> Array:
+    """A twin that is still dying down does not explain a rest that stays."""
+    twin_levels = _levels(twin) / _SMALL_SIGNAL
+    is_as_large = (calm.levels <= _UNLIKE * twin_levels) & (twin_levels <= _UNLIKE * calm.levels)
+    return is_as_large & ~(twin.is_shrinking & ~calm.is_shrinking)
+
+
 def with_nonlinear_noise(runs: Runs, sizes: Array) -> Array:
-    """The usual `sizes`, or more where noise moves a state by ways that the linear model lacks.
+    """The usual `sizes`, with those of states that move by ways that the linear model lacks.
 
     A motor's heat, which grows with u², is such a state.
     """
-    ideal = runs.on(_ideal_twin(runs.task))
-    noisy = _typical_levels(ideal.noisy)
-    dies_down = _typical_levels(ideal.calm) < noisy / 2
-    return np.where(dies_down, np.maximum(sizes, noisy), sizes)
+    noisy = _typical_levels(runs.ideal.noisy)
+    dies_down = _typical_levels(runs.ideal.calm) < noisy / 2
+    is_too_small = (sizes < noisy) | np.isinf(sizes)  # infinity stands for a state at rest
+    return np.where(dies_down & is_too_small, noisy, sizes)
 
 
 def _typical_levels(ending: Ending) -> Array:
@@ -174,16 +202,15 @@ def judge_first_episodes(
         return
     task = task_for(policy, task)
     ending = outcome.ending
-    sizes = usual_sizes(task)
     runs = Runs.start(policy, task, horizon, episode_keys(first_seed, len(ending.crashed)))
     try:
         if outcome.runaways and not isinstance(task.plant, LinearPlant):
+            sizes = usual_sizes(task)
             wider = with_nonlinear_noise(runs, sizes)
             is_near = (ending.levels <= FAR_WHEN_SATURATED * wider[:, None]).all()
             if is_near and (wider > _UNLIKE * sizes).any():
                 outcome.runaways = 0
-            sizes = wider
-        outcome.unsettled = int(judge_settling(runs, ending, sizes, can_wait=False).fails.sum())
+        outcome.unsettled = int(judge_settling(runs, ending, can_wait=False).fails.sum())
     except Exception as error:  # a user's policy need not be able to act past its episode's end
         outcome.unjudged = f"{type(error).__name__}: {error}"
 

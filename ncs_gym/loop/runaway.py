@@ -49,8 +49,20 @@ def usual_sizes(task: Task) -> Array:
             peak = np.fmax(peak, start.diagonal())
         after_coast = start + np.outer(default_response, default_response)
         under_lqr = loop_sizes(usual_loop(task), after_coast, noise)
+        peak = np.fmax(peak, _default_peaks(task) ** 2)
         sizes = np.sqrt(np.fmax(peak, under_lqr**2) + unseen_noise.diagonal())
     return np.where(sizes > 0, sizes, np.inf)
+
+
+def _default_peaks(task: Task) -> Array:
+    """How far the default input takes a stable plant in an outage, from which it comes back."""
+    A, B = task.plant.A, task.plant.B
+    peaks = state = np.zeros(task.states)
+    if task.default_input.any() and spectral_radius(A) < UNIT_CIRCLE:
+        for _ in range(_LONGEST_COAST):
+            state = A @ state + B @ task.default_input
+            peaks = np.maximum(peaks, np.abs(state))
+    return peaks
 
 
 def usual_loop(task: Task) -> Array:

@@ -90,6 +90,14 @@ def test_a_second_well_is_no_survival_though_no_input_saturates(tmp_path):
     assert on_trace(static_gain(1), [30] * 200, tmp_path, **plant).stable
 
 
+def test_runs_that_end_in_an_outage_with_a_default_input_are_not_lost(tmp_path):
+    plant = {"A": -1, "B": 1, "continuous": True, "dt": 0.02, "noise_cov": 1e-10}
+    plant |= {"initial_state": 0, "default_input": 2, "when_empty": "default"}
+    result = on_trace(static_gain(5), [0] * 380 + [-1] * 20, tmp_path, LINEAR, **plant)
+    assert result.long_runs.worst_value == pytest.approx(2 * -np.expm1(-0.4), abs=0.05)
+    assert result.long_runs.failures == 0
+
+
 def test_a_loop_that_is_many_times_noisier_for_the_delay_survives(tmp_path):
     def soft(x, u):
         return [np.tanh(u[0])]
@@ -121,6 +129,18 @@ def tank_with_dead_zone(x, u):
     return [np.clip(u[0] - np.clip(u[0], -0.1, 0.1), -1, 1)]
 
 
+def motor_that_ignites(x, u):
+    return [u[0] - x[0], 0.5 * (4 * x[1] ** 2 / (1 + x[1] ** 2) - x[1] + u[0] ** 2)]
+
+
+def cycle_around_a_weak_focus(x, u):
+    return [x[1], (2 * x[0] ** 2 - x[0] ** 4 - 0.002) * x[1] - x[0] + u[0]]
+
+
+def valve_with_high_gain_at_its_centre(x, u):
+    return [0.2 * u[0] + 0.2 * np.tanh(5 * u[0])]
+
+
 def motor_with_heat(x, u):
     return [u[0] - x[0], 0.2 * (u[0] ** 2 - x[1])]
 
@@ -140,6 +160,26 @@ def motor_with_heat(x, u):
             {"dynamics": nerve_cell, "network": 80, "initial_state": [0.5, 0], "noise_cov": 1e-5},
             False,
             id="a cycle of short spikes",
+        ),
+        pytest.param(
+            [2, 0],
+            {"dynamics": motor_that_ignites, "network": 10}
+            | {"initial_state": 0, "noise_cov": [2e-3, 0]},
+            False,
+            id="a state with no start and no noise ignites",
+        ),
+        pytest.param(
+            [0, 1.5],
+            {"dynamics": cycle_around_a_weak_focus, "network": {"loss": 1 - 1e-6, "delays": 0}}
+            | {"initial_state": [1.5, 0], "when_empty": "default"},
+            False,
+            id="a cycle as large as the slowly dying linear twin",
+        ),
+        pytest.param(
+            [1],
+            {"dynamics": valve_with_high_gain_at_its_centre, "network": 20, "initial_state": 10},
+            False,
+            id="a small cycle after a long move",
         ),
         pytest.param(
             [1, 0],
