@@ -7,7 +7,9 @@ import numpy as np
 from ncs_gym.checks import Array
 from ncs_gym.loop.tally import Tally
 
-_SHRINKING = 0.99  # so little is clear only without noise
+# A peak is shrinking if it drops by both of these shares. So little is clear only without noise.
+_DROP_OF_PEAK = 0.001
+_DROP_OF_SWING = 0.015  # as steps miss a cycle's crest by a little
 
 
 class Ending(NamedTuple):
@@ -51,10 +53,12 @@ class EndingWatch:
     def ending(self, tally: Tally) -> Ending:
         mean_squares = self._squares / self._quarter
         means = self._sums / self._quarter
+        swings = np.sqrt((mean_squares - means**2).clip(0))
+        least_drop = np.maximum(_DROP_OF_PEAK * self._peaks, _DROP_OF_SWING * swings)
         return Ending(
             levels=np.sqrt(mean_squares),
-            swings=np.sqrt((mean_squares - means**2).clip(0)),
-            is_shrinking=self._peaks < _SHRINKING * self._earlier_peaks,
+            swings=swings,
+            is_shrinking=self._earlier_peaks - self._peaks > least_drop,
             saturation=tally.late_saturation[: self._runs],
             crashed=tally.ended[: self._runs],
         )

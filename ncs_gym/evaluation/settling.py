@@ -228,6 +228,7 @@ def settling_notes(outcomes: Mapping[str, Outcome]) -> list[str]:
                 f"{name} does not settle in {outcome.unsettled:,} of the first "
                 f"{len(outcome.ending.crashed):,} episodes: if they went on without noise, they "
                 "would stay away from the operating point, or at the input limit. They do not "
-                "crash, so they are not among the failures."
+                "crash, so they are not among the failures. If the loop is slower than an episode, "
+                "check this with a longer horizon."
             )
     return notes

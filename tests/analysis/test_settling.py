@@ -242,7 +242,7 @@ def sticky(x, u):  # under u = −3x it comes to rest near 0.026
             id="cycles across a dead zone",
         ),
         pytest.param(
-            10, {"dynamics": slow_actuator, "initial_state": 10}, True, id="is still on its way"
+            10, {"dynamics": slow_actuator, "initial_state": 40}, True, id="is still on its way"
         ),
         pytest.param(
             3, {"dynamics": sticky, "noise_cov": 0, "dt": 0.05}, True, id="keeps a small rest"
