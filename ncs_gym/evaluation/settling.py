@@ -148,7 +148,8 @@ def _is_like_linear(calm: Ending, twin: Ending) -> Array:
     """A twin that is still dying down does not explain a rest that stays."""
     twin_levels = _levels(twin) / _SMALL_SIGNAL
     is_as_large = (calm.levels <= _UNLIKE * twin_levels) & (twin_levels <= _UNLIKE * calm.levels)
-    return is_as_large & ~(twin.is_shrinking & ~calm.is_shrinking)
+    only_twin_dies_down = twin.is_shrinking.all(axis=0) & ~calm.is_shrinking.any(axis=0)
+    return is_as_large & ~only_twin_dies_down
 
 
 def with_nonlinear_noise(runs: Runs, sizes: Array) -> Array:

@@ -110,6 +110,10 @@ def test_a_loop_that_is_many_times_noisier_for_the_delay_survives(tmp_path):
     assert late.verdict == "survives the long runs"
 
 
+def test_swings_that_bursts_cause_in_the_linear_twin_too_are_no_failure_to_settle():
+    assert "settle" not in str(ncs_gym.evaluate("pc", "NetworkedPendulumBursty-v1", 100))
+
+
 def test_noise_that_often_meets_the_limit_is_no_failure(tmp_path):
     plant = {"A": -1, "B": 1, "continuous": True, "dt": 0.02, "noise_cov": 0.01, "max_input": 0.5}
     result = on_trace(static_gain(5), [100] * 200, tmp_path, LINEAR, **plant)
