@@ -58,6 +58,7 @@ from ncs_gym.prediction.models.load import MODEL_KINDS
 from ncs_gym.prediction.models.neural import NeuralModel
 from ncs_gym.prediction.models.neural_fit import NEURAL_STEPS, fit_neural
 from ncs_gym.reports.progress import Progress, no_progress, shown_unless_given
+from ncs_gym.user_envs.borrowing import frozen_statistics
 from ncs_gym.user_envs.containers import descriptions
 from ncs_gym.user_envs.resolve import EnvLike, ResolvedEnv, any_id, id_with_network
 from ncs_gym.user_envs.scenario import Scenario
@@ -530,7 +531,8 @@ def fit_model(
     if policy is not None:
         agent, _ = user_policy(policy, interface, env_for_factory=inner_env)
     if kind == "linear":
-        return fit_linear(inner_env, agent, steps=steps, seed=seed, exploration=exploration)
+        with frozen_statistics(inner_env):
+            return fit_linear(inner_env, agent, steps=steps, seed=seed, exploration=exploration)
 
     require("a neural model", "torch")
     if is_default(steps):
@@ -538,5 +540,5 @@ def fit_model(
     link = {"network": network, "dt": interface.dt}
     if "Networked" in wrapper_names(whole_env):
         link["default_input"] = descriptions(whole_env)[0].keywords.get("default_input")
-    with shown_unless_given(progress, "fit_model") as progress:
+    with shown_unless_given(progress, "fit_model") as progress, frozen_statistics(inner_env):
         return fit_neural(inner_env, agent, link, steps=steps, seed=seed, progress=progress)

@@ -34,7 +34,7 @@ FORMAT_VERSIONS = {
     "run": 2,
     "benchmark": 1,
     "model": 1,
-    "sweep": 1,
+    "sweep": 2,
 }
 
 

@@ -182,7 +182,7 @@ def _check_spaces(model: Policy, moved: list[WrapperInfo], interface: EnvInterfa
 def _same_actions(space: Space, other: Space) -> bool:
     return all(
         np.array_equal(getattr(space, attribute, 0), getattr(other, attribute, 0))
-        for attribute in ("shape", "low", "high")
+        for attribute in ("shape", "low", "high", "n", "nvec", "start")
     )
 
 

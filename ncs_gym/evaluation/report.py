@@ -32,8 +32,8 @@ class Result:
         difference: Behind `networked`, the mean cost minus that of the report's `reference`.
         difference_interval: The 95% confidence interval of that difference.
         mean_length: Of an episode, in steps of the env.
-        success_rate: The share of episodes whose last `info["is_success"]` is true, if there is
-            one.
+        success_rate: The share of episodes whose last `info["is_success"]` or `info["success"]` is
+            true, if there is one.
         packets_per_step: How often the policy was asked.
         empty_share: The share of steps in which no planned action was left.
         mean_jump: How far the action moves where a new packet takes over. None for Discrete

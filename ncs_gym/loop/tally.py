@@ -24,7 +24,7 @@ class Record:
     saturated: bool = False
     running_away: bool = False
     success: bool | None = None
-    """The last `info["is_success"]`, if the env gives one."""
+    """The last `info["is_success"]` or `info["success"]`, if the env gives one."""
     packets: int = 0
     empty_steps: int = 0
     takeovers: int = 0

@@ -1,7 +1,10 @@
 """What `networked` counts of an episode while it is evaluated."""
 
 import math
+import numbers
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.loop.tally import Record
@@ -51,6 +54,8 @@ class EpisodeRecorder:
             )
         if "is_success" in info:
             record.success = bool(info["is_success"])
+        elif isinstance(info.get("success"), numbers.Real | np.bool_):  # it may also be a dict
+            record.success = bool(info["success"])
         if terminated or truncated or record.steps == MAX_EPISODE_STEPS:
             record.terminated = bool(terminated)
             record.over = True

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from scipy.special import stdtrit
 
 from ncs_gym.checks import Array
@@ -24,6 +25,26 @@ def mean_interval(values: Array) -> tuple[float, Interval | None]:
         return mean, None
     half_width = float(stdtrit(len(values) - 1, 0.975)) * error
     return mean, (mean - half_width, mean + half_width)
+
+
+def paired_share(part: Array, whole: Array) -> tuple[float | None, Interval | None]:
+    """mean(part) / mean(whole), and its 95% interval by Fieller's method.
+
+    Both are None unless the whole is surely positive. Unlike the delta method, this holds where
+    the whole is itself uncertain.
+    """
+    whole_mean, whole_interval = mean_interval(whole)
+    if whole_interval is None or whole_interval[0] <= 0:
+        return None, None
+    share = float(part.mean()) / whole_mean
+    # The interval holds each share + d for which mean(residuals − d·whole) may be 0.
+    residuals = part - share * whole
+    t = float(stdtrit(len(whole) - 1, 0.975))
+    spread = t**2 * np.cov(residuals, whole) / len(whole)
+    curvature = whole_mean**2 - spread[1, 1]
+    centre = -spread[0, 1] / curvature
+    half_width = math.sqrt(centre**2 + spread[0, 0] / curvature)
+    return share, (float(share + centre - half_width), float(share + centre + half_width))
 
 
 def paired_ratio(costs: Array, reference: Array) -> tuple[float | None, Interval | None]:

@@ -89,6 +89,8 @@ class Condition:
 def as_network_list(networks: Any) -> Sequence[NetworkLike | FilePath]:
     if networks is None:
         return _DEFAULT_DELAYS
+    if isinstance(networks, np.ndarray) and networks.dtype.kind in "iu":  # floats are one law
+        networks = networks.tolist()
     if not isinstance(networks, list | tuple | range):
         return [networks]
     as_integer("the number of networks", len(networks), 1, MAX_NETWORKS)

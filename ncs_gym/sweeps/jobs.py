@@ -13,12 +13,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ncs_gym.checks import Array, InputError, require
+from ncs_gym.envs.spaces import action_bounds
 from ncs_gym.evaluation.placing import SIDE_BY_SIDE, open_venue, place_policies
 from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.returns import score_returns
 from ncs_gym.networked.wrapper import Networked, networked
 from ncs_gym.parallel import Submit, open_workers
-from ncs_gym.policies.batches import Nested, batch_size
+from ncs_gym.policies.batches import Nested
 from ncs_gym.reports.progress import Progress, no_progress, part_of
 
 InnerEnv: TypeAlias = gym.Env[Any, Any] | Callable[[], Any]
@@ -35,12 +36,16 @@ class Job:
     options: dict[str, Any]
     episodes: int
     seed: int
+    acts_randomly: bool = False
 
     def env(self) -> Networked | Callable[[], Networked]:
         inner_env = self.inner_env
         if isinstance(inner_env, gym.Env):
-            return networked(inner_env, **self.link)
-        return lambda: networked(inner_env(), **self.link)
+            return self._behind_network(inner_env)
+        return lambda: self._behind_network(inner_env())
+
+    def _behind_network(self, env: gym.Env[Any, Any]) -> Networked:
+        return networked(RandomActions(env) if self.acts_randomly else env, **self.link)
 
 
 def run_job(job: Job, progress: Progress = no_progress) -> Report:
@@ -65,14 +70,21 @@ def run_job(job: Job, progress: Progress = no_progress) -> Report:
     return report
 
 
-def workers_for(cluster: str | None, jobs: int | None, to_be_sent: object) -> Workers | None:
+def workers_for(
+    cluster: str | None, jobs: int | None, env: InnerEnv, to_be_sent: object
+) -> Workers | None:
     """None for this process, which is the default: workers need a copy of the agent."""
     if cluster is None and jobs in (None, 1):
         return None
+    if isinstance(env, gym.Env):
+        raise InputError(
+            "with jobs or cluster, give the env as an id or as a function that makes it. A copy "
+            "of an env may lack what was changed in it, such as a MuJoCo model's masses"
+        )
     if cluster is None:
         require("several jobs", "loky")
     try:
-        cloudpickle.dumps(to_be_sent)
+        cloudpickle.dumps((env, to_be_sent))
     except Exception as error:  # a user's object may hold anything
         raise InputError(
             f"the env, agent or model cannot be sent to a worker ({error}): "
@@ -92,24 +104,33 @@ def run_jobs(jobs: list[Job], workers: Workers | None, progress: Progress) -> li
         return [future.result() for future in futures]
 
 
-class RandomActions:
-    """Uniform over the action space, or over ±1 where that has no bounds."""
+class RandomActions(gym.ActionWrapper[Any, Any, Any]):
+    """Replaces each action by one that is uniform over the space, or over ±1 where it is unbounded.
 
-    def __init__(self, low: Array, high: Array, seed: int) -> None:
+    The episode's seed fixes them, so they do not depend on how many episodes run side by side.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        super().__init__(env)
+        bounds = action_bounds(env.action_space)
+        assert bounds is not None
+        low, high = bounds
         bounded = np.isfinite(low) & np.isfinite(high)
         self._low = np.where(bounded, low, -1)
         self._high = np.where(bounded, high, 1)
-        self._seed = seed
+        self._generator = np.random.default_rng()
 
-    def predict(
-        self,
-        observation: Nested,
-        state: np.random.Generator | None = None,
-        episode_start: Array | None = None,
-        deterministic: bool = True,
-    ) -> tuple[Array, np.random.Generator]:
-        generator = state or np.random.default_rng(self._seed)
-        shape = (batch_size(observation), *self._low.shape)
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Nested, dict[str, Any]]:
+        if seed is not None:  # spawned, as the env's own generator has this seed
+            (self._generator,) = np.random.default_rng(seed).spawn(1)
+        return super().reset(seed=seed, options=options)
+
+    def action(self, action: Nested) -> Nested:
+        drawn: Array
         if self._low.dtype.kind == "f":
-            return generator.uniform(self._low, self._high, shape), generator
-        return generator.integers(self._low, self._high + 1, shape), generator
+            drawn = self._generator.uniform(self._low, self._high)
+        else:
+            drawn = self._generator.integers(self._low, self._high + 1)
+        return np.asarray(drawn, self.action_space.dtype)[()]  # a scalar for a Discrete space

@@ -1,6 +1,7 @@
 """A sweep's scores, as a table and as a file."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ ENOUGH = 0.9
 """The share that must be kept for a network to count as borne."""
 ALONE = "repeat"
 """The controller that adds nothing to the agent."""
+_MANY_EPISODES = 10_000
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,12 @@ class SweepResult:
         interval: The 95% confidence interval of that mean.
         kept: 1 at the undelayed return, and 0 at that of random actions. None if the two are alike.
         mean_length: Of an episode, in steps.
-        success_rate: The share of episodes whose last `info["is_success"]` is true, if there is
-            one.
+        success_rate: The share of episodes whose last `info["is_success"]` or `info["success"]` is
+            true, if there is one.
         packets_per_step: How often the agent was asked.
         empty_share: The share of steps in which no planned action was left.
         mean_jump: How far the action moves where a new packet takes over.
+        kept_interval: The 95% confidence interval of `kept`, from the paired episodes.
 
     Examples:
         >>> idle = lambda observation: np.zeros(1)
@@ -58,6 +61,23 @@ class SweepResult:
     packets_per_step: float | None = None
     empty_share: float | None = None
     mean_jump: float | None = None
+    kept_interval: tuple[float, float] | None = None
+
+
+def _kept_bounds(row: SweepResult) -> tuple[float, float]:
+    """A stored row of version 1 has only its estimate."""
+    kept = row.kept or 0.0
+    return row.kept_interval or (kept, kept)
+
+
+def _episode_factor(row: SweepResult) -> float:
+    """How many times the episodes would shrink the interval until it leaves `ENOUGH` out."""
+    kept = row.kept or 0.0
+    if kept == ENOUGH:
+        return math.inf
+    low, high = _kept_bounds(row)
+    bound = low if kept > ENOUGH else high
+    return ((bound - kept) / (ENOUGH - kept)) ** 2
 
 
 def _return_cell(row: SweepResult) -> str:
@@ -73,7 +93,15 @@ def _kept_cell(row: SweepResult) -> str:
     """Rounded down, so that a row which falls short of `ENOUGH` never reads as 90%."""
     if row.kept is None:
         return "-"
-    return share(math.floor(100 * row.kept + 1e-9) / 100)
+    kept = share(_percent_down(row.kept) / 100)
+    if row.kept_interval is None:
+        return kept
+    low, high = row.kept_interval
+    return f"{kept} [{_percent_down(low)}, {_percent_down(high)}]"
+
+
+def _percent_down(fraction: float) -> int:
+    return math.floor(100 * fraction + 1e-9)
 
 
 # Each heading, with its cell for a row. A column in which no row has a value is left out.
@@ -83,7 +111,7 @@ _COLUMNS: dict[str, Callable[[SweepResult], str]] = {
     "controller": lambda row: row.controller,
     "S": lambda row: str(row.sequence_length),
     "return [95%]": _return_cell,
-    "kept": _kept_cell,
+    "kept [95%]": _kept_cell,
     "length": lambda row: f"{row.mean_length:.0f}",
     "success": lambda row: share(row.success_rate),
 }
@@ -157,33 +185,67 @@ class Sweep(SavedReport):
         if helped:
             names = " or ".join(dict.fromkeys(row.controller for row in helped))
             answer += f"; with {names}, it {self._where_it_keeps('that', helped)}"
-        return f"{answer}."
+        return " ".join([f"{answer}.", *self._open_question([alone, helped])])
 
-    def _is_enough(self, row: SweepResult) -> bool:
-        enough_successes = ENOUGH * (self.undelayed.success_rate or 0)
-        return (row.kept or 0) >= ENOUGH and (row.success_rate or 0) >= enough_successes
+    def _has_enough_successes(self, row: SweepResult) -> bool:
+        return (row.success_rate or 0) >= ENOUGH * (self.undelayed.success_rate or 0)
+
+    def _borne_networks(self, rows: list[SweepResult]) -> set[str]:
+        """A network counts as borne if any of its rows is surely enough."""
+        return {
+            row.network
+            for row in rows
+            if _kept_bounds(row)[0] >= ENOUGH and self._has_enough_successes(row)
+        }
+
+    def _open_rows(self, rows: list[SweepResult]) -> list[SweepResult]:
+        """Those that may be enough, on networks that are not surely borne."""
+        borne = self._borne_networks(rows)
+        return [
+            row
+            for row in rows
+            if row.network not in borne
+            and _kept_bounds(row)[1] >= ENOUGH
+            and self._has_enough_successes(row)
+        ]
+
+    def _open_question(self, groups: list[list[SweepResult]]) -> list[str]:
+        rows = [row for group in groups for row in self._open_rows(group)]
+        if not rows:
+            return []
+        cases = []
+        for controller in dict.fromkeys(row.controller for row in rows):
+            networks = dict.fromkeys(row.network for row in rows if row.controller == controller)
+            cases.append(f"{controller} on {', '.join(networks)}")
+        needed = self.episodes * max(_episode_factor(row) for row in rows)
+        episodes = f"over {_MANY_EPISODES:,}"
+        if needed <= _MANY_EPISODES:
+            episodes = f"about {10 * math.ceil(needed / 10):,}"
+        return [
+            f"The question is open for {'; '.join(cases)}, as the interval spans {ENOUGH:.0%}: "
+            f"{episodes} episodes would settle it."
+        ]
 
     def _where_it_keeps(self, goal: str, rows: list[SweepResult]) -> str:
-        """A network counts as borne if any of its rows is enough."""
-        borne = {row.network for row in rows if self._is_enough(row)}
+        borne = self._borne_networks(rows)
         constant = sorted({(row.delay, row.network) for row in rows if row.delay is not None})
-        borne_delays = []
-        for delay, network in constant:
-            if network not in borne:
-                break
-            borne_delays.append(delay)
+        unbroken = list(itertools.takewhile(lambda pair: pair[1] in borne, constant))
 
         clauses = []
-        if borne_delays:
-            clause = f"up to a constant delay of {self._delay_in_words(borne_delays[-1])}"
-            if len(borne_delays) == len(constant):
+        if unbroken:
+            longest, _ = unbroken[-1]
+            clause = f"up to a constant delay of {self._delay_in_words(longest)}"
+            if len(unbroken) == len(constant):
                 clause += ", the longest tried"
             clauses.append(clause)
-        random_delays = [row.network for row in rows if row.delay is None and row.network in borne]
-        if random_delays:
-            clauses.append(f"on {', '.join(dict.fromkeys(random_delays))}")
+        unnamed = borne - {network for _, network in unbroken}
+        others = dict.fromkeys(row.network for row in rows if row.network in unnamed)
+        if others:
+            clauses.append(f"on {', '.join(others)}")
         if clauses:
             return f"keeps {goal} {', and '.join(clauses)}"
+        if self._open_rows(rows):
+            return f"is not shown to keep {goal} on any of these networks"
         if constant:
             _, shortest = constant[0]
             return f"does not keep {goal} even at the shortest delay tried, {shortest}"
@@ -205,7 +267,7 @@ class Sweep(SavedReport):
             if any(cell(row) not in ("", "-") for row in rows)
         }
         notes = [*self.notes, self.answer]
-        if "kept" in columns:
+        if "kept [95%]" in columns:
             legend = (
                 f"kept is 100% at the undelayed return, and 0% at that of random actions "
                 f"({number(self.random_return, 1)}). repeat is the agent alone. "
@@ -243,11 +305,13 @@ class Sweep(SavedReport):
         run = self.to_dict()
         for row in [run.pop("undelayed"), *run.pop("results")]:
             split_interval(row, "interval", "low", "high")
+            split_interval(row, "kept_interval", "kept_low", "kept_high")
             yield row | run
 
 
-def _row_from_dict(data: object) -> SweepResult:
-    fields = storage.typed_fields(SweepResult, data)
-    if fields["interval"] is not None:
-        fields["interval"] = tuple(fields["interval"])
+def _row_from_dict(data: dict[str, Any]) -> SweepResult:
+    fields = storage.typed_fields(SweepResult, {"kept_interval": None, **data})  # new in version 2
+    for name in ("interval", "kept_interval"):
+        if fields[name] is not None:
+            fields[name] = tuple(fields[name])
     return SweepResult(**fields)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 
 from ncs_gym.agents.names import PolicyLike
 from ncs_gym.checks import Array, FilePath, InputError, Settings, as_flag, as_integer
@@ -20,12 +21,13 @@ from ncs_gym.prediction.models.neural import NeuralModel
 from ncs_gym.prediction.models.neural_fit import NEURAL_STEPS
 from ncs_gym.prediction.predicting import Model
 from ncs_gym.reports.progress import Progress, part_of, shown_unless_given
-from ncs_gym.reports.statistics import mean_interval
+from ncs_gym.reports.statistics import mean_interval, paired_share
 from ncs_gym.sweeps.conditions import Condition, as_network_list, as_ways, check_link_keywords
-from ncs_gym.sweeps.jobs import Job, RandomActions, run_jobs, workers_for
+from ncs_gym.sweeps.jobs import Job, run_jobs, workers_for
 from ncs_gym.sweeps.lineup import Agent, Lineup
 from ncs_gym.sweeps.result import ALONE, Sweep, SweepResult
-from ncs_gym.user_envs.containers import has_network
+from ncs_gym.user_envs.borrowing import frozen_statistics
+from ncs_gym.user_envs.containers import has_network, layers
 from ncs_gym.user_envs.resolve import EnvLike, ResolvedEnv, any_id, split_settings
 
 
@@ -64,7 +66,8 @@ def sweep(
         settings: Keywords of the env or of `wrappers.networked`.
         ways: Ways to play action chunks: for each name, keywords of `wrappers.networked`.
         fit_steps: How many env steps the default model learns from.
-        jobs: How many local processes. The default is to run in this one.
+        jobs: How many local processes. The default is to run in this one. Workers need the env
+            as an id or a function.
         cluster: "dask:ADDRESS" or "ray:ADDRESS", in place of local processes.
         progress: Called as progress(done, total) while the work goes on.
         **keywords: Further keywords of `wrappers.networked`, such as `dt`, the seconds of a step.
@@ -90,7 +93,7 @@ def sweep(
     check_link_keywords(link_settings)
     named_ways = as_ways(ways)
 
-    with ResolvedEnv(env, env_settings, any_id) as resolved:
+    with ResolvedEnv(env, env_settings, any_id) as resolved, frozen_statistics(resolved.env):
         inner_env = _env_without_network(resolved)
         tried_agent = Agent.of(agent, inner_env)
         chunk_length = tried_agent.chunk_length
@@ -110,7 +113,7 @@ def sweep(
         undelayed = Condition.of(inner_env, 0, no_links, chunk_length=chunk_length)
         undelayed = dataclasses.replace(undelayed, label="none")
         env_for_jobs = resolved.make or inner_env
-        workers = workers_for(cluster, jobs, to_be_sent=(env_for_jobs, tried_agent.policy, model))
+        workers = workers_for(cluster, jobs, env_for_jobs, to_be_sent=(tried_agent.policy, model))
 
         lineup = Lineup.of(tried_agent, conditions, controllers)
         lineup.model = load_model(model) if isinstance(model, str | os.PathLike) else model
@@ -123,15 +126,14 @@ def sweep(
                 if lineup.model is not None:
                     scoring_progress = part_of(whole_progress, 1, 2)
             rows = [_Row(undelayed, ALONE), *_rows(conditions, lineup)]
-            random_job = _random_job(job_for, undelayed, seed)
+            random_job = _random_job(job_for, undelayed)
             row_jobs = [_row_job(job_for, row, tried_agent, lineup) for row in rows]
             random_report, *reports = run_jobs([random_job, *row_jobs], workers, scoring_progress)
 
     undelayed_report = reports[0]
-    lead = _clear_lead(undelayed_report, random_report)
     scored = list(zip(rows, reports, strict=True))
     undelayed_result, *results = [
-        _result(row.condition, report, random_report, lead) for row, report in scored
+        _result(row.condition, report, undelayed_report, random_report) for row, report in scored
     ]
     all_settings = env_settings | link_settings
     if ways:
@@ -191,11 +193,14 @@ def _row_job(job_for: Callable[..., Job], row: _Row, agent: Agent, lineup: Lineu
     return job_for(link=link, controller=row.controller, options=options)
 
 
-def _random_job(job_for: Callable[..., Job], undelayed: Condition, seed: int) -> Job:
+def _random_job(job_for: Callable[..., Job], undelayed: Condition) -> Job:
     """Random actions mark the bottom of the scale."""
-    random = RandomActions(undelayed.remote.low, undelayed.remote.high, seed)
+    any_action = np.zeros_like(undelayed.remote.low).clip(
+        undelayed.remote.low, undelayed.remote.high
+    )
     link = {"network": 0, "sequence_length": 1}
-    return job_for(link=link, controller=ALONE, options={"feedback": random})
+    options = {"feedback": lambda observation: any_action}
+    return job_for(link=link, controller=ALONE, options=options, acts_randomly=True)
 
 
 def _returns(report: Report) -> Array:
@@ -205,18 +210,12 @@ def _returns(report: Report) -> Array:
     return -costs
 
 
-def _clear_lead(undelayed: Report, random: Report) -> float | None:
-    """The undelayed agent's mean return less that of random actions, if it is surely positive."""
-    lead, interval = mean_interval(_returns(undelayed) - _returns(random))
-    return lead if interval is not None and interval[0] > 0 else None
-
-
-def _result(
-    condition: Condition, report: Report, random: Report, lead: float | None
-) -> SweepResult:
+def _result(condition: Condition, report: Report, undelayed: Report, random: Report) -> SweepResult:
     score = report.results[0]
     _, interval = mean_interval(_returns(report))
-    above_random = score.mean_return - random.results[0].mean_return
+    kept, kept_interval = paired_share(
+        _returns(report) - _returns(random), _returns(undelayed) - _returns(random)
+    )
     return SweepResult(
         network=condition.label,
         controller=score.policy,
@@ -226,7 +225,8 @@ def _result(
         mean_return=score.mean_return,
         std_error=score.std_error,
         interval=interval,
-        kept=None if lead is None else above_random / lead,
+        kept=kept,
+        kept_interval=kept_interval,
         mean_length=score.mean_length or 0.0,
         success_rate=score.success_rate,
         packets_per_step=score.packets_per_step,
@@ -235,8 +235,24 @@ def _result(
     )
 
 
+def _normaliser_notes(env: gym.Env[Any, Any]) -> list[str]:
+    notes = []
+    for layer in layers(env):
+        if isinstance(layer, gym.wrappers.NormalizeReward):
+            notes.append(
+                "The returns are those of NormalizeReward, and not the env's own. To publish them, "
+                "leave that wrapper out: the agent does not need it to act."
+            )
+        if isinstance(layer, gym.wrappers.NormalizeObservation) and layer.obs_rms.count < 2:
+            notes.append(
+                "NormalizeObservation has no statistics, so the agent may see other numbers than "
+                "in training: set its obs_rms to the one that the agent was trained with."
+            )
+    return notes
+
+
 def _notes(agent: Agent, lineup: Lineup, reports: list[Report]) -> list[str]:
-    notes = agent.notes + lineup.notes
+    notes = agent.notes + lineup.notes + _normaliser_notes(agent.env)
     for report in reports:
         notes += [note for note in report.notes if note != RETURNS_NOTE]
     poor_fit = lineup.model.poor_fit_note() if isinstance(lineup.model, NeuralModel) else None

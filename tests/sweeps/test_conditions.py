@@ -160,10 +160,13 @@ def test_a_lead_that_may_be_chance_is_no_lead():
 def test_the_answer_stops_at_the_first_delay_that_fails_and_the_table_never_rounds_up():
     report = alone([1, 2, 3], lean, CARTPOLE, episodes=4, dt=0.02, both_ways=True)
     rows = [
-        dataclasses.replace(row, kept=kept)
+        dataclasses.replace(row, kept=kept, kept_interval=(kept, kept + 0.0005))
         for row, kept in zip(report.results, [0.9, 0.899, 1.0], strict=True)
     ]
     report = dataclasses.replace(report, results=rows)
-    assert report.answer.endswith("up to a constant delay of 1 step (20 ms) each way.")
+    assert report.answer.endswith(
+        "up to a constant delay of 1 step (20 ms) each way, and on 3 steps."
+    )
     table = report.table()
-    assert [row[table.header.index("kept")] for row in table.rows] == ["100%", "90%", "89%", "100%"]
+    cells = [row[table.header.index("kept [95%]")] for row in table.rows]
+    assert cells == ["100% [100, 100]", "90% [90, 90]", "89% [89, 89]", "100% [100, 100]"]

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import ncs_gym
+from ncs_gym.reports.statistics import paired_share
 from ncs_gym.wrappers import networked
 
 PLANT = functools.partial(gym.make, "CartPole-v1", max_episode_steps=100)
@@ -41,7 +42,7 @@ def test_each_row_is_evaluates_and_the_answer_follows_from_them(model, tmp_path)
         )
     kept = [1, 1, 0, 0.5, 0.2, 0.95, 0.1, 0.9, 0]  # for repeat, ol and pc on each network
     results = [
-        dataclasses.replace(row, kept=share)
+        dataclasses.replace(row, kept=share, kept_interval=None)
         for row, share in zip(report.results, kept, strict=True)
     ]
     assert dataclasses.replace(report, results=results).answer == (
@@ -79,6 +80,84 @@ def test_the_share_that_is_kept_does_not_depend_on_the_sign_of_the_returns():
     assert rows[0].mean_return < 0 < rows[1].mean_return
     assert rows[0].kept == pytest.approx(rows[1].kept)
     assert rows[0].kept < 1
+
+
+def test_the_interval_of_the_share_covers_a_known_truth_95_times_in_100():
+    rng = np.random.default_rng(0)
+    covered = []
+    for _ in range(2000):
+        luck, *noise = rng.normal(size=(4, 20))
+        random = 10 + 5 * luck + 10 * noise[0]
+        undelayed = 110 + 30 * luck + 60 * noise[1]
+        delayed = 90 + 20 * luck + 20 * noise[2]
+        _, (low, high) = paired_share(delayed - random, undelayed - random)
+        covered.append(low <= 0.8 <= high)
+    assert np.mean(covered) == pytest.approx(0.95, abs=0.012)
+
+
+def test_the_answer_claims_only_what_the_intervals_show():
+    report = ncs_gym.sweep(PLANT, lean, np.arange(1, 4), 4, controllers=["repeat"])
+
+    def answer(*intervals):
+        results = [
+            dataclasses.replace(row, kept=(low + high) / 2, kept_interval=(low, high))
+            for row, (low, high) in zip(report.results, intervals, strict=True)
+        ]
+        return dataclasses.replace(report, results=results, episodes=20).answer
+
+    assert answer((0.95, 1), (0.84, 1.04), (0, 0.5)).endswith(
+        "up to a constant delay of 1 step. The question is open for repeat on 2 steps, as the "
+        "interval spans 90%: about 130 episodes would settle it."  # 20 · (0.1 / 0.04)²
+    )
+    assert "is not shown to keep" in answer((0.5, 1), (0, 0.5), (0, 0.5))
+    assert answer((0, 0.5), (0.95, 1), (0, 0.5)).endswith("over random actions on 2 steps.")
+
+
+@pytest.mark.parametrize(("env_id", "action"), [("CartPole-v1", 0), ("Pendulum-v1", np.zeros(1))])
+def test_the_random_return_is_the_same_for_an_id_and_an_env(env_id, action):
+    by_id, by_env = [
+        ncs_gym.sweep(env, lambda _: action, [1], 30, controllers=["repeat"]).random_return
+        for env in (env_id, gym.make(env_id))
+    ]
+    env = gym.make(env_id)
+    env.action_space.seed(0)
+    total = 0
+    for seed in range(60):
+        env.reset(seed=seed)
+        ended = False
+        while not ended:
+            _, reward, terminated, truncated, _ = env.step(env.action_space.sample())
+            total += reward
+            ended = terminated or truncated
+    assert by_id == by_env == pytest.approx(total / 60, rel=0.2)
+
+
+def test_normalisers_keep_their_statistics_and_get_their_notes():
+    env = gym.wrappers.NormalizeReward(gym.wrappers.NormalizeObservation(PLANT()))
+    ncs_gym.fit_model(env, lean, steps=500)
+    notes = " ".join(ncs_gym.sweep(env, lean, [1], 2, controllers=["repeat"]).notes)
+    assert env.env.obs_rms.count < 1
+    assert env.env.update_running_mean
+    assert "those of NormalizeReward" in notes
+    assert "has no statistics" in notes
+
+
+@pytest.mark.parametrize(("success", "rate"), [(1.0, 1), (np.False_, 0), ({"task": False}, None)])
+def test_success_counts_under_its_short_name_too(success, rate):
+    class Succeeds(gym.Wrapper):
+        def step(self, action):
+            *outcome, _ = super().step(action)
+            return *outcome, {"success": success}
+
+    report = ncs_gym.sweep(Succeeds(PLANT()), lean, [1], 2, controllers=["repeat"])
+    assert report.undelayed.success_rate == rate
+
+
+class ThreeWays:
+    action_space = gym.spaces.Discrete(3)
+
+    def predict(self, observations, state=None, episode_start=None, deterministic=True):
+        return np.zeros(len(observations), int), state
 
 
 def test_an_agent_that_is_no_better_than_chance_gets_no_share():
@@ -131,6 +210,8 @@ def test_the_command_fits_draws_and_saves_and_its_workers_agree(cli, tmp_path):
         ({"env": "CartPol-v1"}, "Did you mean 'CartPole-v1'"),
         ({"env": "NetworkedPendulum-v0"}, "use evaluate"),
         ({"networks": ["absent.log"]}, "absent.log"),
+        ({"env": PLANT(), "jobs": 2}, "as an id or as a function"),
+        ({"agent": ThreeWays()}, r"action_space is Discrete\(3\)"),
         ({"networks": []}, "number of networks"),
         ({"send_evry": 2}, "Did you mean 'send_every'"),
         ({"controllers": ["vci"]}, "Discrete actions have none"),
