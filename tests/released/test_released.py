@@ -85,7 +85,9 @@ def test_a_stored_sweep_opens_whole_and_its_model_gives_it_again(kind):
     assert len(stored["results"]) == 6
     for old, read, new in zip(stored["results"], opened["results"], again["results"], strict=True):
         assert read.items() >= old.items()
-        del old["kept"]  # its random actions depended on whether the env came as an id
+        if old["kept"] is not None:  # the stored random return depended on how the env was given
+            lead = stored["undelayed"]["mean_return"] - again["random_return"]
+            old["kept"] = (old["mean_return"] - again["random_return"]) / lead
         for field, value in old.items():
             expected = value if isinstance(value, str | None) else pytest.approx(value, rel=1e-4)
             assert new[field] == expected, field
