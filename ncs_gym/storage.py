@@ -192,9 +192,11 @@ def check_stamp(data: object, kind: str, path: Path) -> None:
         )
 
 
-def added(default: Callable[[], object]) -> Any:
-    """A dataclass field that older files lack. They open with this default."""
-    return dataclasses.field(default_factory=default, metadata={"added": True})
+def added(factory: Callable[[], object] | None = None) -> Any:
+    """A dataclass field that older files lack. They open with the factory's value, or None."""
+    if factory is None:  # as a class attribute, it serves pickled objects too
+        return dataclasses.field(default=None, metadata={"added": True})
+    return dataclasses.field(default_factory=factory, metadata={"added": True})
 
 
 def typed_fields(dataclass: type, data: object) -> dict[str, Any]:
@@ -205,8 +207,9 @@ def typed_fields(dataclass: type, data: object) -> dict[str, Any]:
     for field in dataclasses.fields(dataclass):
         if field.name in data:
             value = data[field.name]
-        elif field.metadata.get("added") and field.default_factory is not dataclasses.MISSING:
-            value = field.default_factory()
+        elif field.metadata.get("added"):
+            factory = field.default_factory
+            value = field.default if factory is dataclasses.MISSING else factory()
         else:
             raise ValueError(f"{field.name!r} is missing")
         if not isinstance(value, _json_types(field.type)):

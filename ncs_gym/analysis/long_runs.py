@@ -145,14 +145,15 @@ def _run_trial(
     # A crashed run keeps all its cost.
     second_half_costs = tally.costs - first_half_costs * ~tally.ended
     peaks = np.fmax(np.maximum(early_peaks, late_peaks), np.abs(tally.last_states).max(axis=1))
+    watched = Runs(rollout)
     if tally.running_away(sizes).any() and not isinstance(task.plant, LinearPlant):
-        sizes = with_nonlinear_noise(Runs(rollout), sizes)
+        sizes = with_nonlinear_noise(watched, sizes)
     early_excursion = (early_peaks / sizes).max()
     late_excursion = (late_peaks / sizes).max()
     excursions = peaks / sizes
     worst = int(excursions.argmax())
     ran_away = crashed_or_ran_away(tally, sizes)
-    settling = settling_of(rollout, sizes)
+    settling = settling_of(watched, tally, ran_away)
     trial = Trial(
         runs=runs,
         steps=steps,
@@ -197,15 +198,12 @@ def crashed_or_ran_away(tally: Tally, sizes: Array) -> Array:
     return tally.ended | tally.running_away(sizes)
 
 
-def settling_of(rollout: Rollout, sizes: Array) -> Settling:
-    """For finished runs from `start_runs`, which it may take further."""
-    ending = rollout.ending()
-    if not may_not_settle(rollout.task, bool(rollout.tally.saturated.any())):
-        nobody = np.zeros(len(ending.crashed), bool)
+def settling_of(runs: Runs, tally: Tally, ran_away: Array) -> Settling:
+    """For runs from `start_runs`, with their finished `tally`. Those that ran away need no twin."""
+    if not may_not_settle(runs.task, bool(tally.saturated.any())):
+        nobody = np.zeros_like(ran_away)
         return Settling(fails=nobody, is_unfinished=nobody)
-    # Those that have run away need no twin.
-    ending = ending._replace(crashed=crashed_or_ran_away(rollout.tally, sizes))
-    return judge_settling(Runs(rollout), ending, can_wait=True)
+    return judge_settling(runs, runs.noisy._replace(crashed=ran_away), can_wait=True)
 
 
 def without_input_limit(task: Task) -> Task:

@@ -15,6 +15,7 @@ from ncs_gym.analysis.long_runs import (
 from ncs_gym.analysis.packet_length import Designer
 from ncs_gym.checks import Array
 from ncs_gym.controllers.vci import vci
+from ncs_gym.evaluation.settling import Runs
 from ncs_gym.loop.runaway import usual_sizes
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import LOST, transparent_network
@@ -75,7 +76,8 @@ def survived_gap(task: Task, longest: int) -> int | None:
         vci(perfect), interrupted, steps=steps, runs=len(gaps) * _RUNS_A_GAP, sizes=sizes
     )
     tally = rollout.advance(steps)
-    failed_runs = crashed_or_ran_away(tally, sizes) | settling_of(rollout, sizes).fails
+    ran_away = crashed_or_ran_away(tally, sizes)
+    failed_runs = ran_away | settling_of(Runs(rollout), tally, ran_away).fails
     failed_gaps = failed_runs.reshape(-1, len(gaps)).any(axis=0)
     # A gap counts only if all shorter ones are survived too.
     survived = np.logical_and.accumulate(~failed_gaps)

@@ -54,14 +54,14 @@ class Result:
     ratio_interval: tuple[float, float] | None
     ratio_to_floor: float | None
     costs: Array | None = dataclasses.field(default=None, repr=False)
-    termination_rate: float | None = storage.added(lambda: None)
-    difference: float | None = storage.added(lambda: None)
-    difference_interval: tuple[float, float] | None = storage.added(lambda: None)
-    mean_length: float | None = storage.added(lambda: None)
-    success_rate: float | None = storage.added(lambda: None)
-    packets_per_step: float | None = storage.added(lambda: None)
-    empty_share: float | None = storage.added(lambda: None)
-    mean_jump: float | None = storage.added(lambda: None)
+    termination_rate: float | None = storage.added()
+    difference: float | None = storage.added()
+    difference_interval: tuple[float, float] | None = storage.added()
+    mean_length: float | None = storage.added()
+    success_rate: float | None = storage.added()
+    packets_per_step: float | None = storage.added()
+    empty_share: float | None = storage.added()
+    mean_jump: float | None = storage.added()
 
     _FIELDS_NOT_STORED: ClassVar[tuple[str, ...]] = (
         "termination_rate",
@@ -173,7 +173,7 @@ class Report(SavedReport):
     versions: dict[str, str] = dataclasses.field(default_factory=storage.versions)
     reference_costs: Array | None = dataclasses.field(default=None, repr=False)
     trace_sha256: dict[str, str] = storage.added(dict)
-    reference: str | None = storage.added(lambda: None)
+    reference: str | None = storage.added()
 
     _FORMAT = "evaluation"
     _REMEDY = "evaluate again"

@@ -3,11 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from ncs_gym.checks import Array
 
 _MAX_SWEEPS = 200
 _SETTLED = 0.02  # the relative change in a sweep at which the balancing stops
+
+
+def balancing_scales(matrix: Array) -> Array:
+    """Powers of 2, one for each state, that give a square matrix's rows and columns like sizes."""
+    with np.errstate(invalid="ignore"):  # SciPy casts the scales to integers, for no use here
+        _, (scales, _) = scipy.linalg.matrix_balance(matrix, permute=False, separate=True)
+    return scales
 
 
 class Units(NamedTuple):

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from ncs_gym.checks import Array, InputError
+from ncs_gym.plants.balance import balancing_scales
 
 # A pole and a zero cancel if they differ by less than this share of their size. A mode that is
 # left so close to the unit circle could not be told from one on it.
@@ -245,8 +246,7 @@ def balanced(system: StateSpace) -> StateSpace:
     couplings[:-1, :-1] = A - np.diag(A.diagonal())
     couplings[:-1, -1] = np.abs(B).sum(axis=1)
     couplings[-1, :-1] = np.abs(C).sum(axis=0)
-    with np.errstate(invalid="ignore"):  # SciPy casts the scales to integers, for no use here
-        _, (scales, _) = scipy.linalg.matrix_balance(couplings, permute=False, separate=True)
+    scales = balancing_scales(couplings)
     units = scales[:-1] / scales[-1]
     return StateSpace(A * units / units[:, None], B / units[:, None], C * units, D)
 

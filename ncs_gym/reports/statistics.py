@@ -17,13 +17,18 @@ def standard_error(costs: Array) -> float | None:
     return float(costs.std(ddof=1)) / math.sqrt(len(costs))
 
 
+def _t_quantile(episodes: int) -> float:
+    """How many standard errors a 95% interval reaches to each side."""
+    return float(stdtrit(episodes - 1, 0.975))
+
+
 def mean_interval(values: Array) -> tuple[float, Interval | None]:
     """The mean, and its 95% interval by Student's t."""
     mean = float(values.mean())
     error = standard_error(values)
     if error is None:
         return mean, None
-    half_width = float(stdtrit(len(values) - 1, 0.975)) * error
+    half_width = _t_quantile(len(values)) * error
     return mean, (mean - half_width, mean + half_width)
 
 
@@ -39,8 +44,7 @@ def paired_share(part: Array, whole: Array) -> tuple[float | None, Interval | No
     share = float(part.mean()) / whole_mean
     # The interval holds each share + d for which mean(residuals − d·whole) may be 0.
     residuals = part - share * whole
-    t = float(stdtrit(len(whole) - 1, 0.975))
-    spread = t**2 * np.cov(residuals, whole) / len(whole)
+    spread = _t_quantile(len(whole)) ** 2 * np.cov(residuals, whole) / len(whole)
     curvature = whole_mean**2 - spread[1, 1]
     centre = -spread[0, 1] / curvature
     half_width = math.sqrt(centre**2 + spread[0, 0] / curvature)

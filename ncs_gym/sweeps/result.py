@@ -61,7 +61,7 @@ class SweepResult:
     packets_per_step: float | None = None
     empty_share: float | None = None
     mean_jump: float | None = None
-    kept_interval: tuple[float, float] | None = None
+    kept_interval: tuple[float, float] | None = storage.added()
 
 
 def _kept_bounds(row: SweepResult) -> tuple[float, float]:
@@ -309,8 +309,8 @@ class Sweep(SavedReport):
             yield row | run
 
 
-def _row_from_dict(data: dict[str, Any]) -> SweepResult:
-    fields = storage.typed_fields(SweepResult, {"kept_interval": None, **data})  # new in version 2
+def _row_from_dict(data: object) -> SweepResult:
+    fields = storage.typed_fields(SweepResult, data)
     for name in ("interval", "kept_interval"):
         if fields[name] is not None:
             fields[name] = tuple(fields[name])

@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
-import numpy as np
 
 from ncs_gym.agents.names import PolicyLike
 from ncs_gym.checks import Array, FilePath, InputError, Settings, as_flag, as_integer
@@ -195,9 +194,7 @@ def _row_job(job_for: Callable[..., Job], row: _Row, agent: Agent, lineup: Lineu
 
 def _random_job(job_for: Callable[..., Job], undelayed: Condition) -> Job:
     """Random actions mark the bottom of the scale."""
-    any_action = np.zeros_like(undelayed.remote.low).clip(
-        undelayed.remote.low, undelayed.remote.high
-    )
+    any_action = undelayed.remote.default
     link = {"network": 0, "sequence_length": 1}
     options = {"feedback": lambda observation: any_action}
     return job_for(link=link, controller=ALONE, options=options, acts_randomly=True)

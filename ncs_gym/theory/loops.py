@@ -1,12 +1,12 @@
 """The recursion on second moments for each kind of controller, and the choice between them."""
 
 import numpy as np
-import scipy.linalg
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.loop.sensor import Sensor
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.link import input_rows
+from ncs_gym.plants.balance import balancing_scales
 from ncs_gym.plants.plant import spectral_radius
 from ncs_gym.theory.augmented import MAX_MODEL_NUMBERS, AgeModel, TooLargeError, check_model_size
 from ncs_gym.theory.laws import (
@@ -255,5 +255,4 @@ def _units_for_all_powers(step: Array) -> Array:
             if not np.isfinite(power).all():  # rounding has tipped a repeated pole over
                 break
             largest = np.maximum(largest, np.abs(power))
-    _, (units, _) = scipy.linalg.matrix_balance(largest, permute=False, separate=True)
-    return units
+    return balancing_scales(largest)

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, gmres
 
 from ncs_gym.checks import Array, InputError, as_array, as_probabilities
+from ncs_gym.plants.balance import balancing_scales
 from ncs_gym.plants.plant import spectral_radius
 
 # The solvers' work and memory.
@@ -345,7 +345,7 @@ def mean_square_radius(modes: ArrayLike, transitions: ArrayLike) -> float:
         as_probabilities(f"row {index} of transitions", row)
     # Balancing takes the units out of the states.
     largest_entries = np.abs(A).max(axis=0)
-    _, (units, _) = scipy.linalg.matrix_balance(largest_entries, permute=False, separate=True)
+    units = balancing_scales(largest_entries)
     A = A * units / units[:, None]
 
     def step(moments: Array) -> Array:
