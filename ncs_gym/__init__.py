@@ -1,6 +1,8 @@
 """Gymnasium environments for control over a network that delays and loses packets."""
 
+import importlib
 from importlib.metadata import version
+from types import ModuleType
 
 from ncs_gym import theory, wrappers
 from ncs_gym.agents.names import PoliciesLike, PolicyLike
@@ -16,7 +18,7 @@ from ncs_gym.api import (
     show,
     train,
 )
-from ncs_gym.checks import InputError
+from ncs_gym.checks import InputError, require
 from ncs_gym.controllers import LinearPolicy
 from ncs_gym.envs.registry import register_envs
 from ncs_gym.evaluation.paper import paper_example_run, reproduce
@@ -66,6 +68,15 @@ __all__ = [
     "train",
     "wrappers",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`ncs_gym.plots` is imported when it is first used, as it brings in matplotlib."""
+    if name != "plots":
+        raise AttributeError(f"module 'ncs_gym' has no attribute {name!r}")
+    require("ncs_gym.plots", "matplotlib")
+    return importlib.import_module("ncs_gym.plots")
+
 
 register_envs()
 keep_old_names()

@@ -22,6 +22,7 @@ from ncs_gym.agents.names import (
     share_options,
 )
 from ncs_gym.agents.route import policy_for, user_policy
+from ncs_gym.agents.saved_models import SavedWrappers, Statistics
 from ncs_gym.agents.trained import TrainedPolicy
 from ncs_gym.analysis.exact import Analysis, Design, analyze_designs
 from ncs_gym.checks import (
@@ -56,7 +57,7 @@ from ncs_gym.networks.settings import NetworkLike
 from ncs_gym.prediction.models.linear import LinearModel, fit_linear
 from ncs_gym.prediction.models.load import MODEL_KINDS
 from ncs_gym.prediction.models.neural import NeuralModel
-from ncs_gym.prediction.models.neural_fit import NEURAL_STEPS, fit_neural
+from ncs_gym.prediction.models.neural_fit import NEURAL_STEPS, Steps, check_steps, fit_neural
 from ncs_gym.reports.progress import Progress, no_progress, shown_unless_given
 from ncs_gym.user_envs.borrowing import frozen_statistics
 from ncs_gym.user_envs.containers import descriptions
@@ -82,6 +83,8 @@ def evaluate(
     options: Settings | None = None,
     per_episode: bool = False,
     batch_size: int | None = None,
+    vecnormalize: Statistics = None,
+    frame_stack: int | None = None,
     progress: Progress | None = None,
 ) -> Report:
     """Score policies on the same starts, delays and noise, and compare them with VCI.
@@ -102,6 +105,8 @@ def evaluate(
         per_episode: Whether to keep each episode's cost in the report.
         batch_size: How many episodes run side by side. If `env` is a function, it is called up to
             so many times, 32 by default.
+        vecnormalize: For a saved Stable-Baselines3 model, as in `make_policy`.
+        frame_stack: Likewise.
         progress: Called as progress(done, total) while the work goes on. Without it, a long run in
             wrappers shows a bar.
 
@@ -118,14 +123,15 @@ def evaluate(
         >>> round(report["ol"].ratio_to_vci, 2)
         1.03
     """
-    agents = name_policies(policies)
     options = dict(options or {})
+    saved_wrappers = SavedWrappers(vecnormalize, frame_stack)
+    agents, options_to_use = saved_wrappers.around(name_policies(policies), options)
     episodes = as_integer("episodes", episodes, 1, MAX_EPISODES)
     if batch_size is not None:
         batch_size = as_integer("batch_size", batch_size, 1, MAX_EPISODES)
     side_by_side = min(episodes, batch_size or SIDE_BY_SIDE)
     with open_venue(env, settings, agents.values(), side_by_side=side_by_side) as venue:
-        placement = place_policies(agents, venue, options)
+        placement = place_policies(agents, venue, options_to_use)
         if progress is None and not venue.envs:  # the plain task is quick, and needs no bar
             progress = no_progress
         with shown_unless_given(progress, "evaluate") as progress:
@@ -226,6 +232,8 @@ def show(
     *,
     settings: Settings | None = None,
     options: Settings | None = None,
+    vecnormalize: Statistics = None,
+    frame_stack: int | None = None,
 ) -> None:
     """Draw one episode under each policy, with the same delays and noise. Needs the `plot` extra.
 
@@ -240,6 +248,8 @@ def show(
         settings: Keywords of the env, such as {"network": "B"}.
         options: Options for the reference controllers, as in `make_policy`. Each gets those that it
             takes.
+        vecnormalize: For a saved Stable-Baselines3 model, as in `make_policy`.
+        frame_stack: Likewise.
 
     Raises:
         InputError: If the file's ending is unknown, or an animation would be too long.
@@ -251,13 +261,14 @@ def show(
     """
     path = storage.check_writable(out, [*storage.PICTURES, ".gif"])
     is_animation = path.suffix.lower() == ".gif"
-    agents = name_policies(policies)
+    saved_wrappers = SavedWrappers(vecnormalize, frame_stack)
+    agents, options = saved_wrappers.around(name_policies(policies), options or {})
     require("show", "matplotlib")
     from ncs_gym.plots import episodes, films, save, timeline
 
     ids = functools.partial(id_with_network, render_mode="rgb_array")
     with open_venue(env, settings, agents.values(), allow_wrappers=False, ids=ids) as venue:
-        placement = place_policies(agents, venue, options or {})
+        placement = place_policies(agents, venue, options)
         if venue.scenario is not None:
             realisation = Realisation.of(venue.scenario, seed)
             if is_animation:
@@ -483,11 +494,13 @@ def fit_model(
     env: EnvLike,
     policy: PolicyLike | None = None,
     *,
-    steps: int = _LINEAR_STEPS,
+    steps: Steps = _LINEAR_STEPS,
     seed: int = 0,
     exploration: float = 0.1,
     kind: Literal["linear", "neural"] = "linear",
     network: NetworkLike = "A",
+    vecnormalize: Statistics = None,
+    frame_stack: int | None = None,
     progress: Progress | None = None,
 ) -> LinearModel | NeuralModel:
     """Learn to predict an env's next observation, and warn if the model is poor.
@@ -498,12 +511,15 @@ def fit_model(
         policy: Acts while the data are gathered, so that the model is good where that policy goes.
             Without one, the actions are random.
         steps: How many env steps to learn from. The default is 5,000 for a linear model, and
-            200,000 for a neural one.
+            200,000 for a neural one. With "auto", a neural fit goes on until the policy bears the
+            network, or more data stop helping.
         seed: Fixes the data and the fit.
         exploration: For a linear model, the share of a random action that is mixed into each.
         kind: "linear" or "neural". A neural fit needs torch, and takes some minutes.
         network: For a neural model, the network that it will be used on. Most of its data come from
             the predicting controllers over that network.
+        vecnormalize: For a saved Stable-Baselines3 model, as in `make_policy`.
+        frame_stack: Likewise.
         progress: Called as progress(done, total) while the work goes on.
 
     Returns:
@@ -519,6 +535,8 @@ def fit_model(
         (3, 4)
     """
     check_names("kind", [kind], MODEL_KINDS)
+    check_steps("steps", steps)
+    saved_policy = SavedWrappers(vecnormalize, frame_stack).around_one(policy)
     seed = as_integer("seed", seed, 0, MAX_SEED)
     exploration = as_number("exploration", exploration, positive=True, high=1)
     whole_env = ResolvedEnv(env, ids=any_id).env
@@ -529,8 +547,9 @@ def fit_model(
         raise InputError("fit_model needs Box or Discrete actions")
     agent = None
     if policy is not None:
-        agent, _ = user_policy(policy, interface, env_for_factory=inner_env)
+        agent, _ = user_policy(saved_policy, interface, env_for_factory=inner_env)
     if kind == "linear":
+        steps = _LINEAR_STEPS if steps == "auto" else steps
         with frozen_statistics(inner_env):
             return fit_linear(inner_env, agent, steps=steps, seed=seed, exploration=exploration)
 

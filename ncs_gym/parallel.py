@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import socket
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -89,6 +90,7 @@ def _set_up_worker(parent_pid: int) -> None:
             time.sleep(_WATCH_SECONDS)
         os._exit(1)
 
+    sys.path.insert(0, os.getcwd())  # where `import_from_here` finds a user's modules
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":  # only there does an orphan get a new parent
         threading.Thread(target=end_with_parent, daemon=True).start()

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ncs_gym.agents import zoo
 from ncs_gym.checks import FilePath, InputError, require
 
 
@@ -72,6 +73,16 @@ FILE_KINDS = {
 
 def is_agent_file(path: FilePath) -> bool:
     return Path(path).suffix.lower() in FILE_KINDS and os.path.isfile(path)
+
+
+def sb3_file(agent: object) -> Path | None:
+    """The Stable-Baselines3 .zip that this names: itself, or the final one of an RL Zoo run."""
+    if not isinstance(agent, str | os.PathLike):
+        return None
+    path = Path(agent)
+    if os.path.isdir(path):
+        return zoo.final_model_in(path)
+    return path if path.suffix.lower() == ".zip" and is_agent_file(path) else None
 
 
 def load_agent_file(path: Path) -> object:

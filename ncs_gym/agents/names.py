@@ -13,7 +13,8 @@ from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 
-from ncs_gym.agents.files import is_agent_file, load_agent_file
+from ncs_gym.agents.files import is_agent_file, load_agent_file, sb3_file
+from ncs_gym.agents.saved_models import SavedModel
 from ncs_gym.agents.torch_modules import is_torch_module
 from ncs_gym.agents.trained import TrainedPolicy
 from ncs_gym.checks import FilePath, InputError, Settings, check_names, import_from_here, unknown
@@ -28,7 +29,7 @@ PolicyLike: TypeAlias = FilePath | Policy | Callable[[Any], Any] | LinearSystem
 - A reference controller's name, such as "vci".
 - A function from one observation to one action, or a torch module.
 - An object with `predict` (see `Policy`), such as a Stable-Baselines3 model.
-- The path of a trained folder, a Stable-Baselines3 .zip or a torch module's .pt.
+- The path of a trained folder, a Stable-Baselines3 .zip, an RL Zoo run or a torch module's .pt.
 - A python-control or SciPy system.
 - "module:factory", where the factory is called with the env and returns one of the above.
 """
@@ -47,7 +48,7 @@ def is_folder(policy: object) -> TypeGuard[FilePath]:
     """Any other path that exists counts too, so that it is refused as no trained folder."""
     if not isinstance(policy, str | os.PathLike) or is_controller(policy):
         return False
-    return os.path.exists(policy) and not is_agent_file(policy)
+    return os.path.exists(policy) and not is_agent_file(policy) and not sb3_file(policy)
 
 
 def is_factory(policy: object) -> bool:
@@ -58,6 +59,8 @@ def open_named(name: FilePath, env: object) -> object:
     """The agent that a path or a factory stands for. A factory is called with `env`."""
     if is_folder(name):
         return TrainedPolicy.load(name)
+    if sb3_file(name):
+        return SavedModel(name)
     if is_agent_file(name):
         return load_agent_file(Path(name))
     if is_factory(name):

@@ -8,6 +8,7 @@ import functools
 import inspect
 import os
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from gymnasium.spaces import flatdim
 
 from ncs_gym.agents.interface import EnvInterface
 from ncs_gym.agents.names import PolicyLike, is_controller, open_named
+from ncs_gym.agents.saved_models import SavedModel, SavedWrappers, Statistics
 from ncs_gym.agents.suitability import check_suits
 from ncs_gym.agents.torch_modules import forward, is_torch_module
 from ncs_gym.agents.training_env import with_training_wrappers
@@ -52,7 +54,21 @@ from ncs_gym.user_envs.containers import (
 from ncs_gym.user_envs.resolve import EnvLike, ResolvedEnv
 
 
-def make_policy(policy: PolicyLike, env: EnvLike | Task | None = None, **options: Any) -> Policy:
+@dataclass(frozen=True)
+class Checked:
+    """A policy from `user_policy`. Handed over again, as a feedback, it is taken as it is."""
+
+    policy: Policy
+
+
+def make_policy(
+    policy: PolicyLike,
+    env: EnvLike | Task | None = None,
+    *,
+    vecnormalize: Statistics = None,
+    frame_stack: int | None = None,
+    **options: Any,
+) -> Policy:
     """Turn a controller's name, or an agent in any form, into an object with `predict`.
 
     Args:
@@ -61,6 +77,9 @@ def make_policy(policy: PolicyLike, env: EnvLike | Task | None = None, **options
             trained folder; a python-control or SciPy system; or "module:factory", where the factory
             is called with the env.
         env: An id, or a single or vector env. A trained folder needs none.
+        vecnormalize: For a saved Stable-Baselines3 model, as the policy or the feedback: the file
+            of its `VecNormalize`. In an RL Zoo folder that is found, unless this is False.
+        frame_stack: For such a model, how many frames its `VecFrameStack` had.
         **options: For a controller's name. `gain` is K in u = −K x. `tau_max` is how many steps
             ahead "pc" fixes its inputs. `horizon` is the episode's length for "optimal-finite", and
             `plan_length` that of the plan of "mpc". `assume` is a dict of env keywords to believe
@@ -79,9 +98,10 @@ def make_policy(policy: PolicyLike, env: EnvLike | Task | None = None, **options
         >>> action.shape
         (11,)
     """
+    agents, with_feedback = SavedWrappers(vecnormalize, frame_stack).around({"": policy}, options)
     if env is None or isinstance(env, Task):
-        return policy_for(policy, env, options)[0]
-    return policy_for(policy, ResolvedEnv(env).env, options)[0]
+        return policy_for(agents[""], env, with_feedback)[0]
+    return policy_for(agents[""], ResolvedEnv(env).env, with_feedback)[0]
 
 
 def policy_for(
@@ -116,6 +136,10 @@ def user_policy(
     """For an agent of the user's own. Without an `interface` it is taken on trust."""
     if isinstance(agent, str | os.PathLike):
         agent = open_named(agent, env_for_factory)
+    if isinstance(agent, Checked):
+        return agent.policy, []
+    if isinstance(agent, SavedModel):
+        return agent.as_policy(interface)
     if is_lti(agent):
         return _system_feedback(agent, interface), []
     policy = _as_policy(agent)

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, TypeGuard
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.policies.batches import Nested, as_numpy, each_array
+from ncs_gym.policies.batches import Nested, actions_in, as_numpy, each_array
 
 if TYPE_CHECKING:
+    from torch import Tensor
     from torch.nn import Module
 
 
@@ -19,11 +20,14 @@ def is_torch_module(agent: object) -> TypeGuard["Module"]:
 def forward(module: "Module", observations: Nested) -> Array:
     """In eval mode and without gradients."""
     torch = sys.modules["torch"]
-    weights = next(module.parameters(), torch.empty(0))  # for their device and type
-    inputs = each_array(lambda part: torch.from_numpy(as_numpy(part)).to(weights), observations)
     try:
         with _in_eval_mode(module), torch.no_grad():
-            actions = module(inputs)
+            actions = actions_in(_call(module, observations))
+    except NotImplementedError as error:
+        raise InputError(
+            f"the torch module cannot be called ({error}): wrap it in a function from an "
+            "observation to an action, such as lambda observation: module.act(observation)"
+        ) from error
     except (RuntimeError, TypeError) as error:
         raise InputError(f"the torch module fails on a batch of observations: {error}") from error
     if not isinstance(actions, torch.Tensor):
@@ -32,6 +36,23 @@ def forward(module: "Module", observations: Nested) -> Array:
             "wrap it in one that picks the deterministic action"
         )
     return as_numpy(actions.float() if actions.is_floating_point() else actions)
+
+
+def _call(module: "Module", observations: Nested) -> object:
+    """Discrete observations are indices, as an embedding needs, or floats if it takes no others."""
+    torch = sys.modules["torch"]
+    weights = next(module.parameters(), torch.empty(0))  # for their device and type
+
+    def as_input(part: Nested) -> "Tensor":
+        array = as_numpy(part)
+        is_index = array.dtype.kind == "i"
+        return torch.from_numpy(array).to(weights.device, torch.long if is_index else weights.dtype)
+
+    inputs = each_array(as_input, observations)
+    try:
+        return module(inputs)
+    except RuntimeError:
+        return module(each_array(lambda part: part.to(weights), inputs))
 
 
 @contextlib.contextmanager

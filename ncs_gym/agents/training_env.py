@@ -4,6 +4,8 @@ Wrappers that it was trained under, and that the env at hand lacks, move into th
 that is exact. Otherwise there is a refusal or a warning.
 """
 
+import dataclasses
+import functools
 import itertools
 import warnings
 from typing import Any
@@ -12,6 +14,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from ncs_gym.agents.frame_stack import FrameStacked
 from ncs_gym.agents.interface import EnvInterface
 from ncs_gym.checks import Array, InputError
 from ncs_gym.envs.spaces import Space
@@ -23,7 +26,7 @@ from ncs_gym.user_envs.scenario import identity
 from ncs_gym.user_envs.wrapper_list import WrapperInfo, wrappers_in
 
 _ADVICE = "Pass the env that it was trained in"
-_NORMALISERS = ("VecNormalize", "NormalizeObservation")
+NORMALISERS = ("VecNormalize", "NormalizeObservation")
 
 
 def training_env_of(agent: Any) -> AnyEnv | None:
@@ -31,11 +34,16 @@ def training_env_of(agent: Any) -> AnyEnv | None:
     return agent.get_env() if is_sb3_model else None
 
 
-def with_training_wrappers(model: Policy, interface: EnvInterface) -> tuple[Policy, list[str]]:
-    """The model, with those of its wrappers that the env lacks; and notes for the report."""
-    training_env = training_env_of(model)
+def with_training_wrappers(
+    model: Policy, interface: EnvInterface, rebuilt_env: AnyEnv | None = None
+) -> tuple[Policy, list[str]]:
+    """The model, with those of its wrappers that the env lacks; and notes for the report.
+
+    For a saved model, `rebuilt_env` has the wrappers that are known.
+    """
+    training_env = rebuilt_env or training_env_of(model)
     if training_env is None:
-        _check_spaces(model, [], interface)
+        check_spaces(model, [], interface)
         return model, _warn(_guess_at_lost_wrappers(model, interface))
 
     trained_under = _training_wrappers(training_env)
@@ -48,7 +56,10 @@ def with_training_wrappers(model: Policy, interface: EnvInterface) -> tuple[Poli
         if surely_matters:
             raise InputError(f"it {problem}")
         cautions.append(f"{problem}, unless that is meant.")
-    notes = [f"takes {_names(moved)} from its own env."] if moved else []
+    if rebuilt_env is not None and not _vec_normalisers(rebuilt_env):
+        stacked = dataclasses.replace(interface, observation_space=rebuilt_env.observation_space)
+        cautions += _guess_at_lost_wrappers(model, stacked)
+    notes = [f"takes {_names(moved)} from its own env."] if moved and not rebuilt_env else []
     return policy, notes + _warn(cautions)
 
 
@@ -67,10 +78,14 @@ def _training_wrappers(training_env: AnyEnv) -> list[WrapperInfo]:
         return wrappers_in(training_env)[0]
     normalisers = [
         WrapperInfo("VecNormalize", layer)
-        for layer in layers(training_env)
-        if type(layer).__name__ == "VecNormalize" and layer.norm_obs
+        for layer in _vec_normalisers(training_env)
+        if layer.norm_obs
     ]
     return [*normalisers, WrapperInfo("whatever wrappers its closed subprocesses had")]
+
+
+def _vec_normalisers(env: AnyEnv) -> list[Any]:
+    return [layer for layer in layers(env) if type(layer).__name__ == "VecNormalize"]
 
 
 def _compare(
@@ -102,18 +117,18 @@ def _move_into_policy(
     """The model inside as many of the `missing` wrappers as can move, and those wrappers."""
 
     def can_move(wrapper: WrapperInfo) -> bool:
-        return wrapper in missing and _InWrappers.takes(wrapper)
+        return wrapper in missing and _is_movable(wrapper)
 
     # Only the outermost can move: any others act before the env's own wrappers do.
     outermost = list(itertools.takewhile(can_move, trained_under))
-    policy = _InWrappers(model, outermost) if outermost else model
+    policy = functools.reduce(_inside, outermost, model)
 
     # Around the plain env, our own wrappers can move too.
     rest = missing[len(outermost) :]
     transforms = [wrapper.transform for wrapper in reversed(rest) if wrapper.transform]
     if rest and len(transforms) == len(rest) and not interface.wrappers:
         return TransformedPolicy(policy, transforms), missing
-    _check_spaces(model, outermost, interface)
+    check_spaces(model, outermost, interface)
     return policy, outermost
 
 
@@ -121,7 +136,7 @@ def _differences(trained: WrapperInfo, present: WrapperInfo) -> list[str]:
     name = trained.name
     if trained.source is present.source or trained.source is None or present.source is None:
         return []
-    if name in _NORMALISERS and _statistics(trained.source) != _statistics(present.source):
+    if name in NORMALISERS and _statistics(trained.source) != _statistics(present.source):
         if name == "VecNormalize":
             raise InputError(
                 "this env's VecNormalize has other statistics than the model's own: pass the "
@@ -159,19 +174,22 @@ def _keywords(wrapper: object) -> dict[str, Any] | None:
     return spec.additional_wrappers[-1].kwargs
 
 
-def _check_spaces(model: Policy, moved: list[WrapperInfo], interface: EnvInterface) -> None:
+def check_spaces(model: Policy, moved: list[WrapperInfo], interface: EnvInterface) -> None:
     """For the model inside the `moved` wrappers. An agent need not declare its spaces."""
     observations = getattr(model, "observation_space", None)
     actions = getattr(model, "action_space", None)
     for wrapper in moved:
         if wrapper.name == "RescaleAction":
             actions = wrapper.source.env.action_space
+        if wrapper.name == "VecFrameStack":
+            observations = wrapper.source.venv.observation_space
     if isinstance(observations, spaces.Space) and (
-        _shapes(observations) != _shapes(interface.observation_space)
+        shapes_in(observations) != shapes_in(interface.observation_space)
     ):
         raise InputError(
             f"its observation_space is {observations}, and this env's is "
-            f"{interface.observation_space}. {_ADVICE}"
+            f"{interface.observation_space}. {_ADVICE} or, after VecFrameStack, the right "
+            "frame_stack"
         )
     if isinstance(actions, spaces.Space) and not _same_actions(actions, interface.action_space):
         raise InputError(
@@ -186,9 +204,9 @@ def _same_actions(space: Space, other: Space) -> bool:
     )
 
 
-def _shapes(space: Space) -> object:
+def shapes_in(space: Space) -> object:
     if isinstance(space, spaces.Dict):
-        return {key: _shapes(part) for key, part in space.items()}
+        return {key: shapes_in(part) for key, part in space.items()}
     if _is_image(space):  # a CnnPolicy has the channels first, and turns images that it is given
         return sorted(space.shape or ())
     return space.shape
@@ -212,10 +230,7 @@ def _guess_at_lost_wrappers(model: Policy, interface: EnvInterface) -> list[str]
             return [f"has another observation_space than this env, and {from_a_file}"]
         return []
 
-    advice = (
-        "Pass an env inside VecNormalize.load(path, env), or load the model with that env in a "
-        "module:factory"
-    )
+    advice = "Pass the file of its statistics as vecnormalize=PATH, or --vecnormalize PATH"
     if _out_of_bounds(getattr(model, "_last_obs", None), space):  # as only a normalised one is
         raise InputError(f"it was trained under VecNormalize, which its file lacks. {advice}")
     if getattr(model, "buffer_size", None):  # off-policy models keep an "original" in any case
@@ -231,18 +246,27 @@ def _out_of_bounds(observations: Array | None, space: object) -> bool:
     return bool(((observations < space.low) | (observations > space.high)).any())
 
 
-class _InWrappers:
-    """A model inside its own normalisers and `RescaleAction`, which are given outermost first."""
+def _is_movable(wrapper: WrapperInfo) -> bool:
+    if wrapper.source is None:
+        return False
+    is_rescaling = type(wrapper.source) is gym.wrappers.RescaleAction
+    return is_rescaling or wrapper.name in (*NORMALISERS, "VecFrameStack")
 
-    def __init__(self, model: Policy, wrappers: list[WrapperInfo]) -> None:
-        self._model = model
-        self._wrappers = wrappers
 
-    @staticmethod
-    def takes(wrapper: WrapperInfo) -> bool:
-        if wrapper.source is None:
-            return False
-        return wrapper.name in _NORMALISERS or type(wrapper.source) is gym.wrappers.RescaleAction
+def _inside(policy: Policy, wrapper: WrapperInfo) -> Policy:
+    """The policy, made to act in the env beneath this wrapper."""
+    if wrapper.name == "VecFrameStack":
+        stack = wrapper.source
+        return FrameStacked(policy, stack.venv.observation_space, stack.observation_space)
+    return _InWrapper(policy, wrapper)
+
+
+class _InWrapper:
+    """A policy inside its own normaliser or `RescaleAction`."""
+
+    def __init__(self, policy: Policy, wrapper: WrapperInfo) -> None:
+        self._policy = policy
+        self._wrapper = wrapper
 
     def predict(
         self,
@@ -251,15 +275,14 @@ class _InWrappers:
         episode_start: Array | None = None,
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
-        for wrapper in reversed(self._wrappers):
-            if wrapper.name == "VecNormalize":
-                observation = wrapper.source.normalize_obs(observation)
-            elif wrapper.name == "NormalizeObservation":  # whose own method would update it
-                running = wrapper.source.obs_rms
-                scale = np.sqrt(running.var + wrapper.source.epsilon)
-                observation = np.float32((observation - running.mean) / scale)
-        actions, state = self._model.predict(observation, state, episode_start, deterministic)
-        for wrapper in self._wrappers:
-            if wrapper.name == "RescaleAction":
-                actions = wrapper.source.action(actions)
+        name = self._wrapper.name
+        source = self._wrapper.source
+        if name == "VecNormalize":
+            observation = source.normalize_obs(observation)
+        elif name == "NormalizeObservation":  # whose own method would update it
+            scale = np.sqrt(source.obs_rms.var + source.epsilon)
+            observation = np.float32((observation - source.obs_rms.mean) / scale)
+        actions, state = self._policy.predict(observation, state, episode_start, deterministic)
+        if name == "RescaleAction":
+            actions = source.action(actions)
         return actions, state

@@ -91,6 +91,19 @@ def seed(help: str = "Fixes the delays and the noise.") -> Decorator:
     return click.option("--seed", default=0, show_default=True, help=help)
 
 
+def saved_wrappers(command: Callable[..., Any]) -> Callable[..., Any]:
+    vecnormalize = click.option(
+        "--vecnormalize",
+        metavar="FILE",
+        callback=lambda context, parameter, text: False if text == "none" else text,
+        help="The statistics of a .zip's VecNormalize, or none.  [default: from its RL Zoo folder]",
+    )
+    frame_stack = click.option(
+        "--frame-stack", type=int, metavar="N", help="The frames of a .zip's VecFrameStack."
+    )
+    return vecnormalize(frame_stack(command))
+
+
 env = click.option("--env", metavar="ID", default=DEFAULT_ENV, show_default=True, help="The env.")
 policies_env = click.option(
     "--env", metavar="ID", help=f"The env.  [default: a trained folder's own, or {DEFAULT_ENV}]"

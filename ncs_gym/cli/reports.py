@@ -33,6 +33,7 @@ def reproduce(episodes: int, seed: int, as_json: bool, plot: Path | None) -> Non
 @flags.policies_env
 @flags.settings
 @flags.controller_options
+@flags.saved_wrappers
 @flags.episodes(1000)
 @flags.seed()
 @click.option("--per-episode", is_flag=True, help="Keep each episode's cost, for --json and --out.")

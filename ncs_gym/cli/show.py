@@ -15,6 +15,7 @@ from ncs_gym.storage import PICTURES
 @flags.policies_env
 @flags.settings
 @flags.controller_options
+@flags.saved_wrappers
 @click.option(
     "--seed",
     type=int,

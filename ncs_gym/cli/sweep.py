@@ -8,7 +8,7 @@ import click
 import ncs_gym
 from ncs_gym.cli import options as flags
 from ncs_gym.cli.output import emit, progress_bar
-from ncs_gym.prediction.models.neural_fit import NEURAL_STEPS
+from ncs_gym.sweeps.run import SweepInterrupted
 
 
 @click.command()
@@ -32,7 +32,15 @@ from ncs_gym.prediction.models.neural_fit import NEURAL_STEPS
 )
 @click.option("--model", metavar="FILE", help="A saved model of the env, in place of a new fit.")
 @flags.output_file("--save-model", (".npz",), help="Keep the fitted model")
-@click.option("--fit-steps", default=NEURAL_STEPS, show_default=True, help="Env steps for the fit.")
+@click.option(
+    "--fit-steps",
+    default="auto",
+    show_default=True,
+    metavar="N|auto",
+    callback=lambda context, flag, text: int(text) if text.isdecimal() else text,
+    help="Env steps for the fit.",
+)
+@flags.saved_wrappers
 @flags.settings
 @flags.pairs(
     "--way",
@@ -58,21 +66,36 @@ def sweep(
     """Score an agent over networks: alone, and helped by a controller that predicts.
 
     ENV is any Gymnasium id, or MODULE:ID. AGENT was made for that env without a network: a
-    Stable-Baselines3 .zip, a torch module's .pt, or module:factory. Opening a .zip or a .pt can run
-    code from it. --set takes the env's keywords, and those of networked.
+    Stable-Baselines3 .zip, an RL Zoo run's folder, a torch module's .pt, or module:factory. Opening
+    such files can run code from them. --set takes the env's keywords, and those of networked.
+    Ctrl-C keeps the rows that are finished.
 
     \b
     Example:
       ncs-gym sweep Hopper-v5 agent.zip --network 2 --network A --network ping.log --plot delay.png
     """
     network_settings = [flags.parse_value("--network", text) for text in networks]
-    with progress_bar("sweep") as progress:
-        report = ncs_gym.sweep(
-            networks=network_settings or None,
-            controllers=controllers or None,
-            progress=progress,
-            **arguments,
-        )
+    try:
+        with progress_bar("sweep") as progress:
+            report = ncs_gym.sweep(
+                networks=network_settings or None,
+                controllers=controllers or None,
+                progress=progress,
+                **arguments,
+            )
+    except SweepInterrupted as interruption:
+        _deliver(interruption.report, out, save_model, as_json, plot)
+        raise
+    _deliver(report, out, save_model, as_json, plot)
+
+
+def _deliver(
+    report: ncs_gym.Sweep,
+    out: Path | None,
+    save_model: Path | None,
+    as_json: bool,
+    plot: Path | None,
+) -> None:
     try:
         if out is not None:
             report.save(out)

@@ -39,7 +39,8 @@ def action_bounds(space: Space) -> tuple[Array, Array] | None:
         return space.low, space.high
     if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
         counts = space.n if isinstance(space, spaces.Discrete) else space.nvec
-        return np.array(space.start, np.int64), np.array(space.start + counts - 1, np.int64)
+        last = space.start + (counts - 1)
+        return np.array(space.start, space.dtype), np.array(last, space.dtype)
     return None
 
 

@@ -29,6 +29,8 @@ def _dt_against_frame_rate(
     """An env's `dt` may be that of its physics. Its frame rate mostly tells the control step."""
     if settings.dt is not None or isinstance(env.unwrapped, LoopEnv):
         return None
+    if hasattr(env.unwrapped, "control_timestep"):  # dm_control's dt is right, and its rate is not
+        return None
     if not is_in_time(settings.network) and not is_in_time(settings.sensor_network):
         return None
     fps = env.metadata.get("render_fps")

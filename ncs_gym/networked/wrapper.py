@@ -210,7 +210,7 @@ class Networked(NamedWrapper, Published):
             raise gym.error.ResetNeeded("call reset() before step()")
         packet = self._as_packet(action)
         sent_at = player.step
-        delay = self._delays[self._packets_sent if self._delay_per_packet else sent_at]
+        delay = self._delay_of(self._packets_sent, sent_at)
         player.send(packet, delay)
         self._packets_sent += 1
 
@@ -233,6 +233,26 @@ class Networked(NamedWrapper, Published):
                 break
         observation, info = self._observe(player, observation, info, applied)
         return observation, total_reward, terminated, truncated, info
+
+    def first_arrival(self, limit: int) -> int:
+        """The step of this episode at which a packet first acts, or `limit` if that comes first."""
+        remote = self.remote
+        player = Player(remote.playback, remote.default, remote.packets.holds)
+        packet = np.broadcast_to(remote.default, self._packet_shape)
+        packets_sent = 0
+        sent_at = None
+        for step in range(limit):
+            if sent_at is None or self._next_packet_is_due(player, sent_at):
+                player.send(packet, self._delay_of(packets_sent, step))
+                packets_sent += 1
+                sent_at = step
+            player.act()
+            if player.sent_at >= 0:
+                return step
+        return limit
+
+    def _delay_of(self, packet_number: int, sent_at: int) -> int:
+        return self._delays[packet_number if self._delay_per_packet else sent_at]
 
     def _next_packet_is_due(self, player: Player, last_sent_at: int) -> bool:
         request_at = self.remote.playback.request_at
@@ -305,7 +325,7 @@ def _packet_space(remote: RemoteActions) -> Space:
     low = np.tile(remote.low.ravel(), remote.packets.length)
     high = np.tile(remote.high.ravel(), remote.packets.length)
     if isinstance(remote.inner_action_space, spaces.Discrete):
-        return spaces.MultiDiscrete(high - low + 1, start=low)
+        return spaces.MultiDiscrete(high.astype(np.int64) - low + 1, start=low)
     return spaces.Box(low, high, dtype=low.dtype.type)
 
 

@@ -20,7 +20,8 @@ from ncs_gym.evaluation.report import Report
 from ncs_gym.plots.style import MARK, colours, panels, text
 from ncs_gym.reports.statistics import mean_interval
 from ncs_gym.reports.tables import with_interval
-from ncs_gym.sweeps.result import ALONE, Sweep, SweepResult
+from ncs_gym.sweeps.result import Sweep
+from ncs_gym.sweeps.rows import ALONE, SweepResult
 
 _MAX_HEIGHT = 30  # inches
 _SERIES_SHIFT = 0.06  # sideways, so that the error bars at one network do not hide each other

@@ -92,6 +92,21 @@ def as_numpy(value: Nested) -> Array:
         ) from None
 
 
+def actions_in(answer: Nested) -> Nested:
+    """A policy server, such as openpi's, answers with a dict that holds more than the actions."""
+    if isinstance(answer, Mapping) and "actions" in answer:
+        return answer["actions"]
+    return answer
+
+
+def as_chunks(actions: Array, action_shape: tuple[int, ...]) -> Array | None:
+    """A batch of chunks as (batch, H, …), or None if these are no chunks."""
+    has_batch_axis_of_its_own = actions.ndim == 3 + len(action_shape) and actions.shape[1] == 1
+    if has_batch_axis_of_its_own:
+        actions = actions[:, 0]
+    return actions if actions.ndim > 1 and actions.shape[2:] == action_shape else None
+
+
 def checked_actions(
     actions: Nested,
     batch: int,

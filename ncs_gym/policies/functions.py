@@ -9,6 +9,7 @@ from ncs_gym.checks import Array, InputError
 from ncs_gym.policies.batches import (
     Axes,
     Nested,
+    actions_in,
     as_numpy,
     batch_of_one,
     batch_size,
@@ -64,10 +65,10 @@ class FunctionPolicy:
 
     def on_batch(self, batch: Nested) -> Array:
         if self.batched:
-            return as_numpy(self._call(batch))
+            return as_numpy(actions_in(self._call(batch)))
         if isinstance(batch, Mapping | tuple):
             batch = [take(batch, row) for row in range(batch_size(batch))]
-        actions = [as_numpy(self._call(observation)) for observation in batch]
+        actions = [as_numpy(actions_in(self._call(observation))) for observation in batch]
         if len({action.shape for action in actions}) > 1:
             raise InputError("the function's actions must all have the same shape")
         stacked = np.array(actions)

@@ -13,6 +13,7 @@ import numpy as np
 from ncs_gym.checks import Array, InputError
 from ncs_gym.policies.batches import (
     Nested,
+    actions_in,
     as_numpy,
     batch_size,
     each_array,
@@ -89,7 +90,7 @@ class MemoryProbe:
             observation, state, episode_start, deterministic=deterministic
         )
         if self.calls == 0:
-            self._first_actions = each_array(as_numpy, actions)
+            self._first_actions = each_array(as_numpy, actions_in(actions))
         self.calls += 1
         return actions, state
 
@@ -130,7 +131,7 @@ class MemoryProbe:
         for index in questions:
             observation = each_array(_copy_first_row, self._samples[index])
             action, _ = self.policy.predict(observation, None, starts, deterministic=True)
-            answers.append(as_numpy(first_array(action)).ravel())
+            answers.append(as_numpy(first_array(actions_in(action))).ravel())
         return np.array(answers, float)
 
     def _repeats_its_actions(self) -> bool:

@@ -13,6 +13,8 @@ from ncs_gym.checks import Array, InputError
 from ncs_gym.networked.remote_actions import RemoteActions
 from ncs_gym.policies.batches import (
     Nested,
+    actions_in,
+    as_chunks,
     as_numpy,
     batch_size,
     checked_actions,
@@ -35,6 +37,8 @@ class ControllerState(NamedTuple):
     """The inputs that it expected at the last steps, newest first."""
     default: Array
     """Each episode's default action."""
+    history: Any = None
+    """The last observations, if the model takes several."""
 
 
 class AroundFeedback(ABC):
@@ -104,7 +108,7 @@ class AroundFeedback(ABC):
         for episode in np.flatnonzero(starts).tolist():
             default = self._remote.default_for(take(observations, episode))
             coming[episode] = past[episode] = defaults[episode] = default
-        return ControllerState(coming, state.feedback, past, defaults)
+        return state._replace(coming=coming, past=past, default=defaults)
 
     def _ask_feedback(
         self, observations: Nested, feedback_state: Any, starts: Array
@@ -116,7 +120,7 @@ class AroundFeedback(ABC):
             copies, feedback_state, starts, deterministic=self._deterministic
         )
         batch = len(starts)
-        rows = self._checked_rows(as_numpy(actions), batch)
+        rows = self._checked_rows(as_numpy(actions_in(actions)), batch)
         limited = np.minimum(np.maximum(rows, remote.low), remote.high)
         chunks = limited.astype(remote.default.dtype).reshape(batch, -1, *remote.default.shape)
         return chunks, feedback_state
@@ -125,10 +129,11 @@ class AroundFeedback(ABC):
         """One of the env's actions a row: the chunks of the batch, one after the other."""
         remote = self._remote
         shape = remote.default.shape
-        are_chunks = actions.ndim > 1 and len(actions) == batch and actions.shape[2:] == shape
-        if are_chunks and actions.size:
-            actions = actions.reshape(-1, *shape)
-        count = len(actions) if are_chunks else batch
+        count = batch
+        chunks = as_chunks(actions, shape)
+        if chunks is not None and len(chunks) == batch and chunks.size:
+            actions = chunks.reshape(-1, *shape)
+            count = len(actions)
         try:
             return checked_actions(actions, count, remote.low, remote.high)
         except InputError as error:

@@ -37,14 +37,13 @@ class PredictingPc(Predicting):
         """The shortest packet that carries every action that it fixes."""
         return self.tau_max + self._remote.send_every
 
-    def _plan(
-        self, observations: Nested, ages: Array, state: ControllerState, starts: Array
+    def _plan_from_present(
+        self, observations: Nested, state: ControllerState, starts: Array
     ) -> tuple[Array, ControllerState]:
         length = self._remote.packets.length
         send_every = self._remote.send_every
         fixed = list(state.coming.swapaxes(0, 1))
 
-        observations = self._rolled_to_now(observations, ages, state.past)
         for action in fixed:
             observations = self._predict_step(observations, action)
         new, feedback_state = self._imagine(

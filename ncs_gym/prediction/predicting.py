@@ -11,11 +11,13 @@ import numpy as np
 from ncs_gym.checks import Array, InputError
 from ncs_gym.networked.remote_actions import RemoteActions
 from ncs_gym.networks.link import MAX_REACH
-from ncs_gym.policies.batches import Nested, each_array, first_array, take
+from ncs_gym.policies.batches import Nested, each_array, take
 from ncs_gym.policies.functions import FunctionPolicy
 from ncs_gym.policies.memory import MemoryProbe, Sequential, imagined_steps_error
 from ncs_gym.policies.protocol import Policy
-from ncs_gym.prediction.base import AroundFeedback
+from ncs_gym.prediction.base import AroundFeedback, ControllerState
+from ncs_gym.prediction.history import History, OnNewestFrame, frames_for
+from ncs_gym.shortcuts import all_finite
 
 Model: TypeAlias = Callable[[Nested, Array], Nested]
 """From batches of observations and actions to the next observations."""
@@ -46,7 +48,27 @@ class Predicting(AroundFeedback):
             isinstance(feedback, Sequential) and type(feedback.policy) is FunctionPolicy
         )
         past_steps = MAX_REACH if remote.sensor_network else 0
-        super().__init__(remote, self._probe, coming_steps=coming_steps, past_steps=past_steps)
+        self._frames = frames_for(model, remote.inner_observation_space)
+        asked = OnNewestFrame(self._probe) if self._frames else self._probe
+        super().__init__(remote, asked, coming_steps=coming_steps, past_steps=past_steps)
+
+    def _plan(
+        self, observations: Nested, ages: Array, state: ControllerState, starts: Array
+    ) -> tuple[Array, ControllerState]:
+        history = None
+        if self._frames:
+            earlier = state.history or History.starting_with(observations, self._frames)
+            observations = earlier.stacks_up_to(observations, ages, starts)
+            history = History(observations, ages + self._remote.send_every)
+        present = self._rolled_to_now(observations, ages, state.past)
+        packets, state = self._plan_from_present(present, state, starts)
+        return packets, state._replace(history=history)
+
+    @abstractmethod
+    def _plan_from_present(
+        self, observations: Nested, state: ControllerState, starts: Array
+    ) -> tuple[Array, ControllerState]:
+        """`_plan`, for observations that are not late."""
 
     @abstractmethod
     def _actions_from_chunks(self, chunks: Array, count: int) -> list[Array]:
@@ -56,11 +78,10 @@ class Predicting(AroundFeedback):
         """Rolls old observations forward, through the inputs that were expected since."""
         if not self._past_steps:
             return observations
-        observations = each_array(_as_floats, observations)
         for steps_ago in range(min(ages.max(), self._past_steps), 0, -1):
             behind = ages >= steps_ago
             advanced = self._predict_step(take(observations, behind), past[behind, steps_ago - 1])
-            each_array(functools.partial(_overwrite, behind), observations, advanced)
+            observations = each_array(functools.partial(_replaced, behind), observations, advanced)
         return observations
 
     def _imagine(
@@ -98,17 +119,7 @@ class Predicting(AroundFeedback):
     def _predict_step(self, observations: Nested, actions: Array) -> Nested:
         if self._remote.discrete:
             actions = actions.astype(self._remote.default.dtype)
-        predicted = each_array(np.asarray, self._model(observations, actions.copy()))
-        before = first_array(observations)
-        after = first_array(predicted)
-        if after.shape != before.shape:
-            raise InputError(
-                f"model must turn observations of shape {before.shape} into ones of the "
-                f"same shape, but gave {after.shape}"
-            )
-        if not np.isfinite(after).all():
-            raise InputError("the model predicts NaN or infinity: keep its predictions bounded")
-        return predicted
+        return predicted_by(self._model, observations, actions)
 
     def _extended_past(self, past: Array, inputs: list[Array]) -> Array:
         """`past` at the next packet, once these inputs (oldest first) have acted."""
@@ -130,9 +141,31 @@ def _check_can_predict(name: str, remote: RemoteActions) -> None:
         raise InputError(f"{name} must see the observation's age: pass pending=True")
 
 
-def _as_floats(part: Array) -> Array:
-    return part.astype(np.result_type(part, np.float32))
+def predicted_by(model: Model, observations: Nested, actions: Array) -> Nested:
+    predicted = model(observations, actions.copy())
+    try:
+        return each_array(_checked_prediction, observations, predicted)
+    except (KeyError, IndexError, TypeError):
+        raise InputError("model must return every part of the observations it is given") from None
 
 
-def _overwrite(rows: Array, whole: Array, values: Array) -> None:
-    whole[rows] = values
+def _checked_prediction(before: Array, predicted: Nested) -> Array:
+    """In the env's own precision, as an ONNX or torch agent takes no other."""
+    after = np.asarray(predicted)
+    if after.shape != before.shape:
+        raise InputError(
+            f"model must turn observations of shape {before.shape} into ones of the "
+            f"same shape, but gave {after.shape}"
+        )
+    if before.dtype.kind == "f":
+        after = after.astype(before.dtype, copy=False)
+    if after.dtype.kind == "f" and not all_finite(after):
+        raise InputError("the model predicts NaN or infinity: keep its predictions bounded")
+    return after
+
+
+def _replaced(rows: Array, whole: Array, values: Array) -> Array:
+    """Whole numbers stay whole, unless the model gives fractions."""
+    replaced = whole.astype(np.result_type(whole, values))
+    replaced[rows] = values
+    return replaced

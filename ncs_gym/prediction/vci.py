@@ -32,13 +32,13 @@ class PredictingVci(Predicting):
         action_axes = (1,) * remote.default.ndim
         self._late = _chances_of_being_late(name, remote).reshape(-1, *action_axes)
 
-    def _plan(
-        self, observations: Nested, ages: Array, state: ControllerState, starts: Array
+    def _plan_from_present(
+        self, observations: Nested, state: ControllerState, starts: Array
     ) -> tuple[Array, ControllerState]:
         length = self._remote.packets.length
         expected_input = functools.partial(self._expected_input, state)
         actions, feedback_state = self._imagine(
-            self._rolled_to_now(observations, ages, state.past),
+            observations,
             state.feedback,
             starts,
             count=length,

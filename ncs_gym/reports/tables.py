@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
@@ -19,6 +20,13 @@ from ncs_gym.storage import plain
 
 # Only a line under the header, in ASCII: legacy code pages have no box-drawing characters.
 _RULE = box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)
+WIDTH = 100
+_UNLIMITED = 100_000
+_GAP = 2  # between two columns
+_LONGEST_NAME = 20
+
+_Grid = list[list[str]]
+"""The header, and then the rows."""
 
 
 def number(value: float | None, digits: int = 2) -> str:
@@ -64,26 +72,29 @@ class Table:
     header: list[str]
     rows: list[list[str]]
     notes: list[str] = field(default_factory=list)
+    naming_columns: int = 0
+    """If so many first columns tell the rows apart, the printed table is kept within `WIDTH`."""
 
     def __str__(self) -> str:
-        table = RichTable(box=_RULE, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
-        for column, name in enumerate(self.header):
-            table.add_column(Text(name), justify="right" if column else "left")
-        for row in self.rows:
-            table.add_row(*(Text(printable(cell)) for cell in row))
         text = io.StringIO()
-        # Wide enough that no number is ever cut.
         console = Console(
             file=text,
-            width=100_000,
+            width=WIDTH if self.naming_columns else _UNLIMITED,
             force_terminal=False,
             force_jupyter=False,
             legacy_windows=False,
         )
-        console.print(Text(printable(self.title) + "\n"))
-        console.print(table)
-        console.width = 100
-        for note in self.notes:
+        console.print(Text(printable(self.title)))
+        grid = [self.header, *([printable(cell) for cell in row] for row in self.rows)]
+        footnotes: list[str] = []
+        if self.naming_columns and _width(grid) > WIDTH:
+            grid, footnotes = _with_short_names(grid, self.naming_columns)
+        console.width = _UNLIMITED  # so that no number is ever cut
+        for block in _blocks(grid, self.naming_columns) if self.naming_columns else [grid]:
+            console.print()
+            console.print(_rich_table(block))
+        console.width = WIDTH
+        for note in footnotes + self.notes:
             console.print(Text("\n" + printable(note)))
         return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
@@ -94,6 +105,44 @@ class Table:
         heading = f"{'#' * level} {_escaped(self.title)}"
         notes = [_escaped(note) for note in self.notes]
         return "\n\n".join([heading, grid, *notes]) + "\n"
+
+
+def _rich_table(grid: _Grid) -> RichTable:
+    header, *rows = grid
+    table = RichTable(box=_RULE, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+    for column, name in enumerate(header):
+        table.add_column(Text(name), justify="right" if column else "left")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    return table
+
+
+def _width(grid: _Grid) -> int:
+    return sum(max(map(cell_len, column)) + _GAP for column in zip(*grid, strict=True)) - _GAP
+
+
+def _with_short_names(grid: _Grid, naming_columns: int) -> tuple[_Grid, list[str]]:
+    """Long names give way to marks, which the footnotes explain."""
+    names = [cell for row in grid for cell in row[:naming_columns]]
+    long_names = dict.fromkeys(name for name in names if cell_len(name) > _LONGEST_NAME)
+    marks = {name: f"({number})" for number, name in enumerate(long_names, 1)}
+    shortened = [
+        [marks.get(name, name) for name in row[:naming_columns]] + row[naming_columns:]
+        for row in grid
+    ]
+    return shortened, [f"{mark} is {name}" for name, mark in marks.items()]
+
+
+def _blocks(grid: _Grid, naming_columns: int) -> list[_Grid]:
+    """The columns that do not fit go on in a further block, which names the rows again."""
+    columns = len(grid[0])
+    fitting = columns
+    while fitting > naming_columns + 1 and _width([row[:fitting] for row in grid]) > WIDTH:
+        fitting -= 1
+    if fitting == columns:
+        return [grid]
+    rest = [row[:naming_columns] + row[fitting:] for row in grid]
+    return [[row[:fitting] for row in grid], *_blocks(rest, naming_columns)]
 
 
 def _escaped(text: str) -> str:

@@ -5,6 +5,7 @@ import os
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -67,9 +68,15 @@ class Condition:
         law = self.remote.network.delay_law
         return int(np.argmax(law)) if law.max() == 1 else None
 
-    @property
+    @cached_property
     def median_delay(self) -> int:
         return delay_to_cover(self.remote.network, 0.5, self.remote.send_every)
+
+    @cached_property
+    def horizon(self) -> int:
+        """The steps that a controller usually predicts over: the median delays of both links."""
+        sensor_network = self.remote.sensor_network
+        return self.median_delay + (delay_to_cover(sensor_network, 0.5) if sensor_network else 0)
 
     def keywords_for(self, controller: str) -> dict[str, Any]:
         length = min(self._packet_length(controller), MAX_SEQUENCE_LENGTH)

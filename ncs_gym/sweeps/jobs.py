@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from concurrent.futures import as_completed
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -27,7 +27,7 @@ InnerEnv: TypeAlias = gym.Env[Any, Any] | Callable[[], Any]
 Workers: TypeAlias = contextlib.AbstractContextManager[Submit]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Job:
     inner_env: InnerEnv
     link: dict[str, Any]
@@ -36,7 +36,8 @@ class Job:
     options: dict[str, Any]
     episodes: int
     seed: int
-    acts_randomly: bool = False
+    wrapper: Callable[[gym.Env[Any, Any]], gym.Env[Any, Any]] | None = None
+    """Goes between the env and the network."""
 
     def env(self) -> Networked | Callable[[], Networked]:
         inner_env = self.inner_env
@@ -45,17 +46,18 @@ class Job:
         return lambda: self._behind_network(inner_env())
 
     def _behind_network(self, env: gym.Env[Any, Any]) -> Networked:
-        return networked(RandomActions(env) if self.acts_randomly else env, **self.link)
+        return networked(self.wrapper(env) if self.wrapper else env, **self.link)
 
 
 def run_job(job: Job, progress: Progress = no_progress) -> Report:
     side_by_side = min(job.episodes, SIDE_BY_SIDE)
-    with (
-        warnings.catch_warnings(),
-        threadpool_limits(1),
-        open_venue(job.env(), None, [job.controller], side_by_side=side_by_side) as venue,
-    ):
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore", UserWarning)  # each is among the report's notes
+        stack.enter_context(threadpool_limits(1))
+        venue = stack.enter_context(
+            open_venue(job.env(), None, [job.controller], side_by_side=side_by_side)
+        )
         placement = place_policies({job.controller: job.controller}, venue, job.options)
         report = score_returns(
             placement.in_env,
@@ -93,15 +95,19 @@ def workers_for(
     return open_workers(cluster, jobs)
 
 
-def run_jobs(jobs: list[Job], workers: Workers | None, progress: Progress) -> list[Report]:
+def run_jobs(
+    jobs: list[Job], workers: Workers | None, progress: Progress
+) -> Generator[tuple[Job, Report], None, None]:
+    """Each job with its report, as they are finished."""
     if workers is None:
-        return [run_job(job, part_of(progress, index, len(jobs))) for index, job in enumerate(jobs)]
+        for index, job in enumerate(jobs):
+            yield job, run_job(job, part_of(progress, index, len(jobs)))
+        return
     with workers as submit:
-        futures = [submit(run_job, job) for job in jobs]
-        for done, future in enumerate(as_completed(futures), 1):
-            future.result()  # so that the first error ends the sweep
-            progress(done, len(futures))
-        return [future.result() for future in futures]
+        submitted = {submit(run_job, job): job for job in jobs}
+        for done, future in enumerate(as_completed(submitted), 1):
+            yield submitted[future], future.result()
+            progress(done, len(jobs))
 
 
 class RandomActions(gym.ActionWrapper[Any, Any, Any]):
@@ -132,5 +138,5 @@ class RandomActions(gym.ActionWrapper[Any, Any, Any]):
         if self._low.dtype.kind == "f":
             drawn = self._generator.uniform(self._low, self._high)
         else:
-            drawn = self._generator.integers(self._low, self._high + 1)
+            drawn = self._generator.integers(self._low, self._high, endpoint=True)
         return np.asarray(drawn, self.action_space.dtype)[()]  # a scalar for a Discrete space

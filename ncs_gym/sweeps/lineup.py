@@ -1,6 +1,7 @@
 """Which controllers a sweep runs around its agent, and the model that they predict with."""
 
 import importlib.util
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,18 +10,17 @@ import gymnasium as gym
 import numpy as np
 
 from ncs_gym.agents.interface import without_network
-from ncs_gym.agents.names import PolicyLike
-from ncs_gym.agents.route import make_policy, user_policy
+from ncs_gym.agents.route import Checked, make_policy, user_policy
 from ncs_gym.checks import InputError
 from ncs_gym.networked.wrapper import networked
-from ncs_gym.policies.batches import Nested, as_numpy, each_array
+from ncs_gym.policies.batches import Nested, actions_in, as_chunks, as_numpy, batch_of_one
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.prediction.models.exploring_env import UnsuitedError
-from ncs_gym.prediction.models.neural_fit import fit_neural
+from ncs_gym.prediction.models.neural_fit import Steps, fit_neural
 from ncs_gym.prediction.predicting import Model
 from ncs_gym.reports.progress import Progress
 from ncs_gym.sweeps.conditions import Condition
-from ncs_gym.sweeps.result import ALONE
+from ncs_gym.sweeps.rows import ALONE
 
 _IDEAL_DELAY_TO_FIT = 10  # steps
 
@@ -36,24 +36,23 @@ class Agent:
     notes: list[str]
 
     @classmethod
-    def of(cls, agent: PolicyLike, env: gym.Env[Any, Any]) -> "Agent":
+    def of(cls, agent: object, env: gym.Env[Any, Any]) -> "Agent":
         _, interface = without_network(env)
         policy, notes = user_policy(agent, interface, env_for_factory=env)
         observations = _first_observation(env)
         try:
             actions, _ = policy.predict(observations, None, np.ones(1, bool))
-            shape = as_numpy(actions).shape
+            chunks = as_chunks(as_numpy(actions_in(actions)), env.action_space.shape or ())
         except InputError:
             raise
         except Exception as error:  # the agent is the user's code
             raise InputError(
                 f"the agent fails on this env's first observation: {error!r}"
             ) from error
-        gives_chunks = len(shape) > 1 and shape[2:] == env.action_space.shape
         return cls(
             env=env,
             policy=policy,
-            chunk_length=shape[1] if gives_chunks else 1,
+            chunk_length=1 if chunks is None else chunks.shape[1],
             notes=[f"The agent {note}" for note in notes],
         )
 
@@ -104,7 +103,7 @@ class Lineup:
         self,
         agent: Agent,
         conditions: Sequence[Condition],
-        steps: int,
+        steps: Steps,
         seed: int,
         progress: Progress,
     ) -> None:
@@ -115,10 +114,13 @@ class Lineup:
                 "too, which often bear several times the delay: pip install '.[sb3]' in your clone."
             )
             return
-        fitted_on = min(
-            filter(self.predicts_in, conditions),
-            key=lambda condition: abs(condition.median_delay - _IDEAL_DELAY_TO_FIT),
-        )
+        predicting = list(filter(self.predicts_in, conditions))
+        if steps == "auto":  # it stops once this network is borne
+            fitted_on = max(predicting, key=lambda condition: condition.horizon)
+        else:
+            fitted_on = min(
+                predicting, key=lambda condition: abs(condition.median_delay - _IDEAL_DELAY_TO_FIT)
+            )
         try:
             self.model = fit_neural(
                 agent.env,
@@ -146,9 +148,11 @@ def _usual_controllers(agent: Agent) -> list[str]:
 
 def _try_one_packet(name: str, agent: Agent, condition: Condition) -> None:
     """So that a mistake shows before the fit. The model here predicts that nothing changes."""
-    env = networked(agent.env, **condition.keywords_for(name))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # the condition has given them
+        env = networked(agent.env, **condition.keywords_for(name))
     controller = make_policy(
-        name, env, feedback=agent.policy, model=lambda observations, actions: observations
+        name, env, feedback=Checked(agent.policy), model=lambda observations, actions: observations
     )
     controller.predict(_first_observation(env), None, np.ones(1, bool))
 
@@ -156,4 +160,4 @@ def _try_one_packet(name: str, agent: Agent, condition: Condition) -> None:
 def _first_observation(env: gym.Env[Any, Any]) -> Nested:
     """As a batch of one."""
     observation, _ = env.reset(seed=0)
-    return each_array(lambda part: np.array([part]), observation)
+    return batch_of_one(observation)

@@ -3,71 +3,17 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from ncs_gym import storage
 from ncs_gym.reports.files import SavedReport, split_interval
-from ncs_gym.reports.tables import Table, counted, env_title, number, share
+from ncs_gym.reports.tables import Table, counted, env_title, number
+from ncs_gym.sweeps.rows import ALONE, COLUMNS, COLUMNS_FOR_CHUNKS, ENOUGH, SweepResult, kept_bounds
 
-ENOUGH = 0.9
-"""The share that must be kept for a network to count as borne."""
-ALONE = "repeat"
-"""The controller that adds nothing to the agent."""
 _MANY_EPISODES = 10_000
-
-
-@dataclass(frozen=True)
-class SweepResult:
-    """One row of a `Sweep`.
-
-    Attributes:
-        network: Its name in the table.
-        controller: Its name. "repeat" is the agent alone.
-        way: The name of a way to play chunks, or empty.
-        delay: In steps, if it is constant.
-        sequence_length: The entries in a packet.
-        mean_return: Over the episodes.
-        std_error: Of that mean.
-        interval: The 95% confidence interval of that mean.
-        kept: 1 at the undelayed return, and 0 at that of random actions. None if the two are alike.
-        mean_length: Of an episode, in steps.
-        success_rate: The share of episodes whose last `info["is_success"]` or `info["success"]` is
-            true, if there is one.
-        packets_per_step: How often the agent was asked.
-        empty_share: The share of steps in which no planned action was left.
-        mean_jump: How far the action moves where a new packet takes over.
-        kept_interval: The 95% confidence interval of `kept`, from the paired episodes.
-
-    Examples:
-        >>> idle = lambda observation: np.zeros(1)
-        >>> (row,) = ncs_gym.sweep("Pendulum-v1", idle, [2], 2, controllers=["repeat"]).results
-        >>> row.delay, row.mean_length
-        (2, 200.0)
-    """
-
-    network: str
-    controller: str
-    way: str
-    delay: int | None
-    sequence_length: int
-    mean_return: float
-    std_error: float | None
-    interval: tuple[float, float] | None
-    kept: float | None
-    mean_length: float
-    success_rate: float | None
-    packets_per_step: float | None = None
-    empty_share: float | None = None
-    mean_jump: float | None = None
-    kept_interval: tuple[float, float] | None = storage.added()
-
-
-def _kept_bounds(row: SweepResult) -> tuple[float, float]:
-    """A stored row of version 1 has only its estimate."""
-    kept = row.kept or 0.0
-    return row.kept_interval or (kept, kept)
+_NAMING_COLUMNS = ("network", "way", "controller")
 
 
 def _episode_factor(row: SweepResult) -> float:
@@ -75,51 +21,9 @@ def _episode_factor(row: SweepResult) -> float:
     kept = row.kept or 0.0
     if kept == ENOUGH:
         return math.inf
-    low, high = _kept_bounds(row)
+    low, high = kept_bounds(row)
     bound = low if kept > ENOUGH else high
     return ((bound - kept) / (ENOUGH - kept)) ** 2
-
-
-def _return_cell(row: SweepResult) -> str:
-    digits = 0 if abs(row.mean_return) >= 100 else 2
-    mean = number(row.mean_return, digits)
-    if row.interval is None:
-        return mean
-    low, high = row.interval
-    return f"{mean} [{number(low, digits)}, {number(high, digits)}]"
-
-
-def _kept_cell(row: SweepResult) -> str:
-    """Rounded down, so that a row which falls short of `ENOUGH` never reads as 90%."""
-    if row.kept is None:
-        return "-"
-    kept = share(_percent_down(row.kept) / 100)
-    if row.kept_interval is None:
-        return kept
-    low, high = row.kept_interval
-    return f"{kept} [{_percent_down(low)}, {_percent_down(high)}]"
-
-
-def _percent_down(fraction: float) -> int:
-    return math.floor(100 * fraction + 1e-9)
-
-
-# Each heading, with its cell for a row. A column in which no row has a value is left out.
-_COLUMNS: dict[str, Callable[[SweepResult], str]] = {
-    "network": lambda row: row.network,
-    "way": lambda row: row.way,
-    "controller": lambda row: row.controller,
-    "S": lambda row: str(row.sequence_length),
-    "return [95%]": _return_cell,
-    "kept [95%]": _kept_cell,
-    "length": lambda row: f"{row.mean_length:.0f}",
-    "success": lambda row: share(row.success_rate),
-}
-_COLUMNS_FOR_CHUNKS: dict[str, Callable[[SweepResult], str]] = {
-    "packets a step": lambda row: number(row.packets_per_step),
-    "empty": lambda row: share(row.empty_share),
-    "jump": lambda row: number(row.mean_jump, 3),
-}
 
 
 @dataclass(frozen=True)
@@ -185,7 +89,23 @@ class Sweep(SavedReport):
         if helped:
             names = " or ".join(dict.fromkeys(row.controller for row in helped))
             answer += f"; with {names}, it {self._where_it_keeps('that', helped)}"
-        return " ".join([f"{answer}.", *self._open_question([alone, helped])])
+        return " ".join(
+            [f"{answer}.", *self._lost_at_start(), *self._open_question([alone, helped])]
+        )
+
+    def _lost_at_start(self) -> list[str]:
+        borne = self._borne_networks(self.results)
+        networks = dict.fromkeys(
+            row.network
+            for row in self.results
+            if row.ceiling is not None and row.ceiling < ENOUGH and row.network not in borne
+        )
+        if not networks:
+            return []
+        return [
+            f"On {', '.join(networks)} the wait for the first packet alone costs more than "
+            f"{1 - ENOUGH:.0%}, whatever the delay after it."
+        ]
 
     def _has_enough_successes(self, row: SweepResult) -> bool:
         return (row.success_rate or 0) >= ENOUGH * (self.undelayed.success_rate or 0)
@@ -195,7 +115,7 @@ class Sweep(SavedReport):
         return {
             row.network
             for row in rows
-            if _kept_bounds(row)[0] >= ENOUGH and self._has_enough_successes(row)
+            if kept_bounds(row)[0] >= ENOUGH and self._has_enough_successes(row)
         }
 
     def _open_rows(self, rows: list[SweepResult]) -> list[SweepResult]:
@@ -205,7 +125,7 @@ class Sweep(SavedReport):
             row
             for row in rows
             if row.network not in borne
-            and _kept_bounds(row)[1] >= ENOUGH
+            and kept_bounds(row)[1] >= ENOUGH
             and self._has_enough_successes(row)
         ]
 
@@ -260,7 +180,7 @@ class Sweep(SavedReport):
     def table(self) -> Table:
         rows = [self.undelayed, *self.results]
         plays_chunks = any(row.packets_per_step != 1 or row.way for row in rows)
-        candidates = (_COLUMNS | _COLUMNS_FOR_CHUNKS) if plays_chunks else _COLUMNS
+        candidates = (COLUMNS | COLUMNS_FOR_CHUNKS) if plays_chunks else COLUMNS
         columns = {
             heading: cell
             for heading, cell in candidates.items()
@@ -273,6 +193,12 @@ class Sweep(SavedReport):
                 f"({number(self.random_return, 1)}). repeat is the agent alone. "
                 "S is the packet length."
             )
+            if "ceiling" in columns:
+                legend += (
+                    " ceiling is what the wait for the first packet leaves, with no delay after it."
+                )
+            if "error" in columns:
+                legend += " error is what the model misses of the change over the delay."
             notes.insert(0, legend)
         settings = {name: value for name, value in self.settings.items() if name != "ways"}
         env = env_title(self.env, settings)
@@ -282,6 +208,7 @@ class Sweep(SavedReport):
             header=list(columns),
             rows=[[cell(row) for cell in columns.values()] for row in rows],
             notes=notes,
+            naming_columns=sum(heading in columns for heading in _NAMING_COLUMNS),
         )
 
     def __str__(self) -> str:

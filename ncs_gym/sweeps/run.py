@@ -1,33 +1,45 @@
 """`sweep`: it sets up the conditions and the controllers, runs the jobs, and gathers the rows."""
 
+import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import gymnasium as gym
 
 from ncs_gym.agents.names import PolicyLike
-from ncs_gym.checks import Array, FilePath, InputError, Settings, as_flag, as_integer
+from ncs_gym.agents.saved_models import SavedWrappers, Statistics
+from ncs_gym.checks import FilePath, InputError, Settings, as_flag, as_integer
 from ncs_gym.envs.seeds import MAX_SEED
-from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.returns import RETURNS_NOTE
 from ncs_gym.evaluation.rollouts import MAX_EPISODES
 from ncs_gym.networks.settings import NetworkLike
 from ncs_gym.prediction.models.load import load_model
 from ncs_gym.prediction.models.neural import NeuralModel
-from ncs_gym.prediction.models.neural_fit import NEURAL_STEPS
+from ncs_gym.prediction.models.neural_fit import Steps, check_steps
 from ncs_gym.prediction.predicting import Model
 from ncs_gym.reports.progress import Progress, part_of, shown_unless_given
-from ncs_gym.reports.statistics import mean_interval, paired_share
+from ncs_gym.sweeps.causes import likely_causes
 from ncs_gym.sweeps.conditions import Condition, as_network_list, as_ways, check_link_keywords
-from ncs_gym.sweeps.jobs import Job, run_jobs, workers_for
+from ncs_gym.sweeps.jobs import Job, Workers, run_jobs, workers_for
 from ncs_gym.sweeps.lineup import Agent, Lineup
-from ncs_gym.sweeps.result import ALONE, Sweep, SweepResult
+from ncs_gym.sweeps.model_error import model_errors
+from ncs_gym.sweeps.result import Sweep
+from ncs_gym.sweeps.scores import Scores
 from ncs_gym.user_envs.borrowing import frozen_statistics
 from ncs_gym.user_envs.containers import has_network, layers
 from ncs_gym.user_envs.resolve import EnvLike, ResolvedEnv, any_id, split_settings
+
+
+class SweepInterrupted(KeyboardInterrupt):
+    """Ctrl-C during a sweep. Its `report` has the finished rows, and its message their table."""
+
+    def __init__(self, report: Sweep) -> None:
+        super().__init__(f"these rows were finished.\n\n{report}")
+        self.report = report
 
 
 def sweep(
@@ -42,7 +54,9 @@ def sweep(
     both_ways: bool = False,
     settings: Settings | None = None,
     ways: Mapping[str, Settings] | None = None,
-    fit_steps: int = NEURAL_STEPS,
+    fit_steps: Steps = "auto",
+    vecnormalize: Statistics = None,
+    frame_stack: int | None = None,
     jobs: int | None = None,
     cluster: str | None = None,
     progress: Progress | None = None,
@@ -58,13 +72,16 @@ def sweep(
         episodes: For each network and controller.
         seed: Chooses the episodes, and fixes the model's fit.
         model: Predicts the env: from `fit_model`, its file, or your own function. The default is to
-            fit a neural one, which needs torch and takes some minutes.
+            fit a neural one, which needs torch.
         controllers: Their names. The default is "repeat", which is the agent alone, then "vci"
             ("ol" for Discrete actions) and "pc".
         both_ways: Whether observations are delayed too.
         settings: Keywords of the env or of `wrappers.networked`.
         ways: Ways to play action chunks: for each name, keywords of `wrappers.networked`.
-        fit_steps: How many env steps the default model learns from.
+        fit_steps: How many env steps the default model learns from. With "auto" the fit goes on
+            until the agent bears the longest delay, or more data stop helping.
+        vecnormalize: For a saved Stable-Baselines3 model, as in `make_policy`.
+        frame_stack: Likewise.
         jobs: How many local processes. The default is to run in this one. Workers need the env
             as an id or a function.
         cluster: "dask:ADDRESS" or "ray:ADDRESS", in place of local processes.
@@ -76,6 +93,7 @@ def sweep(
 
     Raises:
         InputError: If the env already has a network, or the agent does not fit it.
+        KeyboardInterrupt: On Ctrl-C. Once rows are finished, its attribute `report` holds them.
 
     Examples:
         >>> lean = lambda observation: int(observation @ [0.1, 0.3, 5, 1] > 0)
@@ -91,25 +109,28 @@ def sweep(
     link_settings |= keywords
     check_link_keywords(link_settings)
     named_ways = as_ways(ways)
+    check_steps("fit_steps", fit_steps)
+    saved_agent = SavedWrappers(vecnormalize, frame_stack).around_one(agent)
 
     with ResolvedEnv(env, env_settings, any_id) as resolved, frozen_statistics(resolved.env):
         inner_env = _env_without_network(resolved)
-        tried_agent = Agent.of(agent, inner_env)
+        tried_agent = Agent.of(saved_agent, inner_env)
         chunk_length = tried_agent.chunk_length
-        conditions = [
-            Condition.of(
-                inner_env,
-                network,
-                link_settings | way_settings,
-                chunk_length=chunk_length,
-                way=way,
-                both_ways=both_ways,
-            )
-            for network in as_network_list(networks)
-            for way, way_settings in named_ways.items()
-        ]
-        no_links = link_settings | {"sensor_network": None}
-        undelayed = Condition.of(inner_env, 0, no_links, chunk_length=chunk_length)
+        with _each_warning_once():
+            conditions = [
+                Condition.of(
+                    inner_env,
+                    network,
+                    link_settings | way_settings,
+                    chunk_length=chunk_length,
+                    way=way,
+                    both_ways=both_ways,
+                )
+                for network in as_network_list(networks)
+                for way, way_settings in named_ways.items()
+            ]
+            no_links = link_settings | {"sensor_network": None}
+            undelayed = Condition.of(inner_env, 0, no_links, chunk_length=chunk_length)
         undelayed = dataclasses.replace(undelayed, label="none")
         env_for_jobs = resolved.make or inner_env
         workers = workers_for(cluster, jobs, env_for_jobs, to_be_sent=(tried_agent.policy, model))
@@ -124,37 +145,65 @@ def sweep(
                 lineup.fit_model(tried_agent, conditions, fit_steps, seed, first_half)
                 if lineup.model is not None:
                     scoring_progress = part_of(whole_progress, 1, 2)
-            rows = [_Row(undelayed, ALONE), *_rows(conditions, lineup)]
-            random_job = _random_job(job_for, undelayed)
-            row_jobs = [_row_job(job_for, row, tried_agent, lineup) for row in rows]
-            random_report, *reports = run_jobs([random_job, *row_jobs], workers, scoring_progress)
+            scores = Scores(job_for, tried_agent, lineup, undelayed, conditions)
+            errors = {}
+            horizons = [one.horizon for one in conditions if lineup.predicts_in(one)]
+            if lineup.model is not None and horizons:
+                errors = model_errors(lineup.model, inner_env, scores.undelayed.job, horizons)
+            _run_until_interrupted(scores, workers, scoring_progress)
 
-    undelayed_report = reports[0]
-    scored = list(zip(rows, reports, strict=True))
-    undelayed_result, *results = [
-        _result(row.condition, report, undelayed_report, random_report) for row, report in scored
-    ]
+    rows = scores.finished_rows
+    results = [scores.result(row, errors) for row in rows]
+    causes = likely_causes(results, _default_in_words(conditions), model is not None)
     all_settings = env_settings | link_settings
     if ways:
         all_settings["ways"] = named_ways
-    return Sweep(
-        env=undelayed_report.env,
+    digests = {row.condition.label: scores.reports[row.job].trace_sha256 for row in rows}
+    report = Sweep(
+        env=scores.reports[scores.undelayed.job].env,
         settings=all_settings,
         episodes=episodes,
         seed=seed,
         both_ways=both_ways,
         dt=undelayed.remote.dt,
-        undelayed=undelayed_result,
-        random_return=random_report.results[0].mean_return,
+        undelayed=scores.result(scores.undelayed, errors),
+        random_return=scores.reports[scores.random_job].results[0].mean_return,
         results=results,
-        notes=_notes(tried_agent, lineup, reports),
-        trace_sha256={
-            row.condition.label: report.trace_sha256["network"]
-            for row, report in scored
-            if "network" in report.trace_sha256
-        },
+        notes=_notes(tried_agent, lineup, scores) + causes,
+        trace_sha256={label: one["network"] for label, one in digests.items() if "network" in one},
         model=lineup.model,
     )
+    if len(rows) < len(scores.rows):
+        raise SweepInterrupted(report)
+    return report
+
+
+def _run_until_interrupted(scores: Scores, workers: Workers | None, progress: Progress) -> None:
+    try:
+        with contextlib.closing(run_jobs(scores.jobs, workers, progress)) as finished:
+            for job, report in finished:
+                scores.reports[job] = report
+    except KeyboardInterrupt:
+        if not scores.finished_rows:  # so there is nothing to keep
+            raise
+
+
+@contextlib.contextmanager
+def _each_warning_once() -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    for warning in {str(one.message): one.message for one in caught}.values():
+        warnings.warn(warning, stacklevel=4)
+
+
+def _default_in_words(conditions: list[Condition]) -> str:
+    remotes = [condition.remote for condition in conditions]
+    actions = {str(remote.default.tolist()) for remote in remotes}
+    is_short = remotes[0].default.size <= 3
+    if len(actions) == 1 and is_short and not any(remote.default_rule for remote in remotes):
+        return f"the action {actions.pop()}"
+    return "the default action"
 
 
 def _env_without_network(resolved: ResolvedEnv) -> gym.Env[Any, Any]:
@@ -167,69 +216,6 @@ def _env_without_network(resolved: ResolvedEnv) -> gym.Env[Any, Any]:
             "envs, and one that is behind networked, use evaluate"
         )
     return resolved.env
-
-
-class _Row(NamedTuple):
-    """What one row of the table scores."""
-
-    condition: Condition
-    controller: str
-
-
-def _rows(conditions: list[Condition], lineup: Lineup) -> list[_Row]:
-    return [
-        _Row(condition, controller)
-        for condition in conditions
-        for controller in lineup.controllers_by_way[condition.way]
-    ]
-
-
-def _row_job(job_for: Callable[..., Job], row: _Row, agent: Agent, lineup: Lineup) -> Job:
-    options: dict[str, Any] = {"feedback": agent.policy}
-    if row.controller != ALONE:
-        options["model"] = lineup.model
-    link = row.condition.keywords_for(row.controller)
-    return job_for(link=link, controller=row.controller, options=options)
-
-
-def _random_job(job_for: Callable[..., Job], undelayed: Condition) -> Job:
-    """Random actions mark the bottom of the scale."""
-    any_action = undelayed.remote.default
-    link = {"network": 0, "sequence_length": 1}
-    options = {"feedback": lambda observation: any_action}
-    return job_for(link=link, controller=ALONE, options=options, acts_randomly=True)
-
-
-def _returns(report: Report) -> Array:
-    """Of each episode of a job."""
-    costs = report.results[0].costs
-    assert costs is not None
-    return -costs
-
-
-def _result(condition: Condition, report: Report, undelayed: Report, random: Report) -> SweepResult:
-    score = report.results[0]
-    _, interval = mean_interval(_returns(report))
-    kept, kept_interval = paired_share(
-        _returns(report) - _returns(random), _returns(undelayed) - _returns(random)
-    )
-    return SweepResult(
-        network=condition.label,
-        controller=score.policy,
-        way=condition.way,
-        delay=condition.constant_delay,
-        sequence_length=condition.keywords_for(score.policy)["sequence_length"],
-        mean_return=score.mean_return,
-        std_error=score.std_error,
-        interval=interval,
-        kept=kept,
-        kept_interval=kept_interval,
-        mean_length=score.mean_length or 0.0,
-        success_rate=score.success_rate,
-        packets_per_step=score.packets_per_step,
-        empty_share=score.empty_share,
-        mean_jump=score.mean_jump,
-    )
 
 
 def _normaliser_notes(env: gym.Env[Any, Any]) -> list[str]:
@@ -248,10 +234,16 @@ def _normaliser_notes(env: gym.Env[Any, Any]) -> list[str]:
     return notes
 
 
-def _notes(agent: Agent, lineup: Lineup, reports: list[Report]) -> list[str]:
+def _notes(agent: Agent, lineup: Lineup, scores: Scores) -> list[str]:
+    rows = scores.finished_rows
     notes = agent.notes + lineup.notes + _normaliser_notes(agent.env)
-    for report in reports:
-        notes += [note for note in report.notes if note != RETURNS_NOTE]
+    if len(rows) < len(scores.rows):
+        notes.append(
+            f"Interrupted: only {len(rows)} of {len(scores.rows)} rows were scored, and all that "
+            "is said here rests on those."
+        )
+    for row in [scores.undelayed, *rows]:
+        notes += [note for note in scores.reports[row.job].notes if note != RETURNS_NOTE]
     poor_fit = lineup.model.poor_fit_note() if isinstance(lineup.model, NeuralModel) else None
     if poor_fit:
         notes.append(poor_fit)

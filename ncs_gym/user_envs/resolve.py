@@ -1,6 +1,7 @@
 """The one route from what a user gives as `env` to an env."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -107,7 +108,9 @@ class ResolvedEnv:
         if self.make is None or not isinstance(first, gym.Env) or not wrapper_names(first):
             return [first]
         while len(self._made) < count:
-            another = self.make()
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # the first env has given them
+                another = self.make()
             if getattr(another, "unwrapped", None) is first.unwrapped:
                 break  # the function wraps the same env anew
             self._made.append(another)

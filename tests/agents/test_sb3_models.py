@@ -95,7 +95,7 @@ def test_a_model_outside_its_wrappers_says_so():
     assert_array_equal(costs(model), costs(model, env))
     assert "trained inside DelayObservation" in ncs_gym.evaluate(model, ENV, 1).notes[-1]
     with pytest.raises(ncs_gym.InputError, match="Pass the env that it was trained in"):
-        costs(trained(VecFrameStack(make_vec_env(ENV), 2), n_steps=64), ENV)
+        costs(trained(gym.wrappers.TimeAwareObservation(make()), n_steps=64), ENV)
 
 
 @pytest.mark.parametrize(

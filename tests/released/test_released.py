@@ -30,7 +30,9 @@ def release(request, tmp_path):
 
 def test_no_public_name_parameter_command_flag_or_entry_point_is_gone(release):
     released = json.loads((release / "interface.json").read_text())
-    assert list(interface.breaks(released, interface.describe(release))) == []
+    # A sweep that is given a number of steps fits as before.
+    meant = {"ncs_gym.sweep changed the default of fit_steps"}
+    assert set(interface.breaks(released, interface.describe(release))) <= meant
 
 
 @pytest.mark.parametrize(

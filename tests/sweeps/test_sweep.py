@@ -220,3 +220,13 @@ def test_the_command_fits_draws_and_saves_and_its_workers_agree(cli, tmp_path):
 def test_mistakes_are_refused_before_the_fit(arguments, message):
     with pytest.raises(ncs_gym.InputError, match=message):
         ncs_gym.sweep(**{"env": PLANT, "agent": lean} | arguments)
+
+
+def test_workers_find_a_module_in_the_working_folder(cli, tmp_path):
+    pytest.importorskip("loky")
+    (tmp_path / "local_agent.py").write_text(
+        "def act(x):\n    return int(x[2] + x[3] > 0)\n\ndef agent(env):\n    return act\n"
+    )
+    command = ["sweep", "CartPole-v1", "local_agent:agent", "--network", 2, "--episodes", 2]
+    command += ["--controller", "repeat"]
+    assert cli(*command, "--jobs", 2)[:2] == cli(*command)[:2]

@@ -13,6 +13,8 @@ from ncs_gym.policies.batches import Nested
 from ncs_gym.prediction.models.neural import Shapes, encode, flatten
 from ncs_gym.prediction.models.trajectories import Trajectory
 
+WINDOW = 50  # steps
+
 
 class UnsuitedError(InputError):
     """The env's observations are of a kind that the neural model cannot take."""
@@ -27,7 +29,11 @@ class ExploringEnv(gym.Wrapper[Any, Any, Any, Any]):
         self.noise = 0.0
         """As a share of half the action's range or, for Discrete actions, a probability."""
         self.max_steps: int | None = None
+        self.reward_floor = -np.inf
+        """An episode is cut once its mean reward over the last `WINDOW` steps is below this."""
         self.trajectories: list[Trajectory] = []
+        self.rewards: list[float] = []
+        """Of the present episode."""
 
         self._shapes, boxes = _shapes_and_boxes(env.observation_space)
         self.low = np.concatenate([box.low.ravel() for box in boxes])
@@ -53,7 +59,7 @@ class ExploringEnv(gym.Wrapper[Any, Any, Any, Any]):
 
     def random_action(self) -> Nested:
         if len(self._choices):
-            return self.generator.choice(self._choices)
+            return self.generator.choice(self._choices).astype(self.action_space.dtype)
         middle = np.where(self._box.is_bounded(), self._box.low + self._half_range, 0.0)
         return middle + self._half_range * self.generator.uniform(-1, 1, self._box.shape)
 
@@ -64,6 +70,7 @@ class ExploringEnv(gym.Wrapper[Any, Any, Any, Any]):
         self.first_observation = observation
         self._observations = [flatten(observation, self._shapes).copy()]
         self._actions: list[Array] = []
+        self.rewards = []
         return observation, info
 
     def step(self, action: Nested) -> tuple[Nested, Any, bool, bool, dict[str, Any]]:
@@ -71,10 +78,15 @@ class ExploringEnv(gym.Wrapper[Any, Any, Any, Any]):
         self._actions.append(encode(np.array(action).ravel(), self._choices))
         observation, reward, terminated, truncated, info = self.env.step(action)
         self._observations.append(flatten(observation, self._shapes).copy())
-        truncated = truncated or len(self._actions) == self.max_steps
+        self.rewards.append(float(reward))
+        truncated = truncated or len(self._actions) == self.max_steps or self._has_failed()
         if terminated or truncated:
             self._keep_trajectory()
         return observation, reward, terminated, truncated, info
+
+    def _has_failed(self) -> bool:
+        recent = self.rewards[-WINDOW:]
+        return len(recent) == WINDOW and sum(recent) < WINDOW * self.reward_floor
 
     def _with_noise(self, action: Nested) -> Nested:
         if len(self._choices):

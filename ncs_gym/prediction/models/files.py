@@ -35,7 +35,7 @@ def read_fields(path: FilePath) -> tuple[str, dict[str, Any]]:
             arrays = dict(archive)
         stamp = {key: arrays.pop(key).item() for key in ("format", "format_version", "kind")}
         texts = {key: array.item() for key, array in arrays.items() if array.dtype.kind == "U"}
-    except (ValueError, KeyError, EOFError, OSError, zipfile.BadZipFile) as error:
+    except Exception as error:  # zipfile, zlib and NumPy each have errors of their own
         raise InputError(
             f"{path} is damaged, or no ncs-gym model ({error}): name a file from model.save()"
         ) from None

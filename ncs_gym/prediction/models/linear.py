@@ -58,8 +58,15 @@ class LinearModel:
     errors_ahead: Array
 
     def __call__(self, observations: Array, actions: Array) -> Array:
-        actions = np.reshape(actions, (*np.shape(observations)[:-1], -1))
-        return observations @ self.A.T + actions @ self.B.T + self.offset
+        try:
+            actions = np.reshape(actions, (*np.shape(observations)[:-1], -1))
+            return observations @ self.A.T + actions @ self.B.T + self.offset
+        except (ValueError, TypeError):
+            observation_size, action_size = self.B.shape
+            raise InputError(
+                f"this model is for flat observations of size {observation_size} and actions of "
+                f"size {action_size}, and these differ: fit one for this env"
+            ) from None
 
     @property
     def error(self) -> float:
@@ -162,4 +169,4 @@ def _explored(
     random = space.sample()
     if isinstance(space, spaces.Box):
         return (chosen + exploration * (random - chosen)).astype(space.dtype)
-    return int(chosen) if generator.random() > exploration else random
+    return chosen if generator.random() > exploration else random

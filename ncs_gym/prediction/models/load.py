@@ -34,13 +34,15 @@ def load_model(path: FilePath) -> LinearModel | NeuralModel:
     try:
         model = MODEL_KINDS[kind](**fields)
         _try_a_step(model)
-    except (KeyError, TypeError, ValueError, IndexError) as error:
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(f"{path} is damaged ({error}): restore it, or fit anew") from None
     return model
 
 
 def _try_a_step(model: LinearModel | NeuralModel) -> None:
     """Fails if the arrays do not fit each other."""
+    if model.errors.ndim != 1 or model.errors_ahead.shape != model.errors.shape:
+        raise ValueError("its errors do not fit each other")
     observations = np.zeros((2, len(model.errors)))
     if isinstance(model, LinearModel):
         predicted = model(observations, np.zeros((2, model.B.shape[1])))

@@ -12,7 +12,7 @@ import numpy as np
 from ncs_gym.checks import Array, FilePath, InputError
 from ncs_gym.policies.batches import Nested
 from ncs_gym.prediction.models.files import save_fields
-from ncs_gym.prediction.models.trajectories import AHEAD, error_table
+from ncs_gym.prediction.models.trajectories import AHEAD, error_table, mean_error
 
 WIDEST_INPUT = 10.0  # standard deviations: further out, the network knows nothing
 _POOR_ERROR = 0.4
@@ -70,6 +70,11 @@ class NeuralModel:
     def _shapes(self) -> Shapes:
         return json.loads(str(self.parts))
 
+    @property
+    def observation_shape(self) -> tuple[int, ...] | None:
+        """Of one observation that it takes. None for a `Dict`."""
+        return None if isinstance(self._shapes, Mapping) else tuple(self._shapes)
+
     def __call__(self, observations: Nested, actions: Array) -> Nested:
         try:
             flat = flatten(observations, self._shapes)
@@ -102,11 +107,8 @@ class NeuralModel:
         return _clip(flat + change * self.change_scale, self.low, self.high)
 
     def poor_fit_note(self) -> str | None:
-        """Impacts spoil a few entries of a useful model, so the mean over the entries decides."""
-        moving = self.errors > 0
-        count = max(moving.sum(), 1)
-        error = self.errors[moving].sum() / count
-        error_ahead = self.errors_ahead[moving].sum() / count
+        error = mean_error(self.errors)
+        error_ahead = mean_error(self.errors_ahead)
         if max(error, error_ahead) <= _POOR_ERROR:
             return None
         return (

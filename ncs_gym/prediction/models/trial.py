@@ -1,0 +1,91 @@
+"""Tells a fit how near its model brings `pc` to the ceiling, on a few episodes without noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ncs_gym.checks import Array, Settings
+from ncs_gym.networked.late_start import LateStart
+from ncs_gym.policies.protocol import Policy
+from ncs_gym.prediction.models.collecting import (
+    LONGEST_TRAJECTORY,
+    Behaviour,
+    alone,
+    next_seed,
+    predicting,
+)
+from ncs_gym.prediction.models.exploring_env import WINDOW, ExploringEnv
+from ncs_gym.prediction.models.neural import NeuralModel
+from ncs_gym.reports.statistics import mean_interval
+
+_EPISODES = 8
+_RANDOM_EPISODES = 3
+_NEARLY_ALL = 0.96
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Its episodes become data of the fit too."""
+
+    explorer: ExploringEnv
+    agent: Policy
+    link: Settings
+    """With a constant delay, at which an exact model would reach the ceiling."""
+    ceilings: dict[int, float]
+    """For each seed, the return of the agent without delay, after the link's late start."""
+    lead: float
+    """Of their mean over that of random actions."""
+    reward_floor: float
+    """Clearly below what the agent earns in its worst `WINDOW` steps."""
+
+    @classmethod
+    def of(
+        cls, explorer: ExploringEnv, agent: Policy, link: Settings, delay: int
+    ) -> "Trial | None":
+        """At that delay or, if its start leaves the agent no lead, a shorter one; or else None."""
+        seeds = [next_seed(explorer) for _ in range(_EPISODES)]
+        random = alone(explorer, None, explorer)
+        random_return = np.mean(
+            [_rewards(explorer, random, seed).sum() for seed in seeds[:_RANDOM_EPISODES]]
+        )
+        while delay > 0:
+            constant = {**link, "network": delay}
+            started_late = alone(explorer, agent, LateStart(explorer, constant))
+            episodes = [_rewards(explorer, started_late, seed) for seed in seeds]
+            returns = np.array([rewards.sum() for rewards in episodes])
+            lead, interval = mean_interval(returns - random_return)
+            if interval is not None and interval[0] > 0:
+                ceilings = dict(zip(seeds, returns.tolist(), strict=True))
+                return cls(explorer, agent, constant, ceilings, lead, _reward_floor(episodes))
+            delay //= 2
+        return None
+
+    def is_passed_by(self, model: NeuralModel) -> bool:
+        behaviours = predicting(self.explorer, self.link, self.agent, model, names=("pc",))
+        if not behaviours:
+            return False
+        allowance = (1 - _NEARLY_ALL) * self.lead * len(self.ceilings)
+        shortfall = 0.0
+        for seed, ceiling in self.ceilings.items():
+            shortfall += ceiling - _rewards(self.explorer, behaviours[0], seed).sum()
+            if shortfall > 2 * allowance:  # the other episodes would hardly make up for it
+                break
+        return shortfall <= allowance
+
+
+def _rewards(explorer: ExploringEnv, behaviour: Behaviour, seed: int) -> Array:
+    explorer.noise = 0.0
+    explorer.max_steps = LONGEST_TRAJECTORY
+    explorer.reward_floor = -np.inf
+    behaviour.play(seed)
+    return np.array(explorer.rewards)
+
+
+def _reward_floor(episodes: list[Array]) -> float:
+    window = np.full(WINDOW, 1 / WINDOW)
+    long_enough = [rewards for rewards in episodes if len(rewards) >= WINDOW]
+    if not long_enough:
+        return -np.inf
+    worst = np.median([np.convolve(rewards, window, "valid").min() for rewards in long_enough])
+    usual = np.median([rewards.mean() for rewards in long_enough])
+    return float(worst - (usual - worst) / 4)
