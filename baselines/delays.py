@@ -3,7 +3,9 @@
 It sweeps the envs that it is given, or all, into `delays/`, and writes DELAYS.md from there.
 """
 
+import json
 import sys
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,8 @@ import numpy as np
 import ncs_gym
 from ncs_gym import storage
 from ncs_gym.envs.registry import SUITE
-from ncs_gym.reports.tables import Table, number
+from ncs_gym.reports.tables import Table, number, share
+from ncs_gym.sweeps.rows import SweepResult
 
 HERE = Path(__file__).parent
 EPISODES, NOISE = 30, 0.1
@@ -73,34 +76,58 @@ def run(env_id: str) -> None:
         return NoisyActions(gym.make(env_id))
 
     agent = agents.load(env_id)
-    main = ncs_gym.sweep(env_id, agent, list(NETWORKS.values()), EPISODES)
+    began = time.process_time()
+    default = ncs_gym.sweep(env_id, agent)
+    seconds = {"seconds": round(time.process_time() - began)}
+    storage.write_record(HERE / "delays" / f"{env_id}-default.json", default.to_dict() | seconds)
+    main = ncs_gym.sweep(env_id, agent, list(NETWORKS.values()), EPISODES, model=default.model)
     both = ncs_gym.sweep(env_id, agent, ["A"], EPISODES, model=main.model, both_ways=True)
     shaken = ncs_gym.sweep(noisy, agent, [5], EPISODES, model=main.model)
     for part, report in {"main": main, "both": both, "noisy": shaken}.items():
         storage.write_record(HERE / "delays" / f"{env_id}-{part}.json", report.to_dict())
 
 
+def _cells(rows: list[SweepResult]) -> list[str]:
+    """For the controllers on one network."""
+    returns = [f"{row.mean_return:.0f} ± {row.std_error:.0f} ({share(row.kept)})" for row in rows]
+    return [share(rows[0].ceiling), *returns, share(rows[-1].model_error)]
+
+
 def section(env_id: str) -> str:
-    rows, reports = [], {}
+    rows = []
+    reports = {}
     for part, labels in {"main": list(NETWORKS), **MORE}.items():
-        report = reports[part] = ncs_gym.Sweep.load(HERE / "delays" / f"{env_id}-{part}.json")
-        cells = [
-            f"{score.mean_return:.0f} ± {score.std_error:.0f} ({round(100 * score.kept)}%)"
-            for score in report.results
-        ]
-        rows += [[label, *cells[3 * row : 3 * row + 3]] for row, label in enumerate(labels)]
+        reports[part] = ncs_gym.Sweep.load(HERE / "delays" / f"{env_id}-{part}.json")
+        results = reports[part].results
+        for index, label in enumerate(labels):
+            rows.append([label, *_cells(results[3 * index : 3 * index + 3])])
     main, noisy = reports["main"], reports["noisy"]
     levels = (
         f"Without delay the agent returns {number(main.undelayed.mean_return, 0)} "
-        f"({number(noisy.undelayed.mean_return, 0)} with the noise), and random actions "
+        f"({number(noisy.undelayed.mean_return, 0)} with the noise) in episodes of "
+        f"{main.undelayed.mean_length:.0f} steps, and random actions "
         f"{number(main.random_return, 0)}."
     )
-    header = ["network", *(score.controller for score in main.results[:3])]
-    return Table(env_id, header, rows, [levels, *main.notes]).markdown()
+    controllers = [row.controller for row in main.results[:3]]
+    header = ["network", "ceiling", *controllers, "model's error"]
+    return Table(env_id, header, rows, [levels]).markdown()
+
+
+def times() -> str:
+    rows = []
+    for env_id in agents.RECIPES:
+        path = HERE / "delays" / f"{env_id}-default.json"
+        results = ncs_gym.Sweep.load(path).results
+        (pc,) = [row for row in results if (row.delay, row.controller) == (8, "pc")]
+        seconds = json.loads(path.read_text())["seconds"]
+        rows.append([env_id, str(seconds), share(pc.kept), share(pc.ceiling)])
+    header = ["env", "seconds", "pc keeps at 8 steps", "ceiling there"]
+    method = "CPU time of one call with all defaults, the fit included. Its model serves above."
+    return Table("How long a sweep takes", header, rows, [method]).markdown()
 
 
 def page() -> str:
-    return PREFACE + "\n".join(map(section, agents.RECIPES))
+    return PREFACE + "\n".join([*map(section, agents.RECIPES), times()])
 
 
 if __name__ == "__main__":

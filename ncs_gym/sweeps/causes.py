@@ -36,7 +36,7 @@ def likely_causes(
         )
     if bad_model:
         errors = ", ".join(share(row.model_error) for row in bad_model)
-        advice = "The env may be noisy or hide part of its state, or the fit needs more steps."
+        advice = "The env may be noisy, hide part of its state, or be too abrupt for this fit."
         if model_is_given:
             advice = "It may be made for other physics or another agent: try a fresh neural fit."
         notes.append(

@@ -64,7 +64,7 @@ def test_the_fit_stops_when_more_data_do_not_help(monkeypatch):
     noise = gym.wrappers.TransformObservation(env, lambda _: env.np_random.normal(size=2), None)
     with pytest.warns(UserWarning, match="is poor"):
         ncs_gym.fit_model(noise, kind="neural", steps="auto")
-    assert 2400 <= env.steps_taken <= 3600
+    assert 3600 <= env.steps_taken <= 6000
 
 
 def test_a_hidden_speed_is_predicted_from_the_last_observations(tmp_path):

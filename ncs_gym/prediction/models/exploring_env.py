@@ -47,14 +47,20 @@ class ExploringEnv(gym.Wrapper[Any, Any, Any, Any]):
             self._half_range = np.where(np.isfinite(half_range), half_range, 1.0)
             self._box = actions
 
-    def model_fields(self) -> dict[str, Any]:
-        """The fields of a `NeuralModel` that the env decides."""
+    def model_fields(self, margin: float | None) -> dict[str, Any]:
+        """The fields of a `NeuralModel` that the env decides. `margin` is that of a `Design`."""
+        low, high = self.low, self.high
+        if margin is not None:
+            seen = np.vstack([trajectory.observations for trajectory in self.trajectories])
+            room = margin * np.ptp(seen, axis=0)
+            low = np.maximum(low, seen.min(axis=0) - room)
+            high = np.minimum(high, seen.max(axis=0) + room)
         return {
             "env": self.env.spec.id if self.env.spec else type(self.unwrapped).__name__,
             "parts": json.dumps(self._shapes),
             "choices": self._choices,
-            "low": self.low,
-            "high": self.high,
+            "low": low,
+            "high": high,
         }
 
     def random_action(self) -> Nested:

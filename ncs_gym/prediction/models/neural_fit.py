@@ -6,11 +6,12 @@ from typing import Any, Literal, TypeAlias
 import gymnasium as gym
 import numpy as np
 
-from ncs_gym.checks import InputError, Settings, as_integer
+from ncs_gym.checks import Array, InputError, Settings, as_integer
 from ncs_gym.parallel import one_thread
 from ncs_gym.policies.batches import batch_of_one
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.prediction.history import OnNewestFrame
+from ncs_gym.prediction.models.designs import DEEP, WIDE
 from ncs_gym.prediction.models.neural import NeuralModel
 from ncs_gym.prediction.models.rounds import Fit
 from ncs_gym.prediction.models.trajectories import mean_error
@@ -35,6 +36,7 @@ _AUTO_ROUNDS = (
 )
 _LONGEST_TRIAL_DELAY = 30  # steps
 _SMALL_GAIN = 0.05  # of the error
+_PATIENCE = 2  # rounds, as a few crashes in the held-out data can hide a gain
 _SMALL_ERROR = 0.01
 
 _FRAMES = 4
@@ -56,10 +58,12 @@ def fit_neural(
     `link` holds keywords of `networked`, of which the networks, `dt` and `default_input` count.
     """
     with one_thread():
-        if steps == "auto" and agent is not None and _needs_history(env, agent, link, seed):
-            env, agent, link = _on_stacks(env, agent, link)
-        fit = Fit(env, agent, link, seed, progress)
-        model = _fit_until_enough(fit) if steps == "auto" else _fit_to_steps(fit, steps)
+        if steps == "auto":
+            if agent is not None and _needs_history(env, agent, link, seed):
+                env, agent, link = _on_stacks(env, agent, link)
+            model = _fit_until_enough(Fit(env, agent, link, DEEP, seed, progress))
+        else:
+            model = _fit_to_steps(Fit(env, agent, link, WIDE, seed, progress), steps)
     note = model.poor_fit_note()
     if note:
         warnings.warn(note, stacklevel=3)
@@ -91,23 +95,35 @@ def _fit_until_enough(fit: Fit) -> NeuralModel:
     fit.expect(rounds)
     delay = min(fit.delay, _LONGEST_TRIAL_DELAY)
     trial = Trial.of(fit.explorer, fit.agent, fit.link, delay) if fit.agent else None
+    if trial:  # a robot on its back would fill the data with useless states
+        fit.explorer.reward_floor = trial.reward_floor
+        delay = trial.link["network"]
     # A poor model fails early on the network itself, and gets further on a shorter delay.
-    links: list[Settings] = [fit.link, fit.link | {"network": (delay + 1) // 2}]
+    longest = fit.link if delay == fit.delay else fit.link | {"network": delay}
+    links: list[Settings] = [longest, fit.link | {"network": (delay + 1) // 2}]
 
     model = None
+    rounds_without_gain = 0
     for steps, updates in rounds:
-        if trial:  # a robot on its back would fill the data with useless states
-            fit.explorer.reward_floor = trial.reward_floor
         fit.gather(steps, model, links)
         last_model = model
         model = fit.train(updates)
         if trial and trial.is_passed_by(model):
             break
-        if last_model and _has_stopped_gaining(fit.judged(last_model), fit.judged(model)):
+        if last_model is None:
+            continue
+        errors = _mean_errors(model)
+        gains = errors < (1 - _SMALL_GAIN) * _mean_errors(fit.judged(last_model))
+        rounds_without_gain = 0 if gains.any() else rounds_without_gain + 1
+        if rounds_without_gain == _PATIENCE or errors.max() < _SMALL_ERROR:
             break
     fit.finish()
     assert model is not None
     return model
+
+
+def _mean_errors(model: NeuralModel) -> Array:
+    return np.array([mean_error(model.errors), mean_error(model.errors_ahead)])
 
 
 def _needs_history(env: gym.Env[Any, Any], agent: Policy, link: Settings, seed: int) -> bool:
@@ -118,10 +134,10 @@ def _needs_history(env: gym.Env[Any, Any], agent: Policy, link: Settings, seed: 
     _, memory = agent.predict(batch_of_one(observation), None, np.ones(1, bool))
     if memory is None:
         return False
-    plain = _fit_to_steps(Fit(env, agent, link, seed, no_progress), _PROBING_STEPS)
+    plain = _fit_to_steps(Fit(env, agent, link, DEEP, seed, no_progress), _PROBING_STEPS)
     if mean_error(plain.errors) < _HIDDEN_STATE_ERROR:
         return False
-    on_stacks = Fit(*_on_stacks(env, agent, link), seed, no_progress)
+    on_stacks = Fit(*_on_stacks(env, agent, link), DEEP, seed, no_progress)
     errors_of_newest = _fit_to_steps(on_stacks, _PROBING_STEPS).errors[-len(plain.errors) :]
     return mean_error(errors_of_newest) < mean_error(plain.errors) / 2
 
@@ -133,10 +149,3 @@ def _on_stacks(
     if callable(default):
         link = {**link, "default_input": lambda stack: default(stack[-1])}
     return gym.wrappers.FrameStackObservation(env, _FRAMES), OnNewestFrame(agent), link
-
-
-def _has_stopped_gaining(last_model: NeuralModel, model: NeuralModel) -> bool:
-    """On the same data. A few crashes can sway the error ahead, so that does not decide alone."""
-    before = np.array([mean_error(last_model.errors), mean_error(last_model.errors_ahead)])
-    after = np.array([mean_error(model.errors), mean_error(model.errors_ahead)])
-    return bool((after < _SMALL_ERROR).all() or (after >= (1 - _SMALL_GAIN) * before).all())

@@ -6,26 +6,23 @@ import numpy as np
 import torch
 
 from ncs_gym.checks import Array
+from ncs_gym.prediction.models.designs import Design
 from ncs_gym.prediction.models.neural import WIDEST_INPUT
 from ncs_gym.prediction.models.trajectories import Trajectory, column_scales, inputs_and_changes
 
-_WIDTH = 256
-_LAYERS = 3
-_UNROLLED_STEPS = 3
-_BATCH = 192
-_LEARNING_RATE = 8e-3
 _WARM_UP_UPDATES = 50
 _WEIGHT_DECAY = 0.02
 _SMOOTH_BELOW = 0.02  # of a usual change
 
 
 class Trainer:
-    """The loss is a smooth absolute error over a few unrolled steps, so impacts do not dominate.
+    """The loss is a smooth absolute error, so impacts do not dominate.
 
     The first trajectories fix the scales of the inputs and the changes.
     """
 
-    def __init__(self, trajectories: Sequence[Trajectory], seed: int) -> None:
+    def __init__(self, trajectories: Sequence[Trajectory], design: Design, seed: int) -> None:
+        self._design = design
         inputs, changes = inputs_and_changes(trajectories)
         self._mean = _tensor(inputs.mean(axis=0))
         self._scale = _tensor(column_scales(inputs))
@@ -35,11 +32,11 @@ class Trainer:
 
         input_size = inputs.shape[1]
         output_size = changes.shape[1]
-        fan_ins = [input_size] + [_WIDTH] * (_LAYERS - 1)
+        fan_ins = [input_size] + [design.width] * (design.layers - 1)
         self._weights = [self._random_weights(fan_in) for fan_in in fan_ins]
-        self._biases = torch.zeros((_LAYERS, _WIDTH), requires_grad=True)
+        self._biases = torch.zeros((design.layers, design.width), requires_grad=True)
         # These start at 0, so the first prediction is that nothing changes.
-        self._last_weights = torch.zeros((_WIDTH, output_size), requires_grad=True)
+        self._last_weights = torch.zeros((design.width, output_size), requires_grad=True)
         self._last_bias = torch.zeros(output_size, requires_grad=True)
         self._shortcut = torch.zeros((input_size, output_size), requires_grad=True)
         self._optimiser = torch.optim.AdamW(
@@ -50,7 +47,7 @@ class Trainer:
         )
 
     def _random_weights(self, fan_in: int) -> torch.Tensor:
-        weights = torch.randn(fan_in, _WIDTH, generator=self._generator) / fan_in**0.5
+        weights = torch.randn(fan_in, self._design.width, generator=self._generator) / fan_in**0.5
         return weights.requires_grad_()
 
     def train(
@@ -64,10 +61,12 @@ class Trainer:
         countdowns = [np.arange(len(one.actions), -1, -1) for one in trajectories]
         steps_left = torch.from_numpy(np.concatenate(countdowns))
         possible_starts = steps_left.nonzero()[:, 0]
-        ahead = torch.arange(_UNROLLED_STEPS + 1)[:, None]
+        ahead = torch.arange(self._design.unrolled_steps + 1)[:, None]
 
         for update in range(updates):
-            picks = torch.randint(len(possible_starts), (_BATCH,), generator=self._generator)
+            picks = torch.randint(
+                len(possible_starts), (self._design.batch,), generator=self._generator
+            )
             starts = possible_starts[picks]
             rows = (starts + ahead).clamp(max=len(observations) - 1)
             predicted = [observations[starts]]
@@ -81,7 +80,7 @@ class Trainer:
             self._optimiser.zero_grad()
             loss.backward()
             rate = min((update + 1) / _WARM_UP_UPDATES, 1 - update / updates)
-            self._optimiser.param_groups[0]["lr"] = _LEARNING_RATE * rate
+            self._optimiser.param_groups[0]["lr"] = self._design.learning_rate * rate
             self._optimiser.step()
             after_update()
 

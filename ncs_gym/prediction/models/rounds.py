@@ -11,6 +11,7 @@ from ncs_gym.networked.settings import step_seconds
 from ncs_gym.networks.settings import make_network
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.prediction.models.collecting import HOLD_OUT_EVERY, alone, collect, predicting
+from ncs_gym.prediction.models.designs import Design
 from ncs_gym.prediction.models.exploring_env import ExploringEnv
 from ncs_gym.prediction.models.neural import NeuralModel
 from ncs_gym.prediction.models.trajectories import AHEAD, errors_after
@@ -32,6 +33,7 @@ class Fit:
         env: gym.Env[Any, Any],
         agent: Policy | None,
         link: Settings,
+        design: Design,
         seed: int,
         progress: Progress,
     ) -> None:
@@ -47,6 +49,7 @@ class Fit:
         self.delay = max(1, sum(delay_to_cover(network, 0.95) for network in networks))
         """The steps that `pc` will predict over."""
         self.max_steps = MAX_NUMBERS // len(self.explorer.low)
+        self._design = design
         self._seed = seed
         self._trainer: Trainer | None = None
         self._progress = progress
@@ -79,9 +82,11 @@ class Fit:
 
         training_set = list(self.explorer.trajectories)
         del training_set[::HOLD_OUT_EVERY]
-        self._trainer = self._trainer or Trainer(training_set, self._seed)
+        self._trainer = self._trainer or Trainer(training_set, self._design, self._seed)
         self._trainer.train(training_set, updates, lambda: self._add_work(_STEPS_AN_UPDATE))
-        fields: dict[str, Any] = self.explorer.model_fields() | self._trainer.arrays()
+        fields: dict[str, Any] = (
+            self.explorer.model_fields(self._design.margin) | self._trainer.arrays()
+        )
         return self.judged(NeuralModel(**fields, errors=np.empty(0), errors_ahead=np.empty(0)))
 
     def judged(self, model: NeuralModel) -> NeuralModel:

@@ -19,15 +19,14 @@ from ncs_gym.prediction.models.neural import NeuralModel
 from ncs_gym.reports.statistics import mean_interval
 
 _EPISODES = 8
-_RANDOM_EPISODES = 3
+_FEW_EPISODES = 3
 _NEARLY_ALL = 0.96
 
 
 @dataclass(frozen=True)
 class Trial:
-    """Its episodes become data of the fit too."""
-
     explorer: ExploringEnv
+    """Its own, so that the model does not learn from the episodes that it is tried on."""
     agent: Policy
     link: Settings
     """With a constant delay, at which an exact model would reach the ceiling."""
@@ -40,24 +39,29 @@ class Trial:
 
     @classmethod
     def of(
-        cls, explorer: ExploringEnv, agent: Policy, link: Settings, delay: int
+        cls, fitted_on: ExploringEnv, agent: Policy, link: Settings, delay: int
     ) -> "Trial | None":
-        """At that delay or, if its start leaves the agent no lead, a shorter one; or else None."""
+        """At that delay or, if its start alone ruins the agent, a shorter one.
+
+        None if there is no such delay, or the agent is not clearly better than random actions.
+        """
+        explorer = ExploringEnv(fitted_on.env, fitted_on.generator)
+        explorer.max_steps = LONGEST_TRAJECTORY
         seeds = [next_seed(explorer) for _ in range(_EPISODES)]
-        random = alone(explorer, None, explorer)
-        random_return = np.mean(
-            [_rewards(explorer, random, seed).sum() for seed in seeds[:_RANDOM_EPISODES]]
-        )
+        few_seeds = seeds[:_FEW_EPISODES]
+        random_return = _mean_return(explorer, alone(explorer, None, explorer), few_seeds)
+        undelayed_return = _mean_return(explorer, alone(explorer, agent, explorer), few_seeds)
         while delay > 0:
             constant = {**link, "network": delay}
             started_late = alone(explorer, agent, LateStart(explorer, constant))
             episodes = [_rewards(explorer, started_late, seed) for seed in seeds]
             returns = np.array([rewards.sum() for rewards in episodes])
             lead, interval = mean_interval(returns - random_return)
-            if interval is not None and interval[0] > 0:
+            is_clear = interval is not None and interval[0] > 0
+            if is_clear and lead >= (undelayed_return - random_return) / 2:
                 ceilings = dict(zip(seeds, returns.tolist(), strict=True))
                 return cls(explorer, agent, constant, ceilings, lead, _reward_floor(episodes))
-            delay //= 2
+            delay = 2 * delay // 3
         return None
 
     def is_passed_by(self, model: NeuralModel) -> bool:
@@ -74,11 +78,13 @@ class Trial:
 
 
 def _rewards(explorer: ExploringEnv, behaviour: Behaviour, seed: int) -> Array:
-    explorer.noise = 0.0
-    explorer.max_steps = LONGEST_TRAJECTORY
-    explorer.reward_floor = -np.inf
     behaviour.play(seed)
+    explorer.trajectories.clear()
     return np.array(explorer.rewards)
+
+
+def _mean_return(explorer: ExploringEnv, behaviour: Behaviour, seeds: list[int]) -> float:
+    return float(np.mean([_rewards(explorer, behaviour, seed).sum() for seed in seeds]))
 
 
 def _reward_floor(episodes: list[Array]) -> float:
