@@ -30,8 +30,8 @@ def likely_causes(
     if bad_start:
         ceilings = ", ".join(f"{percent_down(row.ceiling or 0)}%" for row in bad_start)
         notes.append(
-            f"On {_networks(bad_start)} the start is a cause: {default_action} acts until the "
-            f"first packet arrives, and that alone leaves only {ceilings}. If another action does "
+            f"On {_networks(bad_start)} the start is a likely cause: {default_action} acts until the "
+            f"first packet arrives, and that alone left only {ceilings}. If another action does "
             "less harm, choose it with default_input."
         )
     if bad_model:
@@ -40,7 +40,7 @@ def likely_causes(
         if model_is_given:
             advice = "It may be made for other physics or another agent: try a fresh neural fit."
         notes.append(
-            f"On {_networks(bad_model)} the model is the likely cause: over the delay it misses "
+            f"On {_networks(bad_model)} the model is a likely cause: over the delay it misses "
             f"{errors} of the change in this env. {advice}"
         )
     if bad_network:

@@ -98,7 +98,9 @@ class Sweep(SavedReport):
         networks = dict.fromkeys(
             row.network
             for row in self.results
-            if row.ceiling is not None and row.ceiling < ENOUGH and row.network not in borne
+            if row.ceiling_interval
+            and row.ceiling_interval[1] < ENOUGH
+            and row.network not in borne
         )
         if not networks:
             return []
@@ -233,12 +235,13 @@ class Sweep(SavedReport):
         for row in [run.pop("undelayed"), *run.pop("results")]:
             split_interval(row, "interval", "low", "high")
             split_interval(row, "kept_interval", "kept_low", "kept_high")
+            split_interval(row, "ceiling_interval", "ceiling_low", "ceiling_high")
             yield row | run
 
 
 def _row_from_dict(data: object) -> SweepResult:
     fields = storage.typed_fields(SweepResult, data)
-    for name in ("interval", "kept_interval"):
+    for name in ("interval", "kept_interval", "ceiling_interval"):
         if fields[name] is not None:
             fields[name] = tuple(fields[name])
     return SweepResult(**fields)

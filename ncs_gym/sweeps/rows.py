@@ -38,6 +38,7 @@ class SweepResult:
             `fit_model`: 0 is perfect, and 1 no better than predicting no change. None without one.
         ceiling: The share that is kept if the default action acts until the first packet would, and
             the agent then runs without delay.
+        ceiling_interval: Its 95% confidence interval.
 
     Examples:
         >>> idle = lambda observation: np.zeros(1)
@@ -63,6 +64,7 @@ class SweepResult:
     kept_interval: tuple[float, float] | None = storage.added()
     model_error: float | None = storage.added()
     ceiling: float | None = storage.added()
+    ceiling_interval: tuple[float, float] | None = storage.added()
 
 
 def kept_bounds(row: SweepResult) -> tuple[float, float]:

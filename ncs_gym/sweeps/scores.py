@@ -73,7 +73,7 @@ class Scores:
         score = self.reports[job].results[0]
         _, interval = mean_interval(self._returns(job))
         kept, kept_interval = self._share_kept(job)
-        ceiling, _ = self._share_kept(ceiling_job)
+        ceiling, ceiling_interval = self._share_kept(ceiling_job)
         predicts = job.controller != ALONE
         return SweepResult(
             network=condition.label,
@@ -87,6 +87,7 @@ class Scores:
             kept=kept,
             kept_interval=kept_interval,
             ceiling=ceiling,
+            ceiling_interval=ceiling_interval,
             model_error=errors_by_horizon.get(condition.horizon) if predicts else None,
             mean_length=score.mean_length or 0.0,
             success_rate=score.success_rate,

@@ -64,8 +64,11 @@ def test_a_harmful_start_is_not_blamed_on_the_delay():
     expected = [(20 - wait - random) / (20 - random) for wait in (0, 4, 20)]
     assert [row.ceiling for row in report.results] == pytest.approx(expected)
     assert [row.kept for row in report.results] == pytest.approx(expected)
-    assert "On 4 steps, 30 steps the start is a cause: the action 0 acts" in report.notes[-1]
+    assert "On 4 steps, 30 steps the start is a likely cause: the action 0 acts" in report.notes[-1]
     assert "On 4 steps, 30 steps the wait for the first packet alone" in report.answer
+
+    unsure = [dataclasses.replace(row, ceiling_interval=(0.5, 0.91)) for row in report.results]
+    assert "wait" not in dataclasses.replace(report, results=unsure).answer
 
     mended = ncs_gym.sweep(Lanes, lambda _: 1, [4], 6, controllers=[], default_input=1)
     assert (mended.results[0].ceiling, mended.notes) == (1, [])
@@ -117,7 +120,7 @@ def test_a_model_of_other_physics_is_measured_and_named():
             changes.append(states[start + 4] - states[start])
     error = np.mean(np.linalg.norm(misses, axis=0) / np.linalg.norm(changes, axis=0))
     assert report.results[2].model_error == pytest.approx(error)
-    assert "the model is the likely cause" in report.notes[-1]
+    assert "the model is a likely cause" in report.notes[-1]
     assert "other physics" in report.notes[-1]
 
 
