@@ -12,9 +12,13 @@ class Design(NamedTuple):
     learning_rate: float
     margin: float | None
     """Predictions stay within the data's range, widened by this share on each side."""
+    whitens: bool = False
+    """Whether the inputs are decorrelated for the training."""
 
 
 WIDE = Design(width=256, layers=3, unrolled_steps=3, batch=192, learning_rate=8e-3, margin=None)
 """For a fit with a number of steps, whose results are released."""
 DEEP = Design(width=192, layers=5, unrolled_steps=1, batch=512, learning_rate=1e-2, margin=0.5)
 """For "auto". In the same time, it makes a quarter less error on a fast HalfCheetah."""
+ON_STACKS = DEEP._replace(whitens=True)
+"""Successive frames are nearly equal, and what matters is their small differences."""

@@ -6,12 +6,12 @@ from typing import Any, Literal, TypeAlias
 import gymnasium as gym
 import numpy as np
 
-from ncs_gym.checks import Array, InputError, Settings, as_integer
+from ncs_gym.checks import InputError, Settings, as_integer
 from ncs_gym.parallel import one_thread
 from ncs_gym.policies.batches import batch_of_one
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.prediction.history import OnNewestFrame
-from ncs_gym.prediction.models.designs import DEEP, WIDE
+from ncs_gym.prediction.models.designs import DEEP, ON_STACKS, WIDE
 from ncs_gym.prediction.models.neural import NeuralModel
 from ncs_gym.prediction.models.rounds import Fit
 from ncs_gym.prediction.models.trajectories import mean_error
@@ -58,12 +58,12 @@ def fit_neural(
     `link` holds keywords of `networked`, of which the networks, `dt` and `default_input` count.
     """
     with one_thread():
-        if steps == "auto":
-            if agent is not None and _needs_history(env, agent, link, seed):
-                env, agent, link = _on_stacks(env, agent, link)
-            model = _fit_until_enough(Fit(env, agent, link, DEEP, seed, progress))
-        else:
+        if steps != "auto":
             model = _fit_to_steps(Fit(env, agent, link, WIDE, seed, progress), steps)
+        elif agent is not None and _needs_history(env, agent, link, seed):
+            model = _fit_until_enough(_fit_on_stacks(env, agent, link, seed, progress))
+        else:
+            model = _fit_until_enough(Fit(env, agent, link, DEEP, seed, progress))
     note = model.poor_fit_note()
     if note:
         warnings.warn(note, stacklevel=3)
@@ -112,18 +112,18 @@ def _fit_until_enough(fit: Fit) -> NeuralModel:
             break
         if last_model is None:
             continue
-        errors = _mean_errors(model)
-        gains = errors < (1 - _SMALL_GAIN) * _mean_errors(fit.judged(last_model))
-        rounds_without_gain = 0 if gains.any() else rounds_without_gain + 1
-        if rounds_without_gain == _PATIENCE or errors.max() < _SMALL_ERROR:
+        error = _overall_error(model)
+        has_gained = error < (1 - _SMALL_GAIN) * _overall_error(fit.judged(last_model))
+        rounds_without_gain = 0 if has_gained else rounds_without_gain + 1
+        if rounds_without_gain == _PATIENCE or error < _SMALL_ERROR:
             break
     fit.finish()
     assert model is not None
     return model
 
 
-def _mean_errors(model: NeuralModel) -> Array:
-    return np.array([mean_error(model.errors), mean_error(model.errors_ahead)])
+def _overall_error(model: NeuralModel) -> float:
+    return (mean_error(model.errors) + mean_error(model.errors_ahead)) / 2
 
 
 def _needs_history(env: gym.Env[Any, Any], agent: Policy, link: Settings, seed: int) -> bool:
@@ -137,15 +137,16 @@ def _needs_history(env: gym.Env[Any, Any], agent: Policy, link: Settings, seed: 
     plain = _fit_to_steps(Fit(env, agent, link, DEEP, seed, no_progress), _PROBING_STEPS)
     if mean_error(plain.errors) < _HIDDEN_STATE_ERROR:
         return False
-    on_stacks = Fit(*_on_stacks(env, agent, link), DEEP, seed, no_progress)
+    on_stacks = _fit_on_stacks(env, agent, link, seed, no_progress)
     errors_of_newest = _fit_to_steps(on_stacks, _PROBING_STEPS).errors[-len(plain.errors) :]
     return mean_error(errors_of_newest) < mean_error(plain.errors) / 2
 
 
-def _on_stacks(
-    env: gym.Env[Any, Any], agent: Policy, link: Settings
-) -> tuple[gym.Env[Any, Any], Policy, Settings]:
+def _fit_on_stacks(
+    env: gym.Env[Any, Any], agent: Policy, link: Settings, seed: int, progress: Progress
+) -> Fit:
     default = link.get("default_input")
     if callable(default):
         link = {**link, "default_input": lambda stack: default(stack[-1])}
-    return gym.wrappers.FrameStackObservation(env, _FRAMES), OnNewestFrame(agent), link
+    stacked_env = gym.wrappers.FrameStackObservation(env, _FRAMES)
+    return Fit(stacked_env, OnNewestFrame(agent), link, ON_STACKS, seed, progress)

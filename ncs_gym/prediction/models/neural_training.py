@@ -12,6 +12,7 @@ from ncs_gym.prediction.models.trajectories import Trajectory, column_scales, in
 
 _WARM_UP_UPDATES = 50
 _WEIGHT_DECAY = 0.02
+_LEAST_VARIANCE = 1e-5
 _SMOOTH_BELOW = 0.02  # of a usual change
 
 
@@ -26,6 +27,7 @@ class Trainer:
         inputs, changes = inputs_and_changes(trajectories)
         self._mean = _tensor(inputs.mean(axis=0))
         self._scale = _tensor(column_scales(inputs))
+        self._whitening = _whitening(inputs) if design.whitens else None
         self._change_scale = _tensor(np.sqrt((changes**2).mean(axis=0)))
         self._error_unit = torch.where(self._change_scale > 0, self._change_scale, 1.0)
         self._generator = torch.Generator().manual_seed(seed)
@@ -88,6 +90,8 @@ class Trainer:
         """`NeuralModel.step`, with gradients."""
         inputs = (torch.cat([observations, actions], dim=1) - self._mean) / self._scale
         inputs = inputs.clamp(-WIDEST_INPUT, WIDEST_INPUT)
+        if self._whitening is not None:
+            inputs = inputs @ self._whitening
         values = inputs
         for weights, bias in zip(self._weights, self._biases, strict=True):
             values = torch.nn.functional.silu(torch.addmm(bias, values, weights))
@@ -108,7 +112,17 @@ class Trainer:
             "last_bias": self._last_bias,
             "shortcut": self._shortcut,
         }
+        if self._whitening is not None:
+            for name in ("first_weights", "shortcut"):
+                tensors[name] = self._whitening @ tensors[name]
         return {name: tensor.detach().numpy().copy() for name, tensor in tensors.items()}
+
+
+def _whitening(inputs: Array) -> torch.Tensor:
+    """The matrix that decorrelates the standardised inputs."""
+    standardised = (inputs - inputs.mean(axis=0)) / column_scales(inputs)
+    variances, directions = np.linalg.eigh(np.cov(standardised.T))
+    return _tensor(directions / np.sqrt(variances + _LEAST_VARIANCE))
 
 
 def _tensor(array: Array) -> torch.Tensor:
