@@ -94,6 +94,7 @@ def load_agent_file(path: Path) -> object:
         raise
     except Exception as error:  # unpickling can raise anything
         raise InputError(
-            f"cannot open {path} ({error!r}): it must come from {kind.made_by}, and the classes "
-            "that it names must be importable. Or load it yourself, in a module:factory"
+            f"cannot open {path} ({error!r}): it may be damaged. It must come from {kind.made_by}, "
+            "and the classes that it names must be importable. Or load it yourself, in a "
+            "module:factory"
         ) from error

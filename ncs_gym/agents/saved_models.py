@@ -31,7 +31,7 @@ from ncs_gym.policies.protocol import Policy
 
 MAX_FRAMES = 1000
 Statistics: TypeAlias = FilePath | Literal[False] | None
-"""The file of a `VecNormalize`. None looks for it in an RL Zoo folder, and False does not."""
+"""The file of a `VecNormalize`. None looks in an RL Zoo folder, and False says there was none."""
 
 
 @dataclass(frozen=True)
@@ -51,11 +51,10 @@ class SavedModel:
             return model, []
         complete, notes = self._completed(path, model, interface) if path else (self, [])
         env = complete._rebuilt_env(interface)
-        if env is None:
-            policy, cautions = with_training_wrappers(model, interface)
-        else:
+        if env is not None:
             check_spaces(model, [], EnvInterface.of(env))
-            policy, cautions = with_training_wrappers(model, interface, rebuilt_env=env)
+        guess = self.vecnormalize is not False
+        policy, cautions = with_training_wrappers(model, interface, env, guess=guess)
         return policy, notes + cautions
 
     def _completed(
@@ -104,7 +103,8 @@ class SavedModel:
         if not _fits(normaliser, env):
             raise InputError(
                 f"{self.vecnormalize} is for observations in {normaliser.observation_space}, and "
-                f"this env's are in {env.observation_space}: check the file, and frame_stack"
+                f"this env's are in {env.observation_space}: check the file, and frame_stack. An "
+                "agent that was trained without a network goes to sweep, or is a feedback"
             )
         normaliser.set_venv(env)
         return normaliser

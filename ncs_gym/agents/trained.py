@@ -223,7 +223,8 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     if not (folder / MANIFEST).is_file():
         raise InputError(
             f"{folder} is not a trained folder, as it has no {MANIFEST}: "
-            "name a folder that ncs-gym train wrote"
+            "name a folder that ncs-gym train wrote, a .zip, a .pt, or an RL Zoo run that has its "
+            "final .zip. Open any other agent yourself, in a module:factory"
         )
     return storage.read_record(folder / MANIFEST, "policy")
 

@@ -26,6 +26,7 @@ from ncs_gym.user_envs.scenario import identity
 from ncs_gym.user_envs.wrapper_list import WrapperInfo, wrappers_in
 
 _ADVICE = "Pass the env that it was trained in"
+_IF_NONE = "If it had none, say vecnormalize=False, or --vecnormalize none."
 NORMALISERS = ("VecNormalize", "NormalizeObservation")
 
 
@@ -35,16 +36,17 @@ def training_env_of(agent: Any) -> AnyEnv | None:
 
 
 def with_training_wrappers(
-    model: Policy, interface: EnvInterface, rebuilt_env: AnyEnv | None = None
+    model: Policy, interface: EnvInterface, rebuilt_env: AnyEnv | None = None, *, guess: bool = True
 ) -> tuple[Policy, list[str]]:
     """The model, with those of its wrappers that the env lacks; and notes for the report.
 
-    For a saved model, `rebuilt_env` has the wrappers that are known.
+    For a saved model, `rebuilt_env` has the wrappers that are known. Unless `guess`, it had no
+    `VecNormalize` but theirs.
     """
     training_env = rebuilt_env or training_env_of(model)
     if training_env is None:
         check_spaces(model, [], interface)
-        return model, _warn(_guess_at_lost_wrappers(model, interface))
+        return model, _warn(_guess_at_lost_wrappers(model, interface) if guess else [])
 
     trained_under = _training_wrappers(training_env)
     missing, cautions = _compare(trained_under, interface.wrappers)
@@ -56,7 +58,7 @@ def with_training_wrappers(
         if surely_matters:
             raise InputError(f"it {problem}")
         cautions.append(f"{problem}, unless that is meant.")
-    if rebuilt_env is not None and not _vec_normalisers(rebuilt_env):
+    if guess and rebuilt_env is not None and not _vec_normalisers(rebuilt_env):
         stacked = dataclasses.replace(interface, observation_space=rebuilt_env.observation_space)
         cautions += _guess_at_lost_wrappers(model, stacked)
     notes = [f"takes {_names(moved)} from its own env."] if moved and not rebuilt_env else []
@@ -234,7 +236,7 @@ def _guess_at_lost_wrappers(model: Policy, interface: EnvInterface) -> list[str]
     if _out_of_bounds(getattr(model, "_last_obs", None), space):  # as only a normalised one is
         raise InputError(f"it was trained under VecNormalize, which its file lacks. {advice}")
     if getattr(model, "buffer_size", None):  # off-policy models keep an "original" in any case
-        return [f"{from_a_file} With VecNormalize, this score is wrong. {advice}."]
+        return [f"{from_a_file} With VecNormalize, this score is wrong. {advice}. {_IF_NONE}"]
     return [
         f"was trained under VecNormalize. If that scaled observations, this is wrong. {advice}."
     ]

@@ -119,6 +119,8 @@ def checked_actions(
     Flat actions will do, as will `other_shapes`, and axes of length 1 may be added or missing.
     """
     actions = as_numpy(actions)
+    if actions.dtype == object and any(isinstance(one, Mapping) for one in actions.flat):
+        raise InputError('the actions must be an array, or a dict that has them under "actions"')
     shape = (batch, *low.shape)
     if actions.shape != shape:
         alternatives = [other for other in other_shapes if math.prod(other) == low.size]

@@ -11,11 +11,12 @@ from ncs_gym.prediction.base import ControllerState, filled
 from ncs_gym.prediction.predicting import Model, Predicting
 from ncs_gym.theory.true_age import delay_to_cover
 
-_COVERED_STEPS = 0.95
+COVERED_BY_PC = 0.95
+"""The share of steps whose age the usual `tau_max` covers."""
 
 
 def usual_tau_max(remote: RemoteActions) -> int:
-    return delay_to_cover(remote.network, _COVERED_STEPS, remote.send_every)
+    return delay_to_cover(remote.network, COVERED_BY_PC, remote.send_every)
 
 
 class PredictingPc(Predicting):

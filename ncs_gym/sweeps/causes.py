@@ -1,12 +1,12 @@
-"""Notes on why an agent falls short on a network: the start, the model, the network or chance."""
+"""Notes on why an agent falls short on a network: the start, the model or chance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from ncs_gym.reports.tables import share
-from ncs_gym.sweeps.rows import ALONE, ENOUGH, SweepResult, kept_bounds, percent_down
+from ncs_gym.sweeps.rows import ALONE, ENOUGH, SweepResult, kept_bounds, share_cell
 
-# A model's errors that may cost return. At a constant delay an exact model reaches the ceiling, so
-# there little else can be to blame.
+# Errors from which the model is suspected. At a constant delay an exact model reaches the ceiling,
+# so there little else can be to blame.
 _ERROR_AT_CONSTANT_DELAY = 0.01
 _ERROR_AT_RANDOM_DELAY = 0.1
 
@@ -16,45 +16,67 @@ def likely_causes(
 ) -> list[str]:
     poor = [row for row in _best_of_each_network(rows) if (row.kept or 0) < ENOUGH]
     bad_start = [row for row in poor if (row.ceiling or 0) < ENOUGH]
-    below_ceiling = [row for row in poor if _falls_below_ceiling(row)]
-    bad_model = [row for row in below_ceiling if _has_bad_model(row)]
-    unexplained = [row for row in poor if row not in bad_start + bad_model]
-    by_chance = [row for row in unexplained if kept_bounds(row)[1] >= ENOUGH]
-    bad_network = [
+    bad_prediction = [row for row in poor if row.controller != ALONE and _is_below_ceiling(row)]
+    bad_model = [row for row in bad_prediction if _has_bad_model(row)]
+    unclear = [row for row in bad_prediction if row not in bad_model]
+    varying = [row for row in unclear if row.delay is None]
+    constant = [row for row in unclear if row.delay is not None]
+    by_chance = [row for row in poor if kept_bounds(row)[1] >= ENOUGH]
+    narrowly = [
         row
-        for row in below_ceiling
-        if row.delay is None and row.model_error is not None and row not in bad_model + by_chance
+        for row in poor
+        if row.controller != ALONE and row not in bad_start + bad_prediction + by_chance
     ]
 
     notes = []
     if bad_start:
-        ceilings = ", ".join(f"{percent_down(row.ceiling or 0)}%" for row in bad_start)
+        ceilings = _listed(bad_start, lambda row: share_cell(row.ceiling, row.ceiling_interval))
         notes.append(
-            f"On {_networks(bad_start)} the start is a likely cause: {default_action} acts until the "
-            f"first packet arrives, and that alone left only {ceilings}. If another action does "
-            "less harm, choose it with default_input."
+            f"The start is a likely cause of poor rows: {default_action} acts until the first "
+            f"packet arrives, and that alone left {ceilings}. If another action does less harm, "
+            "choose it with default_input."
         )
     if bad_model:
-        errors = ", ".join(share(row.model_error) for row in bad_model)
         advice = "The env may be noisy, hide part of its state, or be too abrupt for this fit."
         if model_is_given:
-            advice = "It may be made for other physics or another agent: try a fresh neural fit."
+            advice = (
+                "If it was made for other physics or another agent, fit it anew. If the env is "
+                "noisy, no model will do better."
+            )
         notes.append(
-            f"On {_networks(bad_model)} the model is a likely cause: over the delay it misses "
-            f"{errors} of the change in this env. {advice}"
+            "The model is a likely cause of poor rows: of the change over the delay, it misses "
+            f"{_listed(bad_model, _error)}. {advice}"
         )
-    if bad_network:
+    if varying:
         notes.append(
-            f"On {_networks(bad_network)} the model predicts well, so the likely cause is that the "
-            "delays vary: a controller must guess which packets arrive or, as pc does, wait for "
-            "the late ones."
+            f"The model misses {_listed(varying, _error)}. The rows there are poor for that, or "
+            "as the delays vary. To tell which, sweep a constant delay: there an exact model "
+            "reaches the ceiling."
+        )
+    if constant:
+        notes.append(
+            f"The model misses {_listed(constant, _error)}, and yet the rows stay well below the "
+            "ceiling. The packets may be too short, or the model wrong where the delay leads."
+        )
+    if narrowly:
+        notes.append(
+            f"On {_networks(narrowly)} the start and the prediction each cost under "
+            f"{1 - ENOUGH:.0%}, and more than that together."
         )
     if by_chance:
         notes.append(
-            f"On {_networks(by_chance)} there are too few episodes to tell the shortfall from "
-            "chance."
+            f"On {_networks(by_chance)} there are too few episodes to tell whether the best row "
+            f"really keeps less than {ENOUGH:.0%}."
         )
     return notes
+
+
+def _listed(rows: Sequence[SweepResult], figure: Callable[[SweepResult], str]) -> str:
+    return ", ".join(f"{figure(row)} on {row.network}" for row in rows)
+
+
+def _error(row: SweepResult) -> str:
+    return "an unknown share" if row.model_error is None else share(row.model_error)
 
 
 def _best_of_each_network(rows: Sequence[SweepResult]) -> list[SweepResult]:
@@ -71,7 +93,7 @@ def _merit(row: SweepResult) -> tuple[bool, bool, float]:
     return kept >= ENOUGH, row.controller != ALONE, kept
 
 
-def _falls_below_ceiling(row: SweepResult) -> bool:
+def _is_below_ceiling(row: SweepResult) -> bool:
     return min(row.ceiling or 0, 1) - (row.kept or 0) > 1 - ENOUGH
 
 

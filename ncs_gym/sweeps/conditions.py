@@ -17,7 +17,7 @@ from ncs_gym.networked.remote_actions import RemoteActions
 from ncs_gym.networked.settings import KEYWORDS
 from ncs_gym.networked.wrapper import networked
 from ncs_gym.networks.settings import NetworkLike, is_in_time, is_measured, with_trace_read
-from ncs_gym.prediction.pc import usual_tau_max
+from ncs_gym.prediction.pc import COVERED_BY_PC, usual_tau_max
 from ncs_gym.reports.tables import counted
 from ncs_gym.storage import plain
 from ncs_gym.theory.true_age import delay_to_cover
@@ -68,15 +68,18 @@ class Condition:
         law = self.remote.network.delay_law
         return int(np.argmax(law)) if law.max() == 1 else None
 
-    @cached_property
+    @property
     def median_delay(self) -> int:
         return delay_to_cover(self.remote.network, 0.5, self.remote.send_every)
 
     @cached_property
     def horizon(self) -> int:
-        """The steps that a controller usually predicts over: the median delays of both links."""
+        """The steps that `pc` predicts over, as far as the links decide them."""
         sensor_network = self.remote.sensor_network
-        return self.median_delay + (delay_to_cover(sensor_network, 0.5) if sensor_network else 0)
+        steps = usual_tau_max(self.remote)
+        if sensor_network:
+            steps += delay_to_cover(sensor_network, COVERED_BY_PC)
+        return steps if self.constant_delay == 0 else max(steps, 1)
 
     def keywords_for(self, controller: str) -> dict[str, Any]:
         length = min(self._packet_length(controller), MAX_SEQUENCE_LENGTH)

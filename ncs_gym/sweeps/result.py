@@ -72,6 +72,8 @@ class Sweep(SavedReport):
     @property
     def answer(self) -> str:
         """How much delay the agent bears alone, and with help."""
+        if self.episodes == 1:
+            return "One episode gives no interval, and so no verdict."
         if self.undelayed.kept is None:
             return (
                 "Even without delay the agent is not clearly better than random actions, so there "
@@ -141,11 +143,13 @@ class Sweep(SavedReport):
             cases.append(f"{controller} on {', '.join(networks)}")
         needed = self.episodes * max(_episode_factor(row) for row in rows)
         episodes = f"over {_MANY_EPISODES:,}"
+        caveat = " They may well move, and four times the episodes halve an interval."
         if needed <= _MANY_EPISODES:
             episodes = f"about {10 * math.ceil(needed / 10):,}"
+            caveat = ""
         return [
             f"The question is open for {'; '.join(cases)}, as the interval spans {ENOUGH:.0%}: "
-            f"{episodes} episodes would settle it."
+            f"{episodes} episodes would settle it, if the shares stay as they are.{caveat}"
         ]
 
     def _where_it_keeps(self, goal: str, rows: list[SweepResult]) -> str:

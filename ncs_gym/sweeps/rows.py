@@ -82,18 +82,17 @@ def _return_cell(row: SweepResult) -> str:
     return f"{mean} [{number(low, digits)}, {number(high, digits)}]"
 
 
-def _kept_cell(row: SweepResult) -> str:
-    """Rounded down, so that a row which falls short of `ENOUGH` never reads as 90%."""
-    if row.kept is None:
+def share_cell(value: float | None, interval: tuple[float, float] | None) -> str:
+    """Rounded down, so that a share which falls short of `ENOUGH` never reads as 90%."""
+    if value is None:
         return "-"
-    kept = share(percent_down(row.kept) / 100)
-    if row.kept_interval is None:
-        return kept
-    low, high = row.kept_interval
-    return f"{kept} [{percent_down(low)}, {percent_down(high)}]"
+    if interval is None:
+        return f"{_percent_down(value)}%"
+    low, high = interval
+    return f"{_percent_down(value)}% [{_percent_down(low)}, {_percent_down(high)}]"
 
 
-def percent_down(fraction: float) -> int:
+def _percent_down(fraction: float) -> int:
     return math.floor(100 * fraction + 1e-9)
 
 
@@ -104,8 +103,8 @@ COLUMNS: dict[str, Callable[[SweepResult], str]] = {
     "controller": lambda row: row.controller,
     "S": lambda row: str(row.sequence_length),
     "return [95%]": _return_cell,
-    "kept [95%]": _kept_cell,
-    "ceiling": lambda row: "-" if row.ceiling is None else f"{percent_down(row.ceiling)}%",
+    "kept [95%]": lambda row: share_cell(row.kept, row.kept_interval),
+    "ceiling": lambda row: share_cell(row.ceiling, None),
     "error": lambda row: share(row.model_error),
     "length": lambda row: f"{row.mean_length:.0f}",
     "success": lambda row: share(row.success_rate),

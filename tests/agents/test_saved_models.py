@@ -190,8 +190,15 @@ def test_an_env_that_normalises_is_not_normalised_twice(tmp_path):
 )
 def test_mistakes_name_their_fix(change, message, tmp_path):
     _, keywords = trained(tmp_path, ["normalise", "stack"])
-    with pytest.raises((ncs_gym.InputError, UserWarning), match=message):
+    with pytest.raises(ncs_gym.InputError, match=message):
         undelayed(**{"agent": tmp_path / "agent.zip"} | keywords | change)
+
+
+def test_a_plain_off_policy_file_can_be_declared_plain(tmp_path):
+    sb3.SAC("MlpPolicy", pendulum(), buffer_size=10).learn(5).save(path := tmp_path / "sac.zip")
+    with pytest.warns(UserWarning, match="vecnormalize=False"):
+        undelayed(path)
+    assert ncs_gym.sweep(pendulum, path, [0], 2, controllers=[], vecnormalize=False).notes == []
 
 
 def test_one_file_of_statistics_does_not_serve_two_models(tmp_path):

@@ -64,7 +64,7 @@ def test_a_harmful_start_is_not_blamed_on_the_delay():
     expected = [(20 - wait - random) / (20 - random) for wait in (0, 4, 20)]
     assert [row.ceiling for row in report.results] == pytest.approx(expected)
     assert [row.kept for row in report.results] == pytest.approx(expected)
-    assert "On 4 steps, 30 steps the start is a likely cause: the action 0 acts" in report.notes[-1]
+    assert "The start is a likely cause of poor rows: the action 0 acts" in report.notes[-1]
     assert "On 4 steps, 30 steps the wait for the first packet alone" in report.answer
 
     unsure = [dataclasses.replace(row, ceiling_interval=(0.5, 0.91)) for row in report.results]
@@ -120,7 +120,7 @@ def test_a_model_of_other_physics_is_measured_and_named():
             changes.append(states[start + 4] - states[start])
     error = np.mean(np.linalg.norm(misses, axis=0) / np.linalg.norm(changes, axis=0))
     assert report.results[2].model_error == pytest.approx(error)
-    assert "the model is a likely cause" in report.notes[-1]
+    assert "The model is a likely cause" in report.notes[-1]
     assert "other physics" in report.notes[-1]
 
 
@@ -128,11 +128,13 @@ def test_a_model_of_other_physics_is_measured_and_named():
     ("fields", "causes"),
     [
         ({"kept": 0.95, "model_error": 0.9}, []),
-        ({"kept": 0.5, "ceiling": 0.55, "model_error": 0.3}, ["the start"]),
-        ({"kept": 0.2, "ceiling": 0.6, "model_error": 0.3}, ["the start", "the model is"]),
-        ({"kept": 0.5, "model_error": 0.05}, ["the model is"]),
+        ({"kept": 0.5, "ceiling": 0.55, "model_error": 0.3}, ["The start"]),
+        ({"kept": 0.2, "ceiling": 0.6, "model_error": 0.3}, ["The start", "The model is"]),
+        ({"kept": 0.5, "model_error": 0.05}, ["The model is"]),
         ({"kept": 0.5, "model_error": 0.05, "delay": None}, ["delays vary"]),
-        ({"kept": 0.8, "kept_interval": (0.6, 1), "delay": None}, ["too few episodes"]),
+        ({"kept": 0.5}, ["packets may be too short"]),
+        ({"kept": 0.85, "ceiling": 0.92}, ["together"]),
+        ({"kept": 0.88, "ceiling": 0.95, "kept_interval": (0.6, 1)}, ["too few episodes"]),
     ],
 )
 def test_each_cause_is_named_where_the_figures_point_to_it(fields, causes):
@@ -141,6 +143,12 @@ def test_each_cause_is_named_where_the_figures_point_to_it(fields, causes):
     notes = likely_causes([dataclasses.replace(row, **sound | fields)], "the action 0", False)
     assert len(notes) == len(causes)
     assert all(cause in note for cause, note in zip(causes, notes, strict=True))
+
+
+def test_the_model_is_judged_on_a_link_that_is_mostly_prompt():
+    bursty = {"transitions": [[0.9, 0.1], [0.2, 0.8]], "states": [0, 4]}
+    report = ncs_gym.sweep(Spring, damp, [bursty], 2, model=lambda x, _: x)
+    assert report.results[2].model_error == 1  # as it predicts no change
 
 
 def test_ctrl_c_keeps_the_finished_rows(cli, tmp_path):

@@ -107,7 +107,8 @@ def test_the_answer_claims_only_what_the_intervals_show():
 
     assert answer((0.95, 1), (0.84, 1.04), (0, 0.5)).endswith(
         "up to a constant delay of 1 step. The question is open for repeat on 2 steps, as the "
-        "interval spans 90%: about 130 episodes would settle it."  # 20 · (0.1 / 0.04)²
+        "interval spans 90%: about 130 episodes would settle it, if the shares stay as they are."
+        # 20 · (0.1 / 0.04)²
     )
     assert "is not shown to keep" in answer((0.5, 1), (0, 0.5), (0, 0.5))
     assert answer((0, 0.5), (0.95, 1), (0, 0.5)).endswith("over random actions on 2 steps.")

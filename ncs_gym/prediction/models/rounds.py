@@ -15,6 +15,7 @@ from ncs_gym.prediction.models.designs import Design
 from ncs_gym.prediction.models.exploring_env import ExploringEnv
 from ncs_gym.prediction.models.neural import NeuralModel
 from ncs_gym.prediction.models.trajectories import AHEAD, errors_after
+from ncs_gym.prediction.pc import COVERED_BY_PC
 from ncs_gym.reports.progress import Progress
 from ncs_gym.theory.true_age import delay_to_cover
 
@@ -46,7 +47,7 @@ class Fit:
         }
         links = [link["network"], link.get("sensor_network")]
         networks = [make_network(one, self.link["dt"]) for one in links if one is not None]
-        self.delay = max(1, sum(delay_to_cover(network, 0.95) for network in networks))
+        self.delay = max(1, sum(delay_to_cover(network, COVERED_BY_PC) for network in networks))
         """The steps that `pc` will predict over."""
         self.max_steps = MAX_NUMBERS // len(self.explorer.low)
         self._design = design
