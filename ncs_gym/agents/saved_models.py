@@ -63,12 +63,17 @@ class SavedModel:
         """With what an RL Zoo folder tells, and the env does not provide."""
         complete = self
         notes = []
-        names = {wrapper.name for wrapper in interface.wrappers}
-        may_be_normalised = names & {*NORMALISERS, "TransformObservation"}
+        wrappers = {wrapper.name for wrapper in interface.wrappers} - {"Networked"}
         statistics = zoo.statistics_of(path)
-        if self.vecnormalize is None and statistics and not may_be_normalised:
-            complete = dataclasses.replace(complete, vecnormalize=statistics)
-            notes.append(f"takes its VecNormalize from {statistics}.")
+        if statistics and self.vecnormalize is None and wrappers.isdisjoint(NORMALISERS):
+            if wrappers:
+                notes.append(
+                    f"has the statistics {statistics}, which are not applied, as this env's "
+                    "wrappers may do that. If they do not, pass that file as vecnormalize."
+                )
+            else:
+                complete = dataclasses.replace(complete, vecnormalize=statistics)
+                notes.append(f"takes its VecNormalize from {statistics}.")
         frames = _size(model.observation_space) // _size(interface.observation_space)
         if self.frame_stack is None and frames > 1 and zoo.has_setting(path, "frame_stack"):
             complete = dataclasses.replace(complete, frame_stack=frames)

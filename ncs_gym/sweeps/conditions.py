@@ -1,8 +1,10 @@
 """The conditions of a sweep: each network, played in each way, with the packet length it gets."""
 
+import dataclasses
 import json
 import os
 import textwrap
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -94,6 +96,37 @@ class Condition:
         delay = delay_to_cover(remote.network, _COVERED_STEPS, remote.send_every)
         delay = min(delay, self.median_delay + _MOST_PAST_THE_MEDIAN)
         return max(delay + remote.send_every, remote.playback.request_at or 0)
+
+
+def conditions_for(
+    env: gym.Env[Any, Any],
+    networks: Sequence[NetworkLike | FilePath],
+    ways: Mapping[str, Settings],
+    keywords: Settings,
+    *,
+    chunk_length: int,
+    both_ways: bool,
+) -> list[Condition]:
+    """First the one without a network, then each network in each way. A warning comes only once."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        delayed = [
+            Condition.of(
+                env,
+                network,
+                {**keywords, **way_keywords},
+                chunk_length=chunk_length,
+                way=way,
+                both_ways=both_ways,
+            )
+            for network in networks
+            for way, way_keywords in ways.items()
+        ]
+        no_links = {**keywords, "sensor_network": None}
+        undelayed = Condition.of(env, 0, no_links, chunk_length=chunk_length)
+    for warning in {str(one.message): one.message for one in caught}.values():
+        warnings.warn(warning, stacklevel=3)
+    return [dataclasses.replace(undelayed, label="none"), *delayed]
 
 
 def as_network_list(networks: Any) -> Sequence[NetworkLike | FilePath]:

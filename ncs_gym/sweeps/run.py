@@ -1,11 +1,9 @@
 """`sweep`: it sets up the conditions and the controllers, runs the jobs, and gathers the rows."""
 
 import contextlib
-import dataclasses
 import functools
 import os
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -23,7 +21,13 @@ from ncs_gym.prediction.models.neural_fit import Steps, check_steps
 from ncs_gym.prediction.predicting import Model
 from ncs_gym.reports.progress import Progress, part_of, shown_unless_given
 from ncs_gym.sweeps.causes import likely_causes
-from ncs_gym.sweeps.conditions import Condition, as_network_list, as_ways, check_link_keywords
+from ncs_gym.sweeps.conditions import (
+    Condition,
+    as_network_list,
+    as_ways,
+    check_link_keywords,
+    conditions_for,
+)
 from ncs_gym.sweeps.jobs import Job, Workers, run_jobs, workers_for
 from ncs_gym.sweeps.lineup import Agent, Lineup
 from ncs_gym.sweeps.model_error import model_errors
@@ -115,23 +119,14 @@ def sweep(
     with ResolvedEnv(env, env_settings, any_id) as resolved, frozen_statistics(resolved.env):
         inner_env = _env_without_network(resolved)
         tried_agent = Agent.of(saved_agent, inner_env)
-        chunk_length = tried_agent.chunk_length
-        with _each_warning_once():
-            conditions = [
-                Condition.of(
-                    inner_env,
-                    network,
-                    link_settings | way_settings,
-                    chunk_length=chunk_length,
-                    way=way,
-                    both_ways=both_ways,
-                )
-                for network in as_network_list(networks)
-                for way, way_settings in named_ways.items()
-            ]
-            no_links = link_settings | {"sensor_network": None}
-            undelayed = Condition.of(inner_env, 0, no_links, chunk_length=chunk_length)
-        undelayed = dataclasses.replace(undelayed, label="none")
+        undelayed, *conditions = conditions_for(
+            inner_env,
+            as_network_list(networks),
+            named_ways,
+            link_settings,
+            chunk_length=tried_agent.chunk_length,
+            both_ways=both_ways,
+        )
         env_for_jobs = resolved.make or inner_env
         workers = workers_for(cluster, jobs, env_for_jobs, to_be_sent=(tried_agent.policy, model))
 
@@ -186,15 +181,6 @@ def _run_until_interrupted(scores: Scores, workers: Workers | None, progress: Pr
     except KeyboardInterrupt:
         if not scores.finished_rows:  # so there is nothing to keep
             raise
-
-
-@contextlib.contextmanager
-def _each_warning_once() -> Iterator[None]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield
-    for warning in {str(one.message): one.message for one in caught}.values():
-        warnings.warn(warning, stacklevel=4)
 
 
 def _default_in_words(conditions: list[Condition]) -> str:

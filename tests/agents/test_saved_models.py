@@ -159,6 +159,10 @@ def test_an_rl_zoo_folder_supplies_both(tmp_path):
         report = ncs_gym.sweep(pendulum, agent, [1], 3, controllers=[])
         assert report.undelayed.mean_return == expected
         assert str(records / "vecnormalize.pkl") in report.notes[0]
+    wrapped = gym.wrappers.TransformObservation(pendulum(), lambda x: x, None)
+    with pytest.raises(ncs_gym.InputError, match="vecnormalize=PATH"):
+        undelayed(tmp_path, wrapped)
+    assert undelayed(tmp_path, wrapped, vecnormalize=records / "vecnormalize.pkl") == expected
     with pytest.raises(ncs_gym.InputError, match="frame_stack"):  # it is no file of the run
         undelayed(tmp_path / "agent.zip")
 
