@@ -41,7 +41,7 @@ def likely_causes(
         if model_is_given:
             advice = (
                 "If it was made for other physics or another agent, fit it anew. If the env is "
-                "noisy, no model will do better."
+                "noisy or abrupt, that may not help."
             )
         notes.append(
             "The model is a likely cause of poor rows: of the change over the delay, it misses "

@@ -167,6 +167,16 @@ def test_an_rl_zoo_folder_supplies_both(tmp_path):
         undelayed(tmp_path / "agent.zip")
 
 
+def test_statistics_beside_a_file_count_only_in_a_copy_from_the_hub(tmp_path):
+    model, _ = trained(tmp_path, ["normalise"])
+    (tmp_path / "statistics.pkl").rename(tmp_path / "vec_normalize.pkl")
+    with pytest.raises(ncs_gym.InputError, match="vecnormalize=PATH"):
+        undelayed(tmp_path / "agent.zip")
+    for name in ("config.yml", "args.yml"):
+        (tmp_path / name).touch()
+    assert undelayed(tmp_path / "agent.zip") == pytest.approx(own_return(model), rel=1e-5)
+
+
 def test_an_env_that_normalises_is_not_normalised_twice(tmp_path):
     def make():
         return networked(pendulum(), network=0, sequence_length=1)
