@@ -25,6 +25,14 @@ def task(env_id=DEFAULT_ENV, **settings):
     return make(env_id, **settings).unwrapped.task
 
 
+def swing(observations, torques):
+    """A step of Pendulum-v1."""
+    cosine, sine, speed = observations.T
+    speed = np.clip(speed + 0.05 * (15 * sine + 3 * torques[:, 0]), -8, 8)
+    angle = np.arctan2(sine, cosine) + 0.05 * speed
+    return np.column_stack([np.cos(angle), np.sin(angle), speed])
+
+
 def fixed_delay(steps):
     return [0.0] * steps + [1.0]
 

@@ -4,11 +4,18 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium import spaces
+from gymnasium.vector.utils import create_empty_array
 
 from ncs_gym.checks import Array
 from ncs_gym.envs.spaces import Space, axes_of
-from ncs_gym.policies.batches import Nested, batch_of_one, batch_size, each_array, is_single
+from ncs_gym.policies.batches import (
+    Nested,
+    batch_of_one,
+    batch_size,
+    each_array,
+    is_single,
+    start_flags,
+)
 from ncs_gym.policies.protocol import Policy
 
 
@@ -37,19 +44,13 @@ class FrameStacked:
     ) -> tuple[Array, _State]:
         single = is_single(observation, self._axes)
         frames = batch_of_one(observation) if single else observation
-        stacks, policy_state = state or (_empty(self._stack_space, batch_size(frames)), None)
-        starts = np.zeros(batch_size(frames), bool)
-        if episode_start is not None:
-            starts[:] = np.ravel(episode_start)
+        if state is None:
+            state = _State(create_empty_array(self._stack_space, batch_size(frames)), None)
+        stacks, policy_state = state
+        starts = start_flags(episode_start, batch_size(frames))
         stacks = each_array(functools.partial(_pushed, starts), stacks, frames)
         actions, policy_state = self._policy.predict(stacks, policy_state, starts, deterministic)
         return (actions[0] if single else actions), _State(stacks, policy_state)
-
-
-def _empty(space: Space, batch: int) -> Nested:
-    if isinstance(space, spaces.Dict):
-        return {key: _empty(part, batch) for key, part in space.items()}
-    return np.zeros((batch, *(space.shape or ())), space.dtype)
 
 
 def _pushed(starts: Array, stacks: Array, frames: Array) -> Array:

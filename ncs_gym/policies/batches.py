@@ -66,6 +66,14 @@ def batch_size(batch: Nested) -> int:
     return len(first_array(batch))
 
 
+def start_flags(episode_start: Array | None, batch: int) -> Array:
+    """The `episode_start` of `predict`, as one flag for each episode of a batch."""
+    starts = np.zeros(batch, bool)
+    if episode_start is not None:
+        starts[:] = np.ravel(episode_start)
+    return starts
+
+
 def batch_of_one(observation: Nested) -> Nested:
     def add_axis(part: Nested) -> Nested:
         return part[None] if is_tensor(part) else np.asarray(part)[None]

@@ -20,6 +20,7 @@ from ncs_gym.policies.batches import (
     checked_actions,
     each_array,
     is_single,
+    start_flags,
     take,
 )
 from ncs_gym.policies.memory import is_sequential
@@ -74,9 +75,7 @@ class AroundFeedback(ABC):
         inner, ages = layout.split(observation)
         single = is_single(inner, layout.inner_axes)
         observations = each_array(_copy_as_batch if single else np.array, inner)
-        starts = np.zeros(batch_size(observations), bool)
-        if episode_start is not None:
-            starts[:] = np.ravel(episode_start)
+        starts = start_flags(episode_start, batch_size(observations))
 
         if state is None:
             everyone = np.ones(len(starts), bool)

@@ -5,6 +5,7 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import swing
 from numpy.testing import assert_allclose
 
 import ncs_gym
@@ -23,14 +24,6 @@ def pendulum():
 def in_parts():
     parts = gym.spaces.Dict(a=gym.spaces.Box(-1, 1, (2,)), b=gym.spaces.Box(-8, 8, (1,)))
     return gym.wrappers.TransformObservation(pendulum(), lambda x: {"b": x[2:], "a": x[:2]}, parts)
-
-
-def swing(observations, torques):
-    """A step of Pendulum-v1."""
-    cosine, sine, speed = observations.T
-    speed = np.clip(speed + 0.05 * (15 * sine + 3 * torques[:, 0]), -8, 8)
-    angle = np.arctan2(sine, cosine) + 0.05 * speed
-    return np.column_stack([np.cos(angle), np.sin(angle), speed])
 
 
 WRAPPERS = {

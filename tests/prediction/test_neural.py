@@ -6,19 +6,12 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import swing
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ncs_gym
 
 pytest.importorskip("torch")
-
-
-def swing(observations, torques):
-    """A step of Pendulum-v1."""
-    cosine, sine, speed = observations.T
-    speed = np.clip(speed + 0.05 * (15 * sine + 3 * torques[:, 0]), -8, 8)
-    angle = np.arctan2(sine, cosine) + 0.05 * speed
-    return np.column_stack([np.cos(angle), np.sin(angle), speed])
 
 
 def fit(env, policy=None, steps=3000, **more):
