@@ -28,6 +28,10 @@ _NOTABLE_CRASHES = 0.001  # a share of the episodes, as is the next
 _NOTABLE_SATURATION = 0.01
 _ENOUGH_EPISODES = 10
 POOR_GUIDE = "The exact theory ignores crashes and the input limit, so it is a poor guide here."
+_HOW_TO_TRAIN = (
+    "If it is a learned policy, see the tutorial docs/tutorials/train.md for settings and numbers "
+    "of steps that hold a plant over a network. Stock settings seldom do."
+)
 
 
 def broken_assumption(task: Task) -> str | None:
@@ -181,6 +185,15 @@ def limit_notes(outcomes: Mapping[str, Outcome], task: Task, consequence: str) -
     if notes and crashes and task.has_default_state_limit:
         notes.append(_default_limit_note(task))
     return [" ".join([*notes, consequence])] if notes else []
+
+
+def agent_crash_notes(outcomes: Mapping[str, Outcome], task: Task) -> list[str]:
+    """For users' agents that `mostly_crashes` is true of."""
+    return limit_notes(outcomes, task, _HOW_TO_TRAIN)
+
+
+def mostly_crashes(outcome: Outcome) -> bool:
+    return outcome.failures > len(outcome.costs) / 2
 
 
 def _default_limit_note(task: Task) -> str:

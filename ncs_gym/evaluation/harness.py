@@ -13,12 +13,14 @@ from ncs_gym.controllers.linear import sign_notes
 from ncs_gym.envs.seeds import first_episode_seed
 from ncs_gym.evaluation.caveats import (
     POOR_GUIDE,
+    agent_crash_notes,
     floor_if_it_holds,
     giving_up_notes,
     late_notes,
     limit_notes,
     links_of,
     measured_notes,
+    mostly_crashes,
     unsound_mean_notes,
     weight_notes,
 )
@@ -89,7 +91,14 @@ def score(
         notes += [f"{name} {note}" for note in _policy_notes(policy, scenario)]
 
     reported = {name: outcomes[name] for name in policies}
-    notes += limit_notes(reported, task, _NO_PLAN_FOR_LIMIT if floor is None else POOR_GUIDE)
+    failed_agents = {
+        name: outcome
+        for name, outcome in reported.items()
+        if mostly_crashes(outcome) and not isinstance(policies[name], Controller)
+    }
+    others = {name: outcome for name, outcome in reported.items() if name not in failed_agents}
+    notes += agent_crash_notes(failed_agents, task)
+    notes += limit_notes(others, task, _NO_PLAN_FOR_LIMIT if floor is None else POOR_GUIDE)
     notes += weight_notes(task)
     notes += unsound_mean_notes(reported)
     notes += settling_notes(reported)

@@ -221,3 +221,14 @@ def test_nothing_counts_after_a_crash():
     assert result.saturation_rate == 0
     assert_allclose(result.costs, [episode.cost for episode in episodes])
     assert ncs_gym.evaluate(lambda _: np.ones(11), env, 20).results[0].saturation_rate == 1
+
+
+def test_an_agent_that_mostly_crashes_is_sent_to_the_tutorial_and_a_controller_is_not():
+    policies = {"idle": lambda observation: np.zeros(5), "pc": "pc"}
+    report = ncs_gym.evaluate(policies, "NetworkedPendulumShort-v0", 20)
+    of_agent, of_controller = [note for note in report.notes if " crashes in " in note]
+    assert of_agent.startswith("idle crashes in 20 of 20 episodes.")
+    assert "docs/tutorials/train.md" in of_agent
+    assert "exact theory" not in of_agent
+    assert of_controller.startswith("pc crashes in")
+    assert "tutorial" not in of_controller
