@@ -71,11 +71,12 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """`ncs_gym.plots` is imported when it is first used, as it brings in matplotlib."""
-    if name != "plots":
+    """These are imported when they are first used, as they bring in matplotlib and torch."""
+    if name not in ("plots", "sb3"):
         raise AttributeError(f"module 'ncs_gym' has no attribute {name!r}")
-    require("ncs_gym.plots", "matplotlib")
-    return importlib.import_module("ncs_gym.plots")
+    if name == "plots":
+        require("ncs_gym.plots", "matplotlib")
+    return importlib.import_module(f"ncs_gym.{name}")
 
 
 register_envs()

@@ -307,18 +307,14 @@ def make_sb3_env(
         (8, 59)
     """
     require("a Stable-Baselines3 VecEnv", "stable_baselines3")
-    from ncs_gym.learning.vec_env import NativeVecEnv
+    from ncs_gym.learning.vec_env import NativeVecEnv, make_native_vec_env
 
     if isinstance(env, str):
-        env_id = check_env_id(env)
-        count = 1 if n_envs is None else n_envs
-        if str(gym.spec(env_id).vector_entry_point).startswith("ncs_gym."):
-            env = gym.make_vec(env_id, count, autoreset_mode="SameStep", **settings)
-        else:  # a user's id, which names only a single env
-            env = Scenario.of(env_id, settings).make_vector_env(count, "SameStep")
+        vec_env = make_native_vec_env(env, 1 if n_envs is None else n_envs, settings)
     elif not isinstance(env, VectorEnv) or n_envs is not None or settings:
         raise InputError("give an env id with n_envs and keywords, or a vector env alone")
-    vec_env = NativeVecEnv(env)
+    else:
+        vec_env = NativeVecEnv(env)
     if seed is not None:
         vec_env.seed(seed)
     return vec_env

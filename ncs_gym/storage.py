@@ -30,11 +30,12 @@ FORMAT_VERSIONS = {
     "reproduction": 1,
     "analysis": 1,
     "network": 1,
-    "policy": 2,
+    "policy": 3,
     "run": 2,
     "benchmark": 1,
     "model": 1,
     "sweep": 2,
+    "packet-ppo": 1,
 }
 
 

@@ -3,12 +3,14 @@
 import io
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.controllers.estimator import EstimatedState
 from ncs_gym.policies.functions import FunctionPolicy
+from ncs_gym.policies.history import History
 from ncs_gym.policies.transforms import (
     AffineObservation,
     Normalise,
@@ -39,6 +41,21 @@ class Layer:
 
 
 @dataclass(frozen=True)
+class BypassLayer:
+    """Only its first outputs are tanh units, so a linear map can run beside a network."""
+
+    weight: Array
+    bias: Array
+    tanh_units: Array
+
+    def __call__(self, values: Array) -> Array:
+        outputs = values @ self.weight.T + self.bias
+        hidden = outputs[..., : int(self.tanh_units)]
+        np.tanh(hidden, out=hidden)
+        return outputs
+
+
+@dataclass(frozen=True)
 class OddNetwork:
     """A linear map plus tanh units, in pairs with opposite biases.
 
@@ -57,6 +74,8 @@ class OddNetwork:
         return values @ self.linear.T + hidden @ self.output.T + self.offset
 
 
+NetworkPart: TypeAlias = Layer | BypassLayer | OddNetwork
+
 # These names, and their classes' fields, are the stored format.
 _CLASS_OF_KIND = {
     "affine": AffineObservation,
@@ -65,7 +84,9 @@ _CLASS_OF_KIND = {
     "residual": Residual,
     "normalise": Normalise,
     "estimator": EstimatedState,
+    "history": History,
     "layer": Layer,
+    "bypass": BypassLayer,
     "odd": OddNetwork,
 }
 _KIND_OF_CLASS = {part_class: kind for kind, part_class in _CLASS_OF_KIND.items()}
@@ -74,9 +95,7 @@ _KIND_OF_CLASS = {part_class: kind for kind, part_class in _CLASS_OF_KIND.items(
 class Actor(TransformedPolicy):
     """The wrappers' transforms around a feed-forward network."""
 
-    def __init__(
-        self, transforms: Sequence[Transform], network: Sequence[Layer | OddNetwork]
-    ) -> None:
+    def __init__(self, transforms: Sequence[Transform], network: Sequence[NetworkPart]) -> None:
         super().__init__(FunctionPolicy(self._forward, batched=True), transforms)
         self.network = list(network)
 
@@ -89,7 +108,9 @@ class Actor(TransformedPolicy):
     @property
     def linear(self) -> bool:
         """Whether the action is an affine function of the observation, but for clipping."""
-        if any(isinstance(part, TimeFeatures | EstimatedState) for part in self.transforms):
+        if any(
+            isinstance(part, TimeFeatures | EstimatedState | History) for part in self.transforms
+        ):
             return False
         return all(
             isinstance(part, Layer) and str(part.activation) == "identity" for part in self.network
@@ -119,5 +140,5 @@ class Actor(TransformedPolicy):
         ]
         return cls(
             transforms=[part for part in parts if isinstance(part, Transform)],
-            network=[part for part in parts if isinstance(part, Layer | OddNetwork)],
+            network=[part for part in parts if isinstance(part, NetworkPart)],
         )

@@ -58,10 +58,10 @@ class Training(LearningCurve):
 
     @property
     def best(self) -> CurvePoint:
-        """APG's early policies know only short episodes, and may owe a low cost to their end."""
+        """Some learners begin with a short horizon, and may then owe a low cost to the end."""
         points = self.curve
         second_half = [point for point in points if 2 * point.steps >= self.budget]
-        if second_half and self.recipe["algorithm"] == "APG":
+        if second_half and self.recipe["algorithm"] in ("APG", "PacketPPO"):
             points = second_half
         return min(points, key=lambda point: point.cost)
 

@@ -83,6 +83,10 @@ def _summary_notes(standings: list[Standing], recipes: list[str]) -> list[str]:
     ]
     if "apg" in recipes:
         notes.append("apg uses the simulator's gradient.")
+    if "packet-ppo" in recipes:
+        notes.append(
+            "packet-ppo is the only built-in learner that uses no model of plant or network."
+        )
     limited = [standing.name for standing in standings if limit_binds(standing.references)]
     if limited:
         notes.append(

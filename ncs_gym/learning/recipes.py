@@ -25,7 +25,7 @@ WRAPPERS: dict[str, Callable[..., Any]] = {
 }
 SCHEDULES = ("learning_rate", "delta_std", "clip_range", "clip_range_vf")
 """The parameters that may be a function of the share of the run that remains."""
-ALGORITHMS = ("PPO", "SAC", "ARS", "APG")
+ALGORITHMS = ("PPO", "SAC", "ARS", "APG", "PacketPPO")
 _SCHEDULE_INTERVALS = 20  # a schedule is stored as its values at the ends of these
 
 
@@ -35,7 +35,7 @@ class Recipe:
 
     Attributes:
         name: Of letters, digits and dashes, as it also names a folder.
-        algorithm: "PPO", "SAC", "ARS" or "APG".
+        algorithm: "PPO", "SAC", "ARS", "APG" or "PacketPPO".
         steps: How many env steps it trains for, unless `train` is told otherwise.
         envs: How many envs run side by side.
         wrappers: Names in `ncs_gym.wrappers` with their keywords, innermost first.
@@ -89,12 +89,14 @@ class Recipe:
 
     @property
     def labels(self) -> list[str]:
-        """What the policy has that a plain learner lacks."""
+        """What a reader of its score must know."""
         labels = []
         if "time_aware" in self.wrappers:
             labels.append("sees the time")
         if self.algorithm == "APG":
             labels.append("uses the simulator's gradient")
+        if self.algorithm == "PacketPPO" and not self.wrappers:
+            labels.append("uses no model")
         if "residual" in self.wrappers:
             controller = self.wrappers["residual"].get("controller", "vci")
             labels.append(f"on top of {controller}")
@@ -127,6 +129,7 @@ RECIPES = {
             envs=256,
             parameters={"learning_rate": 0.02, "hidden": 64, "cost_scale": 35.0, "clip": 0.1},
         ),
+        Recipe("packet-ppo", "PacketPPO", steps=8_000_000, envs=256),
         Recipe(
             "ppo",
             "PPO",

@@ -28,6 +28,7 @@ from ncs_gym.envs.seeds import TRAINING_SEEDS
 from ncs_gym.evaluation.caveats import floor_if_it_holds
 from ncs_gym.learning.apg_learner import ApgLearner
 from ncs_gym.learning.ars_learner import ArsLearner
+from ncs_gym.learning.packet_ppo_learner import PacketPpoLearner
 from ncs_gym.learning.ppo_sac_learner import PpoSacLearner
 from ncs_gym.learning.run import RunSpec, exclusive, selection_point, vci_selection_cost
 from ncs_gym.parallel import one_thread
@@ -64,6 +65,7 @@ _LEARNERS: dict[str, Callable[..., Learner]] = {
     "SAC": PpoSacLearner,
     "ARS": ArsLearner,
     "APG": ApgLearner,
+    "PacketPPO": PacketPpoLearner,
 }
 
 

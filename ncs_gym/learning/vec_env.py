@@ -10,8 +10,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
-from ncs_gym.checks import Array, InputError
+from ncs_gym.checks import Array, InputError, Settings
+from ncs_gym.envs.registry import check_env_id
 from ncs_gym.envs.vector import of_every_env
+from ncs_gym.user_envs.scenario import Scenario
 
 
 class NativeVecEnv(VecEnv):
@@ -120,3 +122,11 @@ class NativeVecEnv(VecEnv):
         self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: VecEnvIndices = None
     ) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+def make_native_vec_env(env_id: str, count: int, settings: Settings) -> NativeVecEnv:
+    env_id = check_env_id(env_id)
+    if str(gym.spec(env_id).vector_entry_point).startswith("ncs_gym."):
+        return NativeVecEnv(gym.make_vec(env_id, count, autoreset_mode="SameStep", **settings))
+    # A user's id, which names only a single env.
+    return NativeVecEnv(Scenario.of(env_id, settings).make_vector_env(count, "SameStep"))

@@ -37,6 +37,7 @@ def small(name):
     changes = {
         "APG": {},
         "ARS": {"n_delta": 8},
+        "PacketPPO": {"n_steps": 4, "batch_size": 32},
         "PPO": {"n_steps": 8, "batch_size": 64},
         "SAC": {"learning_starts": 64, "buffer_size": 1000, "batch_size": 32},
     }[recipe.algorithm]
@@ -70,7 +71,7 @@ def test_the_exported_actor_acts_as_the_sb3_model(name):
     assert_allclose(learner.actor().predict(observations)[0], expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["ppo", "ars-timed", "apg"])
+@pytest.mark.parametrize("name", ["ppo", "ars-timed", "apg", "packet-ppo"])
 def test_a_new_process_gives_the_same_actions_without_torch(tmp_path, name):
     trained = ncs_gym.train(small(name), tmp_path / "run", LINEAR, settings=EASY)
     episode = rollout(make(LINEAR, **EASY), trained)
@@ -86,7 +87,7 @@ def test_a_new_process_gives_the_same_actions_without_torch(tmp_path, name):
     assert [json.loads(line) for line in lines] == episode.actions.tolist()
 
 
-@pytest.mark.parametrize("name", ["ppo", "sac", "ars", "apg"])
+@pytest.mark.parametrize("name", ["ppo", "sac", "ars", "apg", "packet-ppo"])
 def test_an_interrupted_run_is_usable_and_resumes_to_the_same_end(tmp_path, name):
     def interrupt(done, total):
         if done > total / 2:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import doctest
+import importlib.util
 import inspect
 import re
 import runpy
@@ -18,11 +19,10 @@ PAGES = runpy.run_path(str(ROOT / "docs/public_names.py"))["PAGES"]
 NEED_TORCH = {
     "train", "benchmark", "differentiable_costs", "make_sb3_env", "TrainedPolicy", "NeuralModel",
 }  # fmt: skip
-public = pytest.mark.parametrize(
-    "member",
-    [member for _, objects in PAGES.values() for member in objects],
-    ids=lambda member: member.__name__,
-)
+MEMBERS = [member for _, objects in PAGES.values() for member in objects]
+if importlib.util.find_spec("stable_baselines3"):
+    MEMBERS.append(ncs_gym.sb3.PacketPPO)
+public = pytest.mark.parametrize("member", MEMBERS, ids=lambda member: member.__name__)
 
 
 def arguments(member):
@@ -37,7 +37,7 @@ def arguments(member):
     ):
         return []
     names = inspect.signature(getattr(member, "builder", None) or member).parameters
-    return [name for name in names if name not in ("args", "kwargs")]
+    return [name for name in names if name not in ("args", "kwargs", "_init_setup_model")]
 
 
 @public
