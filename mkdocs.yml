@@ -63,6 +63,7 @@ nav:
       - controllers.md
       - evaluation.md
       - analysis.md
+      - packet-ppo.md
       - training.md
       - tools.md
       - speed.md
@@ -72,6 +73,7 @@ nav:
           - baselines/DELAYS.md
           - baselines/EXACT.md
           - baselines/PAPER.md
+          - baselines/PACKET_PPO.md
           - baselines/ABLATIONS.md
           - baselines/SPEED.md
       - contributing.md
@@ -85,6 +87,7 @@ nav:
       - reference/calls.md
       - reference/envs.md
       - reference/wrappers.md
+      - reference/sb3.md
       - reference/results.md
       - reference/types.md
       - reference/theory.md

@@ -4,8 +4,10 @@ import dataclasses
 import tempfile
 from pathlib import Path
 
+from packet_ppo import write_ablations
+
 import ncs_gym
-from ncs_gym import RECIPES, Recipe, storage
+from ncs_gym import RECIPES, Recipe
 from ncs_gym.envs.registry import DEFAULT_ENV
 from ncs_gym.leaderboard.page import seed_table
 from ncs_gym.leaderboard.results import ResultsFolder
@@ -44,4 +46,4 @@ if __name__ == "__main__":
         if summary.failed:
             raise SystemExit(str(summary))
         table = seed_table(ResultsFolder(Path(scratch)).runs(DEFAULT_ENV))
-    storage.write_atomically(Path(__file__).parent / "ABLATIONS.md", PREFACE + table.markdown())
+    write_ablations(PREFACE + table.markdown())

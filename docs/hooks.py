@@ -24,6 +24,7 @@ def on_files(files: Files, config: Any) -> Files:
     for name, (title, objects) in public["PAGES"].items():
         paths = [f"{member.__module__}.{member.__name__}" for member in objects]
         written[f"reference/{name}.md"] = _reference_page(title, paths)
+    written["reference/sb3.md"] = _reference_page("ncs_gym.sb3", ["ncs_gym.sb3.PacketPPO"])
     written["reference/types.md"] = _reference_page("Types", public["TYPE_ALIASES"])
     for place, content in written.items():
         files.append(File.generated(config, place, content=content))

@@ -57,6 +57,13 @@ def test_the_page_on_delays_is_that_of_the_stored_sweeps(monkeypatch):
     assert (ROOT / "baselines/DELAYS.md").read_text(encoding="utf-8") == page
 
 
+def test_the_figures_of_packet_ppo_are_the_stored_ones():
+    script = runpy.run_path(str(ROOT / "baselines/packet_ppo.py"))
+    assert (ROOT / "baselines/PACKET_PPO.md").read_text(encoding="utf-8") == script["page"]()
+    ablations = (ROOT / "baselines/ABLATIONS.md").read_text(encoding="utf-8")
+    assert ablations.endswith(script["ablation_section"]())
+
+
 def test_a_learned_linear_policys_exact_cost_is_its_simulated_one():
     folder = BASELINES.selected("NetworkedPendulumShort-v0", "ars")
     simulated = ncs_gym.evaluate(folder, episodes=5000).results[0]

@@ -13,7 +13,6 @@ from helpers import ROOT
 PAGES = [ROOT / "README.md", ROOT / "baselines/README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NEEDS = {
     "training.md": "sb3_contrib",
-    "train.md": "sb3_contrib",
     "tools.md": "sb3_contrib",
     "train_sb3": "sb3_contrib",
     "any-env.md": "mujoco",
@@ -55,6 +54,16 @@ def test_the_docs_code_runs_and_prints_what_they_show(page, tmp_path):
     for shown in blocks(page, "output"):
         for part in shown.split("…"):
             assert " ".join(part.split()) in " ".join(printed.split())
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "py")], ids=lambda page: page.name
+)
+def test_the_docs_long_trainings_run_for_a_few_steps(page, tmp_path):
+    pytest.importorskip("stable_baselines3")
+    code, trainings = re.subn(r"learn\([\d_]+", "learn(100", "\n".join(blocks(page, "py")))
+    assert trainings
+    assert "paired episodes" in run([sys.executable, "-c", code], tmp_path)
 
 
 @pytest.mark.parametrize(
