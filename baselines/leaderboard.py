@@ -6,7 +6,7 @@ from pathlib import Path
 import ncs_gym
 from ncs_gym.reports.progress import shown_progress
 
-FROM_SCRATCH = ["apg", "ars", "ppo"]
+FROM_SCRATCH = ["apg", "ars", "packet-ppo", "ppo"]
 # Where rare crashes carry much of the cost, a ratio needs more episodes to be good to ±0.03.
 TASKS = {
     "NetworkedPendulum-v0": (10_000, list(ncs_gym.RECIPES)),
