@@ -89,8 +89,8 @@ VARIANTS = ["whole", "without the credit", "without hiding the noise", "without 
 USUAL_VALUE = 1000.0  # on those tasks. It is the unit of a critic without logarithms
 OTHER_ENVS = ["Pendulum-v1", "InvertedPendulum-v5", "Hopper-v5"]
 LEARNERS = ["PacketPPO", "PPO"]
-STEPS = {"plants": 8_000_000, "ablations": 4_000_000, "networked": 1_000_000}
-SEEDS = {"plants": 3, "ablations": 2, "networked": 2}
+STEPS = {"plants": 8_000_000, "ablations": 4_000_000, "networked": 500_000}
+SEEDS = {"plants": 2, "ablations": 2, "networked": 2}
 
 
 class Run(NamedTuple):
