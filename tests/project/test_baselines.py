@@ -46,9 +46,13 @@ def test_the_readme_has_the_leaderboards_figures():
         learner = min(standing.from_scratch, key=standing.median)
         best_long = standing.long(best.policy)
         rival = f"`{best.policy}` {best.ratio_to_vci:.3f} ({best_long.ratio_to_vci:.3f})"
-        median_long = standing.median(learner, long=True)
-        learned = f"`{learner}` {standing.median(learner):.3f} ({median_long:.3f})"
-        assert f"| `{standing.name}` | {rival} | {learned} |" in readme
+        learned, without_model = (
+            f"{standing.median(recipe):.3f} ({standing.median(recipe, long=True):.3f})"
+            for recipe in (learner, "packet-ppo")
+        )
+        assert (
+            f"| `{standing.name}` | {rival} | `{learner}` {learned} | {without_model} |" in readme
+        )
 
 
 def test_the_page_on_delays_is_that_of_the_stored_sweeps(monkeypatch):
