@@ -823,7 +823,11 @@ class PacketPPO(OnPolicyAlgorithm):
         That changes no policy's rank, if an episode that has ended falls short for ever.
         """
         best = self.policy.best_reward
-        best.clamp_(min=float(rollout.rewards.max()))
+        highest = float(rollout.rewards.max())
+        # A mere bonus for staying alive has one sign as it is, and would leave nothing but zeros.
+        if (rollout.rewards[~rollout.terminated] == highest).all():
+            highest = min(highest, 0)
+        best.clamp_(min=highest)
         if rollout.terminated.any():  # it earns 0 from then on
             best.clamp_(min=0)
         steps_after = (self.policy.horizon.item() - 1) * rollout.terminated

@@ -97,6 +97,7 @@ def test_it_learns_to_stay_alive_for_a_reward_of_one_a_step():
     for steps, failure_rate in [(0, 1), (60_000, 0)]:
         report = ncs_gym.evaluate(model.learn(steps), LINEAR, 50, settings=settings)
         assert report.results[0].failure_rate == failure_rate
+    assert model.policy.best_reward == 0  # counted from 1, all values but a few would vanish
 
 
 def test_a_policy_with_a_memory_warns_if_that_is_dropped():
