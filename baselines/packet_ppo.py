@@ -39,6 +39,18 @@ class Plant(NamedTuple):
     episodes: int = 2000
 
 
+LEVITATOR = {
+    "dynamics": levitator,
+    "continuous": True,
+    "dt": 0.002,
+    "operating_point": ([0.01, 0, 1], [10]),
+    "initial_state": [0.002, 0, 0],
+    "noise_cov": [1e-12, 1e-8, 0],
+    "Q": [1e6, 0, 0],
+    "R": 0.01,
+    "max_input": 10,
+    "network": 2,
+}
 PLANTS = {
     "double integrator in mm": Plant(
         "NetworkedLinear-v0",
@@ -66,20 +78,10 @@ PLANTS = {
             "sequence_length": 6,
         },
     ),
-    "levitator": Plant(
+    "levitator": Plant("NetworkedNonlinear-v0", LEVITATOR, rival="mpc", episodes=50),
+    "levitator with a state_limit": Plant(
         "NetworkedNonlinear-v0",
-        {
-            "dynamics": levitator,
-            "continuous": True,
-            "dt": 0.002,
-            "operating_point": ([0.01, 0, 1], [10]),
-            "initial_state": [0.002, 0, 0],
-            "noise_cov": [1e-12, 1e-8, 0],
-            "Q": [1e6, 0, 0],
-            "R": 0.01,
-            "max_input": 10,
-            "network": 2,
-        },
+        LEVITATOR | {"state_limit": [0.008, 1000, 1000]},
         rival="mpc",
         episodes=50,
     ),
@@ -90,7 +92,7 @@ USUAL_VALUE = 1000.0  # on those tasks. It is the unit of a critic without logar
 OTHER_ENVS = ["Pendulum-v1", "InvertedPendulum-v5", "Hopper-v5"]
 LEARNERS = ["PacketPPO", "PPO"]
 STEPS = {"plants": 8_000_000, "ablations": 4_000_000, "networked": 500_000}
-SEEDS = {"plants": 2, "ablations": 2, "networked": 2}
+SEEDS = {"plants": 3, "ablations": 2, "networked": 2}
 
 
 class Run(NamedTuple):
@@ -235,8 +237,8 @@ def page() -> str:
         digits=3,
         notes=[
             f"After {STEPS['plants']:,} steps: the cost over that of optimal, and the failure "
-            "rate, on 2,000 paired episodes. For the levitator it is over that of mpc, on 50. No "
-            "plant has a state_limit. The seconds include the scoring."
+            "rate, on 2,000 paired episodes. For the levitator it is over that of mpc, on 50. Only "
+            "the last plant has a state_limit, of 8 mm on the gap. The seconds include the scoring."
         ],
     )
     networked = table(
