@@ -16,6 +16,7 @@ TASKS = {
     "NetworkedPendulumCongested-v0": (50_000, FROM_SCRATCH),
     "NetworkedPendulumNonlinear-v1": (30_000, FROM_SCRATCH),
     "NetworkedPendulumRemote-v0": (10_000, FROM_SCRATCH),
+    "NetworkedPendulumRandom-v0": (10_000, ["apg", "packet-ppo"]),
 }
 # A step behind the estimator takes four times as long.
 STEPS = {("NetworkedPendulumRemote-v0", "apg"): 6_000_000}

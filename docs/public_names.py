@@ -7,10 +7,10 @@ from typing import Any
 import ncs_gym
 from ncs_gym import plots
 from ncs_gym.agents.trained import TrainedPolicy
-from ncs_gym.analysis.exact import Analysis, ExactResult
 from ncs_gym.analysis.long_runs import Trial
 from ncs_gym.analysis.network_report import NetworkReport
 from ncs_gym.analysis.packet_length import LengthSweep
+from ncs_gym.analysis.report import Analysis, ExactResult
 from ncs_gym.envs.single import LinearEnv, NonlinearEnv, PendulumEnv
 from ncs_gym.envs.vector import NetworkedVectorEnv
 from ncs_gym.evaluation.paper import Reproduction

@@ -24,7 +24,8 @@ from ncs_gym.agents.names import (
 from ncs_gym.agents.route import policy_for, user_policy
 from ncs_gym.agents.saved_models import SavedWrappers, Statistics
 from ncs_gym.agents.trained import TrainedPolicy
-from ncs_gym.analysis.exact import Analysis, Design, analyze_designs
+from ncs_gym.analysis.exact import Design, analyze_designs
+from ncs_gym.analysis.report import Analysis
 from ncs_gym.checks import (
     Array,
     DefaultInt,
@@ -41,9 +42,9 @@ from ncs_gym.controllers import Controller, LinearPolicy, make_controller
 from ncs_gym.controllers.mpc import NO_LAW
 from ncs_gym.envs.registry import DEFAULT_ENV, SUITE, check_env_id
 from ncs_gym.envs.seeds import MAX_SEED, episode_keys, first_episode_seed
-from ncs_gym.evaluation.episode import Realisation, as_env_seed
+from ncs_gym.evaluation.episode import Episode, Realisation, as_env_seed, record_episode
 from ncs_gym.evaluation.harness import score
-from ncs_gym.evaluation.placing import SIDE_BY_SIDE, open_venue, place_policies, scenario_for
+from ncs_gym.evaluation.placing import SIDE_BY_SIDE, Venue, open_venue, place_policies, scenario_for
 from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.returns import score_returns
 from ncs_gym.evaluation.rollouts import MAX_EPISODES
@@ -237,6 +238,8 @@ def show(
 ) -> None:
     """Draw one episode under each policy, with the same delays and noise. Needs the `plot` extra.
 
+    With set-points, a figure also shows each policy's response without the network.
+
     Args:
         policies: As for `evaluate`.
         out: The file to write: a figure (.png, .svg or .pdf) or an animation (.gif). Behind
@@ -274,11 +277,26 @@ def show(
             if is_animation:
                 episodes.save_animation(placement.on_task, realisation, path)
             else:
-                save(episodes.episode_figure(placement.on_task, realisation), path)
+                twins = _without_network(agents, realisation, options)
+                save(episodes.episode_figure(placement.on_task, realisation, twins), path)
         elif is_animation:
             films.save_films(placement.in_env, venue.envs[0], as_env_seed(seed), path)
         else:
             save(timeline.timeline_figure(placement.in_env, venue.envs[0], as_env_seed(seed)), path)
+
+
+def _without_network(
+    agents: Mapping[str, object], realisation: Realisation, options: Settings
+) -> dict[str, Episode]:
+    """With set-points, each agent's step response. Named controllers are designed for that."""
+    task = realisation.scenario.task
+    if task.tracking is None:
+        return {}
+    ideal = dataclasses.replace(realisation.scenario, task=task.with_ideal_links)
+    no_delays = {**(realisation.options or {}), "delays": None}
+    twin = dataclasses.replace(realisation, scenario=ideal, options=no_delays)
+    policies = place_policies(agents, Venue(ideal, envs=[]), options).on_task
+    return {name: record_episode(policy, twin) for name, policy in policies.items()}
 
 
 def make_sb3_env(

@@ -207,8 +207,10 @@ class PacketPolicy(BasePolicy):
         self._pending_count = len(self.layout.pending[0])
         low = action_space.low[:inputs].astype(np.float64)
         high = action_space.high[:inputs].astype(np.float64)
-        self.centre = (high + low) / 2
-        self.half_range = (high - low) / 2
+        is_uneven = self.layout.has_uneven_limits
+        self.centre = np.zeros(inputs) if is_uneven else (high + low) / 2
+        self.half_range = np.ones(inputs) if is_uneven else (high - low) / 2
+        self._limits = (low.astype(np.float32), high.astype(np.float32)) if is_uneven else (-1, 1)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return {
@@ -249,6 +251,8 @@ class PacketPolicy(BasePolicy):
 
     def converted(self, observations: Array) -> Array:
         """Measurements count from the origin, and inputs in units of half their range."""
+        for transform in self.layout.reordering:
+            observations = transform.observation(observations, steps=np.empty(0))
         result = np.array(observations, np.float32)
         count = self.layout.measurements
         result[:, :count] = observations[:, :count] - self.origin.cpu().numpy()
@@ -258,8 +262,13 @@ class PacketPolicy(BasePolicy):
         result[:, self._pending_columns] = (pending - centre) / half_range
         return result
 
+    def limited(self, entries: Array) -> Array:
+        """The inputs lie on the last axis."""
+        return entries.clip(*self._limits)
+
     def as_actions(self, packets: Array) -> Array:
-        actions = self.unscale_action(packets).astype(self.action_space.dtype)
+        actions = packets if self.layout.has_uneven_limits else self.unscale_action(packets)
+        actions = actions.astype(self.action_space.dtype)
         return actions.clip(self.action_space.low, self.action_space.high)
 
     def history(self) -> History | None:
@@ -367,7 +376,7 @@ class _Episodes:
         # What the env reports as applied is in these units.
         is_networked = remote_of(env) is not None
         self._applied_key = "applied_action" if is_networked else "applied_input"
-        self._applied_unit = policy.half_range if is_networked else task_of(env).max_input
+        self._applied_unit = policy.half_range if is_networked else task_of(env).input_unit
 
         envs = env.num_envs
         self._envs = np.arange(envs)
@@ -396,12 +405,12 @@ class _Episodes:
         slots = (self._clock - self._sent_ago) % self._layout.reach
         index = (slots, self._envs[:, None], self._pending_entries)
         means = self._means[index]
-        sent = (means + self._noise[index]).clip(-1, 1)
+        sent = self._policy.limited(means + self._noise[index])
         shown = observations[:, self._pending_columns].reshape(sent.shape)
         is_of_this_episode = (self._sent_ago <= self._steps[:, None])[..., None]
         if (is_of_this_episode & (np.abs(shown - sent) > _TOLERANCE)).any():
             raise changed_observations(self._env)
-        pending = np.where(is_of_this_episode, means.clip(-1, 1), shown)
+        pending = np.where(is_of_this_episode, self._policy.limited(means), shown)
         observations[:, self._pending_columns] = pending.reshape(len(observations), -1)
         return observations
 
@@ -424,7 +433,7 @@ class _Episodes:
         self._deviation[slot] = self._policy.noise.cpu().numpy()
         self._noise[slot] = self._deviation[slot] * torch.randn(self._noise[slot].shape).numpy()
         self._noise[slot, self.is_noise_free] = 0
-        packets = (self._means[slot] + self._noise[slot]).clip(-1, 1)
+        packets = self._policy.limited(self._means[slot] + self._noise[slot])
         return features, packets.reshape(len(packets), -1)
 
     def played(self, ages: Array) -> _Played:
@@ -445,8 +454,8 @@ class _Episodes:
     def advance(self, played: _Played, ages: Array, infos: list[dict[str, Any]]) -> None:
         """Past the step, in which the env must have applied what is `played`."""
         credited = played.credited[..., None]
-        meant = (credited * played.means).sum(axis=1).clip(-1, 1)
-        sent = (credited * (played.means + played.noise)).sum(axis=1).clip(-1, 1)
+        meant = self._policy.limited((credited * played.means).sum(axis=1))
+        sent = self._policy.limited((credited * (played.means + played.noise)).sum(axis=1))
         applied = np.array([info[self._applied_key] for info in infos]).reshape(sent.shape)
         applied = (applied - self._policy.centre) / self._applied_unit
         if (credited.any(axis=1) & (np.abs(applied - sent) > _TOLERANCE)).any():
@@ -867,7 +876,7 @@ class PacketPPO(OnPolicyAlgorithm):
         policy = self.policy
         acted = rollout.played.credited & rollout.is_noise_free[..., None]
         steps, envs, _ = acted.nonzero()
-        inputs = self._tensor(rollout.played.means[acted]).clamp(-1, 1)
+        inputs = self._tensor(policy.limited(rollout.played.means[acted]))
         needed = policy.usual_input.update(inputs, self._tensor(nearness[steps, envs] ** 2))
         if acted.any():
             wanted = _NOISE_PER_INPUT * needed

@@ -124,3 +124,4 @@ MAGLEV = {
 }
 SLOW_LAG = {"A": -0.01, "B": 0.01, "continuous": True, "dt": 0.01}
 REMOTE = {"sensor_network": "A", "C": [0, 2], "sensor_noise_std": 0.005}
+LAG = {"A": -0.5, "B": 1, "continuous": True, "dt": 0.1, "initial_state": 0, "noise_cov": 0}

@@ -16,6 +16,7 @@ from ncs_gym.policies.transforms import (
     Normalise,
     PacketBasis,
     Residual,
+    SetpointForward,
     TimeFeatures,
     Transform,
     TransformedPolicy,
@@ -79,6 +80,7 @@ NetworkPart: TypeAlias = Layer | BypassLayer | OddNetwork
 # These names, and their classes' fields, are the stored format.
 _CLASS_OF_KIND = {
     "affine": AffineObservation,
+    "setpoint": SetpointForward,
     "time": TimeFeatures,
     "basis": PacketBasis,
     "residual": Residual,

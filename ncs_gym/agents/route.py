@@ -31,6 +31,7 @@ from ncs_gym.controllers.compensator import (
 )
 from ncs_gym.controllers.estimator import EstimatedState
 from ncs_gym.controllers.linear import HOW_TO_PASS_K
+from ncs_gym.controllers.target import StateError
 from ncs_gym.envs.registry import DEFAULT_ENV
 from ncs_gym.envs.spaces import axes_of
 from ncs_gym.loop.task import Task
@@ -40,7 +41,7 @@ from ncs_gym.plants.realisation import StateSpace
 from ncs_gym.policies.functions import FunctionPolicy
 from ncs_gym.policies.memory import Sequential, is_sequential
 from ncs_gym.policies.protocol import Policy
-from ncs_gym.policies.transforms import TransformedPolicy
+from ncs_gym.policies.transforms import SetpointForward, Transform, TransformedPolicy
 from ncs_gym.prediction.by_name import for_networked_env, for_task
 from ncs_gym.prediction.pc import PredictingPc
 from ncs_gym.user_envs.containers import (
@@ -193,8 +194,9 @@ def _system_feedback(system: LinearSystem, interface: EnvInterface | None) -> Po
     # Our plants show a feedback their state, and take actions in units of their limit.
     A, B, C, D = for_measurements_of(task, system)
     outputs = task.output_matrix
-    unit = task.max_input[:, None]
-    return SystemFeedback(StateSpace(A, B @ outputs, C / unit, D @ outputs / unit))
+    unit = task.input_unit[:, None]
+    feedback = SystemFeedback(StateSpace(A, B @ outputs, C / unit, D @ outputs / unit))
+    return TransformedPolicy(feedback, [StateError(task)]) if task.tracking else feedback
 
 
 def _has_flat_spaces(interface: EnvInterface) -> bool:
@@ -216,9 +218,12 @@ def _reference_controller(
     task = assumed(task_of(env), options.get("assume"))
     feedback, notes = _feedback(options, EnvInterface.of_plant(task))
     controller = for_task(name, task, feedback, options)
+    transforms: list[Transform] = []
     if task.sensor:
-        return TransformedPolicy(controller, [EstimatedState.of(task)]), notes
-    return controller, notes
+        transforms.append(EstimatedState.of(task))
+    if task.tracking:  # the feedback sees it, as in the env without a network
+        transforms.append(SetpointForward(task.states, task.setpoint_size))
+    return TransformedPolicy(controller, transforms) if transforms else controller, notes
 
 
 def _controller_behind_networked(

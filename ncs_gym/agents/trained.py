@@ -20,7 +20,7 @@ from ncs_gym.agents.curve import CurvePoint, LearningCurve
 from ncs_gym.checks import Array, FilePath, InputError, Settings
 from ncs_gym.controllers import LinearPolicy
 from ncs_gym.loop.task import Task
-from ncs_gym.networks.settings import is_measured
+from ncs_gym.networks.settings import measured_in, with_each_measured
 from ncs_gym.policies.protocol import check_observation
 from ncs_gym.traces import Trace
 from ncs_gym.traces.archive import pack_traces, unpack_traces
@@ -117,9 +117,10 @@ class TrainedPolicy:
                 f"a policy was trained on the dynamics {dynamics!r}, and a folder imports no code "
                 "by itself. If you trust that module, name it: --set dynamics=MODULE:FUNCTION"
             )
-        settings = dict(self.training.settings)
-        for name, trace in self.traces.items():
-            settings[name] = {**settings[name], "trace": trace}
+        settings = with_each_measured(
+            self.training.settings,
+            lambda name, setting: {**setting, "trace": self.traces.get(name, setting["trace"])},
+        )
         # A module before the colon would be imported, and a folder runs no code.
         _, _, env_id = self.training.env.rpartition(":")
         return env_id, settings | changes
@@ -136,7 +137,7 @@ class TrainedPolicy:
 
     def as_linear(self, task: Task) -> LinearPolicy:
         """The same policy as a gain on ψ, which the theory can cost."""
-        if not self.actor.linear or task.acknowledge:
+        if not self.actor.linear or task.acknowledge or task.tracking:
             raise InputError(
                 "exact costs need a fixed linear gain, and this trained policy is not one: "
                 "use evaluate"
@@ -177,7 +178,8 @@ class TrainedPolicy:
         traces = _read_part(folder, manifest, "traces") if manifest.get("trace_sha256") else b""
         try:
             training = Training.from_dict(manifest)
-            paths = {name: training.settings[name]["trace"] for name in training.trace_sha256}
+            measured = measured_in(training.settings)
+            paths = {name: measured[name]["trace"] for name in training.trace_sha256}
             policy = cls(Actor.from_bytes(weights), training, unpack_traces(traces, paths))
             policy._check_shapes()
         except (LookupError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
@@ -195,10 +197,7 @@ class TrainedPolicy:
 
 def without_paths(settings: Settings) -> dict[str, Any]:
     """A measured network is known by its content, wherever its file lies."""
-    return {
-        name: {**value, "trace": None} if is_measured(value) else value
-        for name, value in settings.items()
-    }
+    return with_each_measured(settings, lambda _, setting: {**setting, "trace": None})
 
 
 def read_checkpoint(folder: Path) -> bytes:

@@ -3,10 +3,8 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ncs_gym import storage
 from ncs_gym.analysis.advice import advise
 from ncs_gym.analysis.figures import (
     INDEPENDENT_DELAYS,
@@ -23,13 +21,15 @@ from ncs_gym.analysis.figures import (
     unstable_figures,
 )
 from ncs_gym.analysis.long_runs import Trial, long_runs, without_input_limit
+from ncs_gym.analysis.mixtures import checked_cases, combined, mixture_note
 from ncs_gym.analysis.packet_length import (
     NO_SWEEP,
     Designer,
-    LengthSweep,
     sweep_for_advice,
     with_length,
+    without_costs,
 )
+from ncs_gym.analysis.report import Analysis, ExactResult
 from ncs_gym.checks import InputError, Settings
 from ncs_gym.controllers import Controller
 from ncs_gym.controllers.base import task_for
@@ -55,13 +55,13 @@ from ncs_gym.evaluation.settling import (
     linearisation_misleads,
     settling_notes,
 )
+from ncs_gym.evaluation.step_response import signal_notes
+from ncs_gym.loop.cases import episodes_differ, with_draw
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import IndependentNetwork
 from ncs_gym.networks.settings import rounding_notes
 from ncs_gym.plants.plant import LinearPlant
-from ncs_gym.reports.policy_tables import notes_with_floor, result_of
 from ncs_gym.reports.progress import Progress, no_progress, part_of
-from ncs_gym.reports.tables import Table, env_title, number
 from ncs_gym.theory import NotStabilisableError, UndecidedError
 from ncs_gym.theory.riccati import bearable_loss
 from ncs_gym.user_envs.scenario import Scenario
@@ -74,135 +74,6 @@ _MOST_CHECK_EPISODES = 500
 
 Design = Controller | Designer
 """A fixed controller, or a way to design one for any packet length."""
-
-
-@dataclass(frozen=True)
-class ExactResult:
-    """One policy's figures in an `Analysis`.
-
-    Attributes:
-        policy: Its name.
-        expected_cost: Of an episode.
-        long_run_cost: Of a step, once the start is forgotten. This and the next two are None for
-            gains that change with time.
-        spectral_radius: The factor by which the state's second moments grow in a step.
-        stable: Whether that radius is below 1.
-        packet_length: The figures for each packet length. Its `shortest_stable` and
-            `shortest_near_best` are the table's "stable from" and "recommended".
-        stand_in: What the figures assume that is not so, such as "delays were independent".
-        verdict: As the table gives it. It is "stable" or "unstable" alone only where that is
-            certain.
-        long_runs: Simulations at the recommended length or, for a python-control or SciPy
-            controller, at the env's.
-
-    Examples:
-        >>> ncs_gym.analyze("vci", packet_lengths=False)["vci"].spectral_radius < 1
-        True
-    """
-
-    policy: str
-    expected_cost: float
-    long_run_cost: float | None
-    spectral_radius: float | None
-    stable: bool | None
-    packet_length: LengthSweep | None = None
-    stand_in: str | None = None
-    verdict: str = "-"
-    long_runs: Trial | None = None
-
-    def cells(self) -> list[str]:
-        def marked(cell: str) -> str:
-            return f"{cell} (stand-in)" if self.stand_in and cell != "-" else cell
-
-        stable_from, recommended = _length_cells(self.packet_length)
-        return [
-            marked(number(self.spectral_radius, digits=5)),
-            self.verdict,
-            marked(number(self.expected_cost, digits=3)),
-            marked(number(self.long_run_cost, digits=4)),
-            marked(stable_from),
-            recommended,
-        ]
-
-
-@dataclass(frozen=True)
-class Analysis:
-    """What `analyze` returns. Print it for a table. `analysis["vci"]` is an `ExactResult`.
-
-    Attributes:
-        env: The env's id.
-        settings: The keywords that it was made with.
-        max_episode_steps: The length of an episode.
-        options: Those given to the reference controllers.
-        sequence_length: The entries in the env's packets.
-        exact: False if some policy's figures hold only for a simpler model. Its `stand_in` says
-            which.
-        floor: The least expected cost that any policy can have, where that is known.
-        notes: Sentences on what the figures do and do not show.
-        results: One for each policy.
-        bearable_loss: The share of independent losses beyond which no controller holds the plant.
-        empty_share: The share of steps in which the actuator's buffer is empty.
-        trace_sha256: The checksum of each measured network, by its keyword.
-
-    Examples:
-        >>> analysis = ncs_gym.analyze("vci", packet_lengths=False)
-        >>> analysis.exact, round(analysis.floor)
-        (True, 344)
-    """
-
-    env: str
-    settings: dict[str, Any]
-    max_episode_steps: int
-    options: dict[str, Any]
-    sequence_length: int
-    exact: bool
-    floor: float | None
-    notes: list[str]
-    results: list[ExactResult]
-    bearable_loss: float | None = None
-    empty_share: float | None = None
-    trace_sha256: dict[str, str] = dataclasses.field(default_factory=dict)
-
-    def __getitem__(self, policy: str) -> ExactResult:
-        return result_of(policy, self.results)
-
-    def to_dict(self) -> dict[str, Any]:
-        fields = dict(vars(self))
-        fields["results"] = [dataclasses.asdict(result) for result in self.results]
-        return storage.record("analysis", **fields)
-
-    def table(self) -> Table:
-        env = env_title(self.env, self.settings)
-        return Table(
-            title=f"{env}: packets of S = {self.sequence_length} entries",
-            header=[
-                "policy",
-                "radius",
-                "verdict",
-                "episode cost",
-                "long-run cost a step",
-                "stable from",
-                "recommended",
-            ],
-            rows=[[result.policy, *result.cells()] for result in self.results],
-            notes=notes_with_floor(self.floor, self.notes),
-        )
-
-    def __str__(self) -> str:
-        return str(self.table())
-
-
-def _length_cells(sweep: LengthSweep | None) -> tuple[str, str]:
-    """The table's "stable from" and "recommended"."""
-    if sweep is None:
-        return "-", "-"
-    judges_stability = any(point.stable is not None for point in sweep.points)
-    stable_from = _length_cell(sweep.shortest_stable) if judges_stability else "-"
-    return stable_from, _length_cell(sweep.shortest_near_best)
-
-
-def _length_cell(length: int | None) -> str:
-    return "none" if length is None else f"S = {length}"
 
 
 class _Finding(NamedTuple):
@@ -232,13 +103,24 @@ def analyze_designs(
 ) -> Analysis:
     task = scenario.task
     notes = _network_notes(task)
+    if episodes_differ(task):
+        notes.insert(0, mixture_note(task, checked_cases(task)))
+    if task.has_signals:
+        notes.append(
+            "Set-points and loads do not change a linear loop's stability. They do change its "
+            "costs, and whether its input stays within the limits: use evaluate for those."
+        )
+    notes += signal_notes(task, scenario.horizon)
     results = []
     controllers = {}
     for index, (name, design) in enumerate(designs.items()):
         part = part_of(progress, index, len(designs))
-        finding = _analyze_design(
-            name, design, scenario, packet_lengths=packet_lengths, progress=part
-        )
+        if episodes_differ(task):
+            finding = _analyze_cases(name, design, scenario, part)
+        else:
+            finding = _analyze_design(
+                name, design, scenario, packet_lengths=packet_lengths, progress=part
+            )
         results.append(finding.result)
         notes += finding.notes
         if finding.controller is not None:
@@ -261,14 +143,37 @@ def analyze_designs(
         **scenario.describe(),
         options=dict(options or {}),
         sequence_length=task.sequence_length,
-        exact=not estimated and not assumptions,
+        exact=not (estimated or assumptions or task.variation),
         floor=floor,
         notes=notes,
         results=results,
         trace_sha256=scenario.digests,
-        bearable_loss=bearable_loss(task),
+        bearable_loss=None if task.variation else bearable_loss(task),
         empty_share=empty_share(task.network, task.sequence_length),
     )
+
+
+def _analyze_cases(name: str, design: Design, scenario: Scenario, progress: Progress) -> _Finding:
+    """One controller, made for the whole task, in each case that an episode may draw."""
+    task = scenario.task
+    try:
+        controller = design if isinstance(design, Controller) else design(task)
+    except (NotStabilisableError, UndecidedError) as error:
+        result = ExactResult(name, math.nan, None, None, stable=None, verdict="cannot be designed")
+        return _Finding(result, None, [f"{name}: for the nominal plant and the mean law, {error}."])
+    cases = checked_cases(task)
+    findings = []
+    for done, case in enumerate(cases, start=1):
+        one = dataclasses.replace(scenario, task=with_draw(task, case.draw))
+        findings.append(
+            _analyze_design(name, controller, one, packet_lengths=False, progress=no_progress)
+        )
+        progress(done, len(cases))
+    result, remarks = combined(task, cases, [finding.result for finding in findings])
+    if result.long_runs:
+        remarks.append(f"there, {result.long_runs}.")
+    notes = [f"{name}: {remark}" for remark in remarks]
+    return _Finding(result, controller, notes + [f"{name} {note}" for note in sign_notes(design)])
 
 
 def _analyze_design(
@@ -316,7 +221,7 @@ def _analyze_design(
 
 
 def _network_notes(task: Task) -> list[str]:
-    note = loss_note(task)
+    note = "" if task.variation else loss_note(task)
     always_holds = task.packets.holds and task.sequence_length == 1
     if not always_holds:
         if task.packets.holds:
@@ -324,9 +229,9 @@ def _network_notes(task: Task) -> list[str]:
         else:
             used_up = "The buffer is empty"
         share = empty_share(task.network, task.sequence_length)
-        note = f"{used_up} in {share:.2%} of steps. {note}"
-    notes = [note]
-    if outgrows_outages(task):
+        note = f"{used_up} in {share:.2%} of steps. {note}".strip()
+    notes = [note] if note else []
+    if outgrows_outages(task) and not task.variation:
         notes.append(outage_note(task))
     if not task.has_lqr:
         notes.append(
@@ -347,7 +252,7 @@ def _simulation_notes(controllers: Mapping[str, Controller], task: Task, horizon
     for name, controller in controllers.items():
         judge_first_episodes(controller, outcomes[name], task, horizon=horizon, first_seed=0)
     notes = limit_notes(outcomes, task, POOR_GUIDE)
-    return notes + runaway_notes(outcomes) + settling_notes(outcomes)
+    return notes + runaway_notes(outcomes) + settling_notes(outcomes, task)
 
 
 def _verdict(figures: Figures, controller: Controller | None, task: Task) -> str:
@@ -427,7 +332,7 @@ def _with_packet_lengths(
     """The result with a sweep and a length that long runs bear out, and remarks on them."""
     sweep = sweep_for_advice(design, task, horizon, progress)
     assumed = theory.stand_in or stand_in(task, knows_age=False)
-    exact = bool(sweep.points) and not assumed
+    exact = bool(sweep.points) and not assumed and not task.has_signals
     remarks = []
     if not sweep.complete:
         remarks.append(
@@ -447,6 +352,8 @@ def _with_packet_lengths(
 
     if task.sensor:
         sweep = NO_SWEEP  # as the sweep's costs leave out the sensor's noise
+    if task.has_signals:
+        sweep = without_costs(sweep)
     sweep = dataclasses.replace(sweep, shortest_near_best=length)
     return dataclasses.replace(theory, packet_length=sweep, long_runs=trial), remarks
 

@@ -31,6 +31,9 @@ class Figures(NamedTuple):
 
 
 def figures_of(controller: Controller, task: Task, horizon: int) -> Figures:
+    if task.has_signals:
+        figures = figures_of(controller, task.without_signals, horizon=1)
+        return figures._replace(expected_cost=math.nan, long_run_cost=None)
     task = task_for(controller, task)
     if isinstance(controller, Estimated):
         if not is_hopeless(task):

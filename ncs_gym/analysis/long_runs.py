@@ -49,7 +49,7 @@ class Trial:
         episode_cost: Of a run's first steps, as many as an episode has.
         long_run_cost: Of a step, over a run's second half. A crashed run counts with all its cost.
         worst_state: The index of the state that strayed furthest, against its usual size.
-        worst_value: How far it strayed.
+        worst_value: How far it strayed from the set-point's steady state, or from 0.
         worst_excursion: That value divided by the state's usual size.
         saturation_share: The share of steps in which an input was at its limit.
         still_growing: Whether the runs' second halves stray clearly further than their first.
@@ -103,6 +103,9 @@ def run_length(task: Task, controller: Controller | None = None) -> int:
         loops.append(controller.ideal_step)
     slowest_rate = min(abs(1 - spectral_radius(loop)) for loop in loops)
     steps = _TIME_CONSTANTS / max(slowest_rate, 1e-9)
+    # The second half of a run should come after the last set-point and load.
+    for schedule in task.schedules.values():
+        steps = max(steps, 2 * schedule.steps.max(initial=0))
     return min(_FEWEST_STEPS * math.ceil(steps / _FEWEST_STEPS), _MOST_STEPS)
 
 
@@ -136,7 +139,7 @@ def _run_trial(
         counted = tally.counting.copy()
         rollout.advance(1)
         peaks = early_peaks if step <= half else late_peaks
-        np.fmax(peaks, np.abs(rollout.states * counted).max(axis=1), out=peaks)
+        np.fmax(peaks, np.abs(rollout.deviations * counted).max(axis=1), out=peaks)
         if step == episode_end:
             episode_costs = tally.costs.copy()
         if step == half:
@@ -207,7 +210,8 @@ def settling_of(runs: Runs, tally: Tally, ran_away: Array) -> Settling:
 
 
 def without_input_limit(task: Task) -> Task:
-    return dataclasses.replace(task, max_input=np.minimum(1e9 * task.max_input, MAX_MAGNITUDE))
+    wide = np.minimum(1e9 * task.input_unit, MAX_MAGNITUDE)
+    return dataclasses.replace(task, max_input=wide, min_input=None)
 
 
 class _EvenReplay(ReplayNetwork):

@@ -12,12 +12,19 @@ from ncs_gym import storage
 from ncs_gym.analysis.advice import Advice, advise
 from ncs_gym.analysis.figures import empty_share, loss_note, stand_in
 from ncs_gym.analysis.long_runs import Trial
-from ncs_gym.analysis.packet_length import NO_SWEEP, Designer, LengthSweep, sweep_for_advice
+from ncs_gym.analysis.packet_length import (
+    NO_SWEEP,
+    Designer,
+    LengthSweep,
+    sweep_for_advice,
+    without_costs,
+)
 from ncs_gym.checks import FilePath, InputError, Settings, as_flag
 from ncs_gym.controllers import make_controller
 from ncs_gym.controllers.vci import vci
 from ncs_gym.envs.registry import DEFAULT_ENV
 from ncs_gym.evaluation.caveats import late_notes, links_of, measured_notes
+from ncs_gym.loop.cases import episodes_differ
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.link import WHEN_EMPTY
 from ncs_gym.networks.models import IndependentNetwork
@@ -169,6 +176,11 @@ def analyze_network(
     measured = {link: {**network, "trace": trace} for link in links}
     scenario = Scenario.of(env, {**settings, **measured})
     task = scenario.task
+    if episodes_differ(task):
+        raise InputError(
+            "a packet length is found for one plant and one network: leave out vary and one_of. "
+            "Then check that length with them, by analyze and evaluate"
+        )
 
     notes = [
         *trace.notes,
@@ -191,12 +203,14 @@ def analyze_network(
         lengths[other_kind], note = _other_actuator(controller, scenario, when_empty=other_kind)
         notes.append(note)
 
-        exact = stand_in(task, knows_age=False) is None
+        exact = stand_in(task, knows_age=False) is None and not task.has_signals
         advice = advise(_designer(controller), task, scenario.horizon, sweep=sweep, exact=exact)
         lengths[task.when_empty] = advice.length
         trial = advice.trial
         answer = f"{_advice_in_words(controller, advice, task)} {_theory_in_words(sweep)}"
 
+    if sweep and task.has_signals:
+        sweep = without_costs(sweep)
     length = lengths[task.when_empty]
     delay_law = task.network.delay_law
     arrival_share = float(delay_law.sum())

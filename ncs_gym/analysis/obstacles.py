@@ -49,7 +49,10 @@ def obstacles(design: Designer, task: Task, horizon: int) -> str:
         )
     unlimited = without_input_limit(task)
     if long_runs(design(unlimited), unlimited, horizon).holds:
-        limits = ", ".join(f"{limit:g}" for limit in task.max_input)
+        limits = ", ".join(
+            f"{high:g}" if low == -high else f"{low:g} to {high:g}"
+            for low, high in zip(*task.input_range, strict=True)
+        )
         causes.append(f"The obstacle is the input limit of {limits}: without it, no run fails.")
     if causes:
         return " ".join(causes)

@@ -82,7 +82,16 @@ def sweep_for_advice(
     """A sensor that gives every state at once adds the same error at every length."""
     if task.sensor and not task.sensor.is_immediate:
         return NO_SWEEP
-    return _sweep_lengths(design, task.without_sensor, horizon, progress)
+    return _sweep_lengths(design, task.without_sensor.without_signals, horizon, progress)
+
+
+def without_costs(sweep: LengthSweep) -> LengthSweep:
+    """For a task with set-points or loads, which a sweep leaves out."""
+    points = [
+        dataclasses.replace(point, expected_cost=math.nan, long_run_cost=None)
+        for point in sweep.points
+    ]
+    return dataclasses.replace(sweep, best_cost=None, points=points)
 
 
 def _sweep_lengths(design: Designer, task: Task, horizon: int, progress: Progress) -> LengthSweep:

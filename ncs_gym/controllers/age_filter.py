@@ -3,7 +3,8 @@
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.controllers.base import Controller, Memory, clip_actions
+from ncs_gym.controllers.base import Controller, Memory, as_stored
+from ncs_gym.controllers.target import Target
 from ncs_gym.loop.actuator import due_now
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.link import input_rows
@@ -36,7 +37,7 @@ class AgeFilter:
         batch = packets.shape[1]
         actions = np.concatenate([packets[:m], observations[self._due_rows], last_action])
         by_age = actions.reshape(-1, m, batch).swapaxes(0, 1)
-        return by_age * self._task.max_input[:, None, None]
+        return by_age * self._task.input_unit[:, None, None]
 
     def predict(self, belief: Array) -> Array:
         """The belief one step later, with no evidence."""
@@ -76,12 +77,16 @@ class AgeAwareController(Controller):
     def law(self) -> AgeGains:
         return self._gains
 
+    @property
+    def constant_terms(self) -> Array:
+        return self._gains.tables[..., -1]
+
     def _first_memory(self, observations: Array) -> Memory:
         task = self.task
         batch = observations.shape[1]
         belief = np.zeros((task.packets.reach + 1, batch))
         belief[task.first_age] = 1.0
-        default = clip_actions(task.default_action) * task.max_input
+        default = task.default_action.astype(np.float32) * task.input_unit
         candidates = np.tile(default[:, None, None], (1, *belief.shape))
         steps = np.zeros(batch, np.int64)
         return belief, steps, observations[: task.states], candidates
@@ -91,7 +96,11 @@ class AgeAwareController(Controller):
         return np.tensordot(self._gains.tables[table], psi, 1)
 
     def _act(
-        self, observations: Array, memory: Memory, states_are_true: Array | bool = True
+        self,
+        observations: Array,
+        memory: Memory,
+        target: Target,
+        states_are_true: Array | bool = True,
     ) -> tuple[Array, Memory]:
         """`states_are_true` tells where this state and the last are no estimates."""
         task = self.task
@@ -116,11 +125,12 @@ class AgeAwareController(Controller):
             # The last input matters only if its packet is about to pass out of reach, or has.
             weights = belief[-2:] + _PRIOR_FLOOR
             last_input = (candidates[:, -2:] * weights).sum(axis=1) / weights.sum(axis=0)
-            last_action = last_input / task.max_input[:, None]
-            psi = np.vstack([observations[: task.augmented_size], last_action, np.ones(batch)])
+            last_action = last_input / task.input_unit[:, None]
+            psi = np.vstack([observations[: task.augmented_size], last_action])
         else:
-            last_action = candidates[:, -1] / task.max_input[:, None]
-            psi = np.vstack([observations[: task.augmented_size], np.ones(batch)])
+            last_action = candidates[:, -1] / task.input_unit[:, None]
+            psi = observations[: task.augmented_size]
+        psi = np.vstack([target.deviations(psi), np.ones(batch)])
 
         # Episodes that are at different steps may need different tables of gains.
         packets = np.empty((task.packet_size, batch))
@@ -129,7 +139,10 @@ class AgeAwareController(Controller):
             uses_table = tables == table
             episodes = slice(None) if uses_table.all() else uses_table  # a slice copies nothing
             by_age = self._packets_by_age(table, psi[:, episodes])
+            if self.on_default is not None:
+                by_age -= self.on_default[table] @ target.actions[:, episodes]
             packets[:, episodes] = np.einsum("ab,aub->ub", belief[:, episodes], by_age)
+        packets = target.added_to(packets)
 
-        candidates = self._filter.candidates(observations, clip_actions(packets), last_action)
+        candidates = self._filter.candidates(observations, as_stored(task, packets), last_action)
         return packets, (belief, steps + 1, state.copy(), candidates)

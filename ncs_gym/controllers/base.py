@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError, as_array
+from ncs_gym.controllers.target import Target
 from ncs_gym.loop.task import Task
 from ncs_gym.policies.batches import FLAT, is_single
 from ncs_gym.policies.protocol import check_observation
@@ -14,17 +15,42 @@ from ncs_gym.theory import AgeGains, LinearLaw
 Memory = tuple[Array, ...]
 
 
-class BatchPolicy(ABC):
-    """Speaks the protocol for a subclass that maps columns of observations to packets."""
+class Controller(ABC):
+    """A policy designed for a task, which the theory can cost through its `law`.
 
-    observation_size: int
+    It speaks the protocol for a subclass that maps columns of observations to packets. That gets
+    the observations without their set-point, and the set-point's `Target` beside them.
+    """
+
+    is_plain_vci = False
+    """Whether it is the reference of the ratios, on its own task."""
+    on_default: Array | None = None
+    """The slope of `constant_terms` by the default action, with an axis for the inputs last."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.observation_size = task.observation_size
+
+    def runs_on(self, task: Task) -> Task:
+        """The task on which it is scored, in a comparison on this one."""
+        return task
+
+    @property
+    @abstractmethod
+    def law(self) -> LinearLaw | AgeGains:
+        """The controller without its input limit and set-point, for `theory.closed_loop`."""
+
+    @property
+    def constant_terms(self) -> Array | None:
+        """What it adds to its packets for the default input's sake, if anything."""
+        return None
 
     def _first_memory(self, observations: Array) -> Memory:
         """The memory at an episode's start: arrays with the batch on their last axis."""
         return ()
 
     @abstractmethod
-    def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
+    def _act(self, observations: Array, memory: Memory, target: Target) -> tuple[Array, Memory]:
         """Packets (S·m, batch) and the next memory, for float64 observations (size, batch)."""
 
     def predict(
@@ -37,8 +63,10 @@ class BatchPolicy(ABC):
         """Actions and the next state. Pass the state back, with `episode_start` after a reset."""
         observation = check_observation(observation, self.observation_size)
         columns = observation.reshape(-1, self.observation_size).T.astype(np.float64)
-        packets, memory = self._act(columns, self._memory(columns, state, episode_start))
-        actions = clip_actions(packets).T
+        target = Target.shown_in(self.task, columns)
+        columns = columns[: len(columns) - self.task.setpoint_size]
+        packets, memory = self._act(columns, self._memory(columns, state, episode_start), target)
+        actions = as_stored(self.task, packets).T
         if is_single(observation, FLAT):
             actions = actions[0]
         next_state = tuple(part.T for part in memory)
@@ -63,29 +91,9 @@ class BatchPolicy(ABC):
         return tuple(np.where(starts, new, old) for new, old in zip(first, memory, strict=True))
 
 
-def clip_actions(packets: Array) -> Array:
-    """Packets as the actuator stores them."""
-    return packets.clip(-1, 1).astype(np.float32)
-
-
-class Controller(BatchPolicy):
-    """A policy designed for a task, which the theory can cost through its `law`."""
-
-    is_plain_vci = False
-    """Whether it is the reference of the ratios, on its own task."""
-
-    def __init__(self, task: Task) -> None:
-        self.task = task
-        self.observation_size = task.observation_size
-
-    def runs_on(self, task: Task) -> Task:
-        """The task on which it is scored, in a comparison on this one."""
-        return task
-
-    @property
-    @abstractmethod
-    def law(self) -> LinearLaw | AgeGains:
-        """The controller without its input limit, for `theory.closed_loop`."""
+def as_stored(task: Task, packets: Array) -> Array:
+    """Columns of packets, as the actuator stores them."""
+    return task.limited(packets).astype(np.float32)
 
 
 def feedback_model(task: Task, gain: ArrayLike | None) -> tuple[Array, Array, Array]:
@@ -94,7 +102,7 @@ def feedback_model(task: Task, gain: ArrayLike | None) -> tuple[Array, Array, Ar
         gain = task.lqr_gain
     K = np.atleast_2d(as_array("gain", gain))
     K = as_array("gain", K, (task.inputs, task.states))
-    return task.plant.A, task.plant.B * task.max_input, K / task.max_input[:, None]
+    return task.plant.A, task.plant.B * task.input_unit, K / task.input_unit[:, None]
 
 
 def is_yardstick(policy: object, task: Task) -> bool:

@@ -1,9 +1,12 @@
 """Makes a reference controller from its name."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ncs_gym.checks import InputError, Settings, check_names, keywords_of, unknown
+import numpy as np
+
+from ncs_gym.checks import Array, InputError, Settings, check_names, keywords_of, unknown
 from ncs_gym.controllers.base import Controller
 from ncs_gym.controllers.estimator import Estimated
 from ncs_gym.controllers.mpc import ModelPredictive
@@ -65,11 +68,32 @@ def make_controller(name: str, task: Task, time_limit: int | None, /, **options:
     task = assumed(task, assume)
     if options.get("gain") is None:
         check_stabilisable(task.plant)
-    controller = CONTROLLERS[name](task.without_sensor, **options)
+    design = functools.partial(CONTROLLERS[name], **options)
+    controller = design(task.without_sensor)
+    if task.tracking and not task.packets.holds:
+        controller.on_default = _slope_by_default(design, controller)
     if task.sensor and controller.runs_on(task).sensor:
         controller = Estimated(task, controller)
     controller.is_plain_vci = name == "vci" and not (options or assume)
     return controller
+
+
+def _slope_by_default(design: Callable[[Task], Controller], controller: Controller) -> Array | None:
+    """The default input stays as it is under a set-point, so its deviation changes."""
+    terms = controller.constant_terms
+    if terms is None:
+        return None
+    task = controller.task
+    low, high = task.input_range
+    farther_limits = np.where(2 * task.default_input < low + high, high, low)
+    slopes = []
+    for index in range(task.inputs):
+        default_input = task.default_input.copy()
+        default_input[index] = farther_limits[index]
+        other = task.changed(default_input=default_input)
+        change = (other.default_action - task.default_action)[index]
+        slopes.append((design(other).constant_terms - terms) / change)
+    return np.stack(slopes, axis=-1)
 
 
 def assumed(task: Task, assume: Settings | None) -> Task:
@@ -88,7 +112,7 @@ def assumed(task: Task, assume: Settings | None) -> Task:
     if believed.interface != task.interface:
         raise InputError(
             "assume may change the plant, noise, costs and network, but not the sizes, the input "
-            "limit, acknowledge, C, when_empty or its reach: these give observations and actions "
-            "their meaning"
+            "limits, acknowledge, C, tracked, when_empty or its reach: these give observations and "
+            "actions their meaning"
         )
     return believed

@@ -1,10 +1,11 @@
-"""A user's own linear controller, such as a PID: u = C·(0 − y), from a zero state."""
+"""A user's own linear controller, such as a PID: u = C·(r − y), from a zero state."""
 
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers.base import Controller, Memory
-from ncs_gym.loop.runaway import first_moments, loop_sizes
+from ncs_gym.controllers.target import Target
+from ncs_gym.loop.runaway import first_moments, load_peaks, loop_sizes
 from ncs_gym.loop.task import Task
 from ncs_gym.plants.lti import LinearSystem, sampled_controller
 from ncs_gym.plants.realisation import StateSpace
@@ -81,7 +82,7 @@ class Compensator(Controller):
         self._as_given = system
         self.system = for_measurements_of(task, system)
         A, B, C, D = self.system
-        one_entry = np.hstack([D, C]) / task.max_input[:, None]
+        one_entry = np.hstack([D, C]) / task.input_unit[:, None]
         no_constant_term = ((0, 0), (0, 1))  # a law acts on [y, the controller's state, 1]
         self._law = OutputLaw(
             gain=np.pad(np.tile(one_entry, (task.sequence_length, 1)), no_constant_term),
@@ -113,12 +114,14 @@ class Compensator(Controller):
         if task.sensor:
             sensor_noise_effect = np.vstack([task.plant.B @ D, B]) * task.sensor.noise_std
             noise += sensor_noise_effect @ sensor_noise_effect.T
-        return loop_sizes(self.ideal_step, start, noise)[: task.states]
+        sizes = loop_sizes(self.ideal_step, start, noise)[: task.states]
+        return np.fmax(sizes, load_peaks(task, self.ideal_step))
 
     def _first_memory(self, observations: Array) -> Memory:
         return (np.zeros((len(self.system.A), observations.shape[1])),)
 
-    def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
-        outputs_and_state = np.vstack([observations[: self.task.outputs], *memory])
+    def _act(self, observations: Array, memory: Memory, target: Target) -> tuple[Array, Memory]:
+        outputs = observations[: self.task.outputs] - self.task.output_matrix @ target.states
+        outputs_and_state = np.vstack([outputs, *memory])
         packets = self._law.gain[:, :-1] @ outputs_and_state
         return packets, (_bounded(self._law.update[:, :-1] @ outputs_and_state),)

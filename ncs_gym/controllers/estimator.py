@@ -12,7 +12,8 @@ import numpy as np
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers.age_filter import AgeAwareController
-from ncs_gym.controllers.base import Controller, Memory, clip_actions
+from ncs_gym.controllers.base import Controller, Memory
+from ncs_gym.controllers.target import Target
 from ncs_gym.loop.actuator import due_now
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.link import input_rows
@@ -55,6 +56,11 @@ class Estimator:
     default_action: Array
     holds: Array
     acknowledged: Array
+    # Older folders lack these.
+    setpoints: Array | int = 0
+    """How many numbers follow the ages, at an observation's end. They pass through."""
+    low: Array | float = -1.0
+    high: Array | float = 1.0
 
     @classmethod
     def of(cls: type[_Estimator], task: Task) -> _Estimator:
@@ -65,7 +71,7 @@ class Estimator:
             )
         return cls(
             A=task.plant.A,
-            B=task.plant.B * task.max_input,
+            B=task.plant.B * task.input_unit,
             C=sensor.C,
             noise_cov=task.noise_cov,
             sensor_noise_std=sensor.noise_std,
@@ -75,9 +81,12 @@ class Estimator:
             start_cov=task.initial_cov,
             age_law=age_law(task.network, task.packets.reach),
             due=task.outputs + input_rows(due_now(task.packets), task.inputs),
-            default_action=clip_actions(task.default_action),
+            default_action=task.default_action.astype(np.float32),
             holds=np.array(task.packets.holds),
             acknowledged=np.array(task.acknowledge),
+            setpoints=np.array(task.setpoint_size),
+            low=task.action_range[0],
+            high=task.action_range[1],
         )
 
     @cached_property
@@ -92,6 +101,10 @@ class Estimator:
             reach=int(self.sensor_reach),
         )
 
+    def age_column(self, observations: Array) -> int:
+        """That of the measurement's age. An acknowledged age stands before it."""
+        return observations.shape[1] - 1 - int(self.setpoints)
+
     def first_memory(self, batch: int) -> Memory:
         """The belief, then the measurement's age (−1 before any), and the input for each age."""
         belief = self.kalman.prior(self.start_mean, self.start_cov, batch)
@@ -100,13 +113,14 @@ class Estimator:
         return *belief, measurement_age, candidates
 
     def estimate(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
-        """[x̂, η] and the acknowledged age, if any; and the memory."""
+        """[x̂, η], then the acknowledged age and the set-point, if any; and the memory."""
         belief = Belief(*memory[_BELIEF])
         previous_age = memory[_MEASUREMENT_AGE]
         candidates = memory[_CANDIDATES]
         outputs = len(self.C)
         y = observations[:, :outputs]
-        age = observations[:, -1].astype(np.int64)
+        age_column = self.age_column(observations)
+        age = observations[:, age_column].astype(np.int64)
 
         input_mean, input_cov = self._last_input(observations, belief, candidates)
         belief = self.kalman.after_input(belief, input_mean, input_cov)
@@ -116,7 +130,8 @@ class Estimator:
         fresh = (age <= previous_age) | ~under_way
         belief = self.kalman.after_measurement(belief, y, age, fresh=fresh)
 
-        plain = np.hstack([self.kalman.mean(belief), observations[:, outputs:-1]])
+        passed_on = observations[:, outputs:age_column], observations[:, age_column + 1 :]
+        plain = np.hstack([self.kalman.mean(belief), *passed_on])
         return plain, (*belief, age, candidates)
 
     def sent(self, packets: Array, observations: Array, memory: Memory) -> Memory:
@@ -126,7 +141,7 @@ class Estimator:
             when_empty = Belief(*memory[_BELIEF]).inputs[:, 0]
         else:
             when_empty = memory[_CANDIDATES][:, -1]
-        newest = clip_actions(packets[:, :m])
+        newest = packets[:, :m].clip(self.low, self.high).astype(np.float32)
         candidates = np.hstack([newest, observations[:, self.due], when_empty])
         return *memory[:_CANDIDATES], candidates.reshape(len(packets), -1, m)
 
@@ -135,7 +150,7 @@ class Estimator:
     ) -> tuple[Array, Array]:
         """The mean and the covariance of the input that acted at the last step."""
         if self.acknowledged:
-            acknowledged_age = observations[:, -2].astype(np.int64)
+            acknowledged_age = observations[:, self.age_column(observations) - 1].astype(np.int64)
             known = candidates[np.arange(len(candidates)), acknowledged_age]
             return known, np.zeros((*known.shape, known.shape[1]))
         mean = np.einsum("a,bam->bm", self.age_law, candidates)
@@ -156,7 +171,7 @@ class Estimated(Controller):
     def __init__(self, task: Task, inner: Controller) -> None:
         super().__init__(task)
         self.inner = inner
-        self.estimator = Estimator.of(task)
+        self.estimator = Estimator.of(task.without_signals)  # `_act` is shown no set-point
         self._estimator_parts = len(self.estimator.first_memory(batch=1))
 
     @property
@@ -169,7 +184,7 @@ class Estimated(Controller):
         estimator_columns = [part.T for part in self.estimator.first_memory(batch)]
         return *estimator_columns, *inner_memory
 
-    def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
+    def _act(self, observations: Array, memory: Memory, target: Target) -> tuple[Array, Memory]:
         estimator_memory = tuple(part.T for part in memory[: self._estimator_parts])
         inner_memory = memory[self._estimator_parts :]
         previous_age = estimator_memory[_MEASUREMENT_AGE]
@@ -180,9 +195,9 @@ class Estimated(Controller):
             # Only the step between two true states shows which input acted.
             age = observations[-1]
             states_are_true = sensor.gives_the_state & (previous_age == 0) & (age == 0)
-            packets, inner_memory = self.inner._act(plain.T, inner_memory, states_are_true)
+            packets, inner_memory = self.inner._act(plain.T, inner_memory, target, states_are_true)
         else:
-            packets, inner_memory = self.inner._act(plain.T, inner_memory)
+            packets, inner_memory = self.inner._act(plain.T, inner_memory, target)
 
         estimator_memory = self.estimator.sent(packets.T, observations.T, estimator_memory)
         estimator_columns = [part.T for part in estimator_memory]

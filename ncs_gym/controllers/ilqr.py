@@ -1,5 +1,7 @@
 """Iterative LQR with input limits, for a batch on the last axis. Inputs are in action units.
 
+States and inputs are deviations from the target.
+
 After Tassa, Mansard and Todorov, *Control-limited differential dynamic programming* (2014).
 """
 
@@ -8,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ncs_gym.checks import Array
+from ncs_gym.controllers.target import Target
 from ncs_gym.loop.task import Task
 from ncs_gym.plants.plant import jacobians
 
@@ -24,8 +27,16 @@ class Trajectory(NamedTuple):
     """(steps, m, batch): the expected inputs v."""
 
 
+class Problem(NamedTuple):
+    """What differs between episodes, besides the state."""
+
+    centres: Array
+    """(steps, m, batch)."""
+    target: Target
+
+
 class Planner:
-    """Minimises the stage costs plus the LQR value xᵀPx at the end, for v in c ± r.
+    """Minimises the stage costs plus the LQR value xᵀPx at the end, for v in c + r·[low, high].
 
     The share w(j) is the chance that the new input u acts at step j, and the centre c(j) what is
     expected otherwise, so v = c + w·u. The room r(j) is at most w(j). A stage costs
@@ -37,30 +48,32 @@ class Planner:
         self._task = task
         self._shares = shares
         self._rooms = rooms
-        self._max_input = task.max_input[:, None]
+        self._input_unit = task.input_unit[:, None]
         self._Q = task.dt * task.Q
         self._P = task.lqr_values
         self._weights, self._scatters = _input_weights(task, shares)
-        self._lqr_gain = task.lqr_gain / self._max_input
+        self._lqr_gain = task.lqr_gain / self._input_unit
 
-    def by_lqr(self, state: Array, centres: Array, first_step: int = 0) -> Trajectory:
+    def by_lqr(self, state: Array, problem: Problem, first_step: int = 0) -> Trajectory:
         """A plan from `first_step` on, by the clipped LQR."""
+        centres, target = problem
+        low, high = self._limits(target)
         states = [state]
         inputs = []
         for centre, share in zip(centres[first_step:], self._shares[first_step:], strict=True):
             x = states[-1]
-            v = centre + share * (-self._lqr_gain @ x).clip(-1, 1)
-            next_x = self._next_states(x[:, None], v[:, None])[:, 0]
+            v = centre + share * (-self._lqr_gain @ x).clip(low, high)
+            next_x = self._next_states(x[:, None], v[:, None], target)[:, 0]
             inputs.append(v)
             states.append(np.where(np.abs(next_x) < _LARGEST_STATE, next_x, x))
         return Trajectory(np.array(states), np.array(inputs))
 
-    def improved(self, plan: Trajectory, state: Array, centres: Array) -> Trajectory:
+    def improved(self, plan: Trajectory, state: Array, problem: Problem) -> Trajectory:
         """One iteration, from this state. Where it fails, the plan stays as it is."""
         with np.errstate(all="ignore"):
-            changes, gains = self._backward_pass(plan, centres)
+            changes, gains = self._backward_pass(plan, problem)
             states, inputs, costs = self._forward_pass(
-                plan, state, centres, changes=changes, gains=gains
+                plan, state, problem, changes=changes, gains=gains
             )
         costs = np.where(costs < np.inf, costs, np.inf)  # argmin would pick a NaN
         best = costs.argmin(axis=0)
@@ -71,15 +84,23 @@ class Planner:
             inputs=np.where(succeeded, inputs[:, :, best, episodes], plan.inputs),
         )
 
-    def _next_states(self, states: Array, inputs: Array) -> Array:
-        """The plant's step, for arrays with an axis for the step sizes before the batch."""
-        stacked = np.concatenate([states, inputs * self._max_input[:, None]])
-        stacked = stacked.reshape(len(stacked), 1, -1)
-        return self._task.plant.step_together(stacked, imagined=True).reshape(states.shape)
+    def _limits(self, target: Target) -> tuple[Array, Array]:
+        low, high = self._task.action_range
+        return low[:, None] - target.actions, high[:, None] - target.actions
 
-    def _backward_pass(self, plan: Trajectory, centres: Array) -> tuple[Array, Array]:
+    def _next_states(self, states: Array, inputs: Array, target: Target) -> Array:
+        """The plant's step, for arrays with an axis for the step sizes before the batch."""
+        rest = target.states[:, None]
+        actions = inputs + target.actions[:, None]
+        stacked = np.concatenate([states + rest, actions * self._input_unit[:, None]])
+        stacked = stacked.reshape(len(stacked), 1, -1)
+        return self._task.plant.step_together(stacked, imagined=True).reshape(states.shape) - rest
+
+    def _backward_pass(self, plan: Trajectory, problem: Problem) -> tuple[Array, Array]:
         """Each step's change of v, and its gain on the state's deviation."""
         n = self._task.states
+        centres, target = problem
+        low, high = self._limits(target)
         steps, m, batch = plan.inputs.shape
         changes = np.empty((steps, m, batch))
         gains = np.empty((steps, m, n, batch))
@@ -94,8 +115,9 @@ class Planner:
             room = self._rooms[step]
 
             # g and H are the same on [x, v], a step earlier.
-            J = jacobians(self._task.plant, np.vstack([x, v * self._max_input]), imagined=True)
-            J[:, n:] *= self._max_input
+            point = np.vstack([x + target.states, (v + target.actions) * self._input_unit])
+            J = jacobians(self._task.plant, point, imagined=True)
+            J[:, n:] *= self._input_unit
             g = np.einsum("isb,ib->sb", J, slope)
             H = np.einsum("isb,itb->stb", J, np.einsum("ijb,jtb->itb", curvature, J))
             g[:n] += self._Q @ x
@@ -105,7 +127,11 @@ class Planner:
 
             cross = H[n:, :n]
             change, gain = _solve_box_qp(
-                H=H[n:, n:], cross=cross, g=g[n:], low=-room - offset, high=room - offset
+                H=H[n:, n:],
+                cross=cross,
+                g=g[n:],
+                low=room * low - offset,
+                high=room * high - offset,
             )
             changes[step] = change
             gains[step] = gain
@@ -115,10 +141,12 @@ class Planner:
         return changes, gains
 
     def _forward_pass(
-        self, plan: Trajectory, state: Array, centres: Array, *, changes: Array, gains: Array
+        self, plan: Trajectory, state: Array, problem: Problem, *, changes: Array, gains: Array
     ) -> tuple[Array, Array, Array]:
         """States, inputs and costs, with an axis for the step sizes before the batch."""
         steps, m, batch = plan.inputs.shape
+        centres, target = problem
+        low, high = self._limits(target)
         states = np.empty((steps + 1, len(state), len(_STEP_SIZES), batch))
         inputs = np.empty((steps, m, len(_STEP_SIZES), batch))
         costs = np.zeros(states.shape[2:])
@@ -129,9 +157,9 @@ class Planner:
             room = self._rooms[step]
             unclipped = plan.inputs[step][:, None] + _STEP_SIZES * changes[step][:, None]
             unclipped += np.einsum("usb,sab->uab", gains[step], x - plan.states[step][:, None])
-            offset = (unclipped - centre).clip(-room, room)
+            offset = (unclipped - centre).clip(room * low[:, None], room * high[:, None])
             inputs[step] = centre + offset
-            states[step + 1] = self._next_states(x, inputs[step])
+            states[step + 1] = self._next_states(x, inputs[step], target)
             costs += _quadratic(self._Q, x) + _quadratic(weights, offset)
             costs -= 2 * np.einsum("ub,uab->ab", self._scatters[step] @ centres[step], offset)
         return states, inputs, costs + _quadratic(self._P, states[-1])
@@ -143,9 +171,9 @@ def _input_weights(task: Task, shares: Array) -> tuple[list[Array], list[Array]]
     The scatter is BᵀPB, with P the plan's own cost to go on the linearisation.
     """
     A = task.plant.A
-    B = task.plant.B * task.max_input
+    B = task.plant.B * task.input_unit
     P = task.lqr_values
-    R = task.dt * task.R * np.outer(task.max_input, task.max_input)
+    R = task.dt * task.R * np.outer(task.input_unit, task.input_unit)
     weights = []
     scatters = []
     for share in reversed(shares):

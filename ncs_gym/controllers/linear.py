@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError, as_array, as_vector
 from ncs_gym.controllers.base import Controller, Memory
+from ncs_gym.controllers.target import Target
 from ncs_gym.loop.task import Task
 from ncs_gym.plants.plant import spectral_radius
 from ncs_gym.theory import LinearLaw
@@ -26,7 +27,7 @@ def sign_notes(policy: object) -> list[str]:
     if type(policy) is not LinearPolicy or not _stabilises_as_k(policy.task, policy.gain):
         return []
     plant = policy.task.plant
-    as_given = plant.A + plant.B * policy.task.max_input @ policy.gain
+    as_given = plant.A + plant.B * policy.task.input_unit @ policy.gain
     if spectral_radius(as_given) <= spectral_radius(plant.A - plant.B @ policy.gain):
         return []
     return [
@@ -37,6 +38,8 @@ def sign_notes(policy: object) -> list[str]:
 
 class LinearPolicy(Controller):
     """The policy action = gain·observation + offset, clipped. `analyze` can cost it exactly.
+
+    With set-points, the observation and the action are the deviations from their steady state.
 
     Args:
         task: The plant, costs and network of an env, which is `env.unwrapped.task`.
@@ -74,10 +77,18 @@ class LinearPolicy(Controller):
     def law(self) -> LinearLaw:
         return LinearLaw.on_augmented_state(self.task, np.column_stack([self.gain, self.offset]))
 
-    def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
-        packets = self.gain @ observations[: self.gain.shape[1]]
+    def _act(self, observations: Array, memory: Memory, target: Target) -> tuple[Array, Memory]:
+        packets = self.gain @ target.deviations(observations[: self.gain.shape[1]])
         packets += self.offset[:, None]
-        return packets, ()
+        if self.on_default is not None:
+            packets -= self.on_default @ target.actions
+        return target.added_to(packets), ()
+
+    def response_to(self, target: Target) -> Array:
+        """What each of these targets adds to the packet."""
+        at_rest = np.zeros((self.gain.shape[1], target.states.shape[1]))
+        packets, _ = self._act(at_rest, (), target)
+        return packets - self.offset[:, None]
 
 
 class StateFeedback(LinearPolicy):

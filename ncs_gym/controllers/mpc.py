@@ -4,7 +4,8 @@ import numpy as np
 
 from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.controllers.base import Memory
-from ncs_gym.controllers.ilqr import Planner, Trajectory
+from ncs_gym.controllers.ilqr import Planner, Problem, Trajectory
+from ncs_gym.controllers.target import Target
 from ncs_gym.controllers.vci import RecursiveVci
 from ncs_gym.loop.task import Task
 from ncs_gym.theory import LinearLaw
@@ -14,7 +15,7 @@ PLAN_LENGTH = 60
 MAX_PLAN_LENGTH = 1000
 NO_LAW = "mpc is not linear, so it has no exact costs: use evaluate"
 _FIRST_ITERATIONS = 5  # for a new episode's plan
-_RESERVE = 0.1  # of the input limit, kept for noise to come
+_RESERVE = 0.1  # of the way to each input limit, kept for noise to come
 _RESERVE_STEPS = 20  # of the plan, over which that reserve builds up
 _LEAST_WEIGHT = 1e-12  # lets an average be taken over ages that never occur
 _LEAST_SHARE = 1e-6  # an entry that never acts gets the limit of one that hardly does
@@ -57,11 +58,11 @@ class ModelPredictive(RecursiveVci):
         has_plan = np.zeros(batch, bool)
         return expected, states, inputs, has_plan
 
-    def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
+    def _act(self, observations: Array, memory: Memory, target: Target) -> tuple[Array, Memory]:
         n, m = self.task.plant.B.shape
         S, reach, holds = self.task.packets
         expected, last_states, last_inputs, has_plan = memory
-        state = observations[:n]
+        state = target.deviations(observations[:n])
         batch = len(has_plan)
 
         # The centres are the older packets' part of each step's expected input.
@@ -70,16 +71,19 @@ class ModelPredictive(RecursiveVci):
         centres[:reach] = older.reshape(-1, m, batch)
         if holds:
             centres[reach:] = older[-m:]
-        centres *= self._older_shares
+        centres = (centres - target.actions) * self._older_shares
+        problem = Problem(centres, target)
 
         last_plan = Trajectory(
-            states=last_states.reshape(-1, n, batch), inputs=last_inputs.reshape(centres.shape)
+            states=last_states.reshape(-1, n, batch) - target.states,
+            inputs=last_inputs.reshape(centres.shape) - target.actions,
         )
-        guess = self._first_guess(last_plan, has_plan=has_plan, state=state, centres=centres)
-        plan = self._planner.improved(guess, state, centres)
+        guess = self._first_guess(last_plan, has_plan=has_plan, state=state, problem=problem)
+        plan = self._planner.improved(guess, state, problem)
 
         # The plan holds the expected inputs v = c + w·u, and the packet carries u.
-        entries = np.nan_to_num((plan.inputs - centres) / self._shares[:, None, None]).clip(-1, 1)
+        entries = np.nan_to_num((plan.inputs - centres) / self._shares[:, None, None])
+        entries = (entries + target.actions).clip(*np.array(self.task.action_range)[:, :, None])
         entries[S - 1] = np.average(
             entries[S - 1 : reach], axis=0, weights=self._last_entry_weights
         )
@@ -87,17 +91,17 @@ class ModelPredictive(RecursiveVci):
 
         next_memory = (
             self._next_expected(packets, older),
-            plan.states.reshape(-1, batch),
-            plan.inputs.reshape(-1, batch),
+            (plan.states + target.states).reshape(-1, batch),
+            (plan.inputs + target.actions).reshape(-1, batch),
             np.ones(batch, bool),
         )
         return packets, next_memory
 
     def _first_guess(
-        self, last_plan: Trajectory, *, has_plan: Array, state: Array, centres: Array
+        self, last_plan: Trajectory, *, has_plan: Array, state: Array, problem: Problem
     ) -> Trajectory:
         """The last plan, a step on; or at an episode's start, a new one."""
-        end = self._planner.by_lqr(last_plan.states[-1], centres, first_step=self.plan_length - 1)
+        end = self._planner.by_lqr(last_plan.states[-1], problem, first_step=self.plan_length - 1)
         plan = Trajectory(
             states=np.concatenate([last_plan.states[1:], end.states[1:]]),
             inputs=np.concatenate([last_plan.inputs[1:], end.inputs]),
@@ -105,10 +109,12 @@ class ModelPredictive(RecursiveVci):
         starting = np.flatnonzero(~has_plan)
         if len(starting) > 0:
             first_state = state[:, starting]
-            first_centres = centres[..., starting]
-            new_plan = self._planner.by_lqr(first_state, first_centres)
+            first_problem = Problem(
+                problem.centres[..., starting], problem.target.of_episodes(starting)
+            )
+            new_plan = self._planner.by_lqr(first_state, first_problem)
             for _ in range(_FIRST_ITERATIONS):
-                new_plan = self._planner.improved(new_plan, first_state, first_centres)
+                new_plan = self._planner.improved(new_plan, first_state, first_problem)
             plan.states[..., starting] = new_plan.states
             plan.inputs[..., starting] = new_plan.inputs
         return plan

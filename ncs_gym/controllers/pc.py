@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.controllers.base import Controller, Memory, feedback_model
+from ncs_gym.controllers.target import Target
 from ncs_gym.loop.task import Task
 from ncs_gym.plants.plant import feedback_plan
 from ncs_gym.theory import LinearLaw
@@ -62,13 +63,13 @@ class PredictionConsistent(Controller):
     def _first_memory(self, observations: Array) -> Memory:
         start = self._law.start
         fixed = start[:, :-1] @ observations[: self.task.states] + start[:, -1:]
-        return (fixed.clip(-1, 1),)
+        return (self.task.limited(fixed),)
 
-    def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
+    def _act(self, observations: Array, memory: Memory, target: Target) -> tuple[Array, Memory]:
         (fixed,) = memory
         m = self.task.inputs
         state = observations[: self.task.states]
-        new_inputs = self._new_input_gain @ np.concatenate([state, fixed])
-        inputs = np.concatenate([fixed, new_inputs.clip(-1, 1)])
+        new_inputs = self._new_input_gain @ target.deviations(np.concatenate([state, fixed]))
+        inputs = np.concatenate([fixed, self.task.limited(target.added_to(new_inputs))])
         next_fixed = inputs[m : len(fixed) + m]
         return inputs[: self.task.packet_size], (next_fixed,)

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ncs_gym.checks import Array
 from ncs_gym.controllers.base import Controller, Memory, feedback_model
 from ncs_gym.controllers.linear import LinearPolicy
+from ncs_gym.controllers.target import Target
 from ncs_gym.loop.task import Task
 from ncs_gym.theory import LinearLaw
 from ncs_gym.theory.age import late_probabilities, stationary_weights
@@ -82,21 +83,25 @@ class RecursiveVci(Controller):
         return self._packet_gain[:, columns] @ expected
 
     def from_states(self, states: Array, memory: Memory | None) -> tuple[Array, Memory]:
-        """`predict` for columns of x alone. η grows with S², and would take most of the time."""
+        """`predict` without set-points, for columns of x alone. η would take most of the time."""
         x = states.astype(np.float32).astype(np.float64)  # rounded as in an observation
-        packets, memory = self._act(x, memory or self._first_memory(x))
+        packets, memory = self._act(
+            x, memory or self._first_memory(x), Target.shown_in(self.task, x)
+        )
         return packets.T.astype(np.float32), memory
 
     def _first_memory(self, observations: Array) -> Memory:
         ones = np.ones(observations.shape[1])
         plan = self._buffer.first() @ np.vstack([observations[: self.task.states], ones])
-        return (self._first_expected(plan.clip(-1, 1), ones),)
+        return (self._first_expected(self.task.limited(plan), ones),)
 
-    def _act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
+    def _act(self, observations: Array, memory: Memory, target: Target) -> tuple[Array, Memory]:
         (expected,) = memory
         state = observations[: self.task.states]
         ones = np.ones(observations.shape[1])
-        packets = (self._packet_gain @ np.vstack([state, expected, ones])).clip(-1, 1)
+        deviations = target.deviations(np.vstack([state, expected]))
+        packets = target.added_to(self._packet_gain @ np.vstack([deviations, ones]))
+        packets = self.task.limited(packets)
         older = self._buffer.kept(expected, ones)
         return packets, (self._next_expected(packets, older),)
 
@@ -129,3 +134,7 @@ class VirtualControlInputs(LinearPolicy):
     @property
     def law(self) -> LinearLaw:
         return self.recursive.law
+
+    @property
+    def constant_terms(self) -> Array:
+        return self.offset

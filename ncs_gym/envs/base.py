@@ -77,7 +77,7 @@ class LoopEnv(Published):
     def script_from(self, options: Mapping[str, object] | None) -> Script:
         """What these reset options dictate."""
         if isinstance(options, Mapping):
-            self._refuse_keywords(options, "as a reset option")
+            self._refuse_keywords(set(options) - set(Script._fields), "as a reset option")
         return read_script(self.task, options)
 
     def _refuse_keywords(self, names: Iterable[str], where: str) -> None:
@@ -124,6 +124,6 @@ class FixedKeywordError(InputError, AttributeError):
 def _fixed_keyword(name: str, where: str) -> FixedKeywordError:
     return FixedKeywordError(
         f"{name!r} is a keyword of the env, and does nothing {where}. Make a new env with "
-        f"gym.make(id, {name}=...): one for each value to randomise it, or for each stage of a "
-        "curriculum"
+        f"gym.make(id, {name}=...): one for each stage of a curriculum. To randomise it, see "
+        'the keyword vary, and network={"one_of": [...]}'
     )

@@ -50,6 +50,11 @@ SUITE: dict[str, dict[str, Any]] = {
         "sensor_noise_std": 0.005,
         **_NO_WAY_OUT,
     },
+    "NetworkedPendulumRandom-v0": {
+        "network": {"one_of": [1, "A", "B", 8]},
+        "vary": {"cart_mass": [0.3, 0.8], "pole_mass": [0.1, 0.4], "pole_length": [0.2, 0.45]},
+        **_NO_WAY_OUT,
+    },
 }
 
 # On these a policy gains by giving up, so they are no part of the leaderboard.

@@ -68,6 +68,8 @@ class NetworkedEnv(LoopEnv, gym.Env[Array, Array]):
         }
         if loop.sensor:
             info["state"] = loop.state.flatten()
+        if loop.has_draws:
+            info |= {name: value.item() for name, value in loop.drawn().items()}
         return info
 
     def _replaces_step_or_reset(self) -> bool:
@@ -113,12 +115,13 @@ class PendulumEnv(NetworkedEnv):
 
     **Observation.** The state [x, ẋ, φ, φ̇], then the inputs already sent that may still act,
     newest packet first, in the action's units. With a sensor link, the newest measurement stands in
-    place of the state, and its age comes after all else.
+    place of the state, and its age comes after those. A set-point comes last.
 
     **Reward.** −dt·(xᵀQx + uᵀRu), for the state before the step and the force that was applied.
+    With a set-point, x and u are the deviations from the steady state that gives it.
 
     **Start.** `initial_state` plus a uniform draw, with an empty buffer. `reset(options=)` can
-    dictate the `state`, the `delays` and the `noise`.
+    dictate the `state`, the `delays`, the `noise` and the `setpoints`.
 
     **End.** Terminated when |φ| > π/2 or |x| > 2.4 m. Truncated after 150 steps.
 
@@ -137,6 +140,15 @@ class PendulumEnv(NetworkedEnv):
         sensor_network: What delays and loses the measurements. Default: None.
         C: What is measured, as a matrix or a list of state indices. Default: the whole state.
         sensor_noise_std: Of the noise on the measurements. Default: 0.
+        setpoints: Pairs (step, value): from that step on, the tracked outputs' target. It is 0
+            before the first. Default: None.
+        tracked: Those outputs, as a matrix or a list of state indices. Default: the cart's
+            position.
+        loads: Pairs (step, value): from that step on, this is added to the force after its limit.
+            No observation shows it. Default: None.
+        vary: Ranges from which each episode draws, such as {"pole_mass": (0.1, 0.4)}: for the
+            keywords from `cart_mass` on, and for "input_gain", a factor on the force. `info` tells
+            the draws. Default: None.
         nonlinear: Whether to use the full dynamics, and not those linearised upright. Default:
             False.
         Q: The state's cost, as a matrix, its diagonal or one number. Default: [5000, 0, 100, 0].
@@ -172,7 +184,7 @@ class LinearEnv(NetworkedEnv):
 
     It also takes these keywords of the pendulum: `render_mode`, `network`, `sequence_length`,
     `initial_spread`, `default_input`, `when_empty`, `warm_start`, `acknowledge`, `sensor_network`,
-    `C`, `sensor_noise_std` and `crash_cost`.
+    `C`, `sensor_noise_std`, `setpoints`, `loads`, `crash_cost`, and `vary` with "input_gain".
 
     Keyword Args:
         A: The plant's matrix.
@@ -185,7 +197,11 @@ class LinearEnv(NetworkedEnv):
         R: The input's cost, likewise. Default: 1.
         noise_cov: The covariance of w in one step. Default: 1e-4.
         initial_state: Default: 1 for every state.
-        max_input: The limit of each input, and the unit of actions. Default: 100.
+        max_input: The upper limit of each input. Default: 100.
+        min_input: The lower one. The larger of the two in size is the unit of actions. Default:
+            −`max_input`.
+        tracked: What follows the `setpoints`. Default: a transfer function's measured outputs, or
+            else the first state for each input.
         state_limit: The episode terminates beyond it. Default: 1e6.
 
     Raises:

@@ -16,20 +16,20 @@ LARGEST_FLOAT32 = np.finfo(np.float32).max
 
 
 def action_space(task: Task) -> spaces.Box:
-    return spaces.Box(-1.0, 1.0, (task.packet_size,), np.float32)
+    low, high = np.tile(task.action_range, task.sequence_length)
+    return spaces.Box(low, high, dtype=np.float32)
 
 
 def observation_space(task: Task) -> spaces.Box:
-    high = np.ones(task.observation_size, np.float32)
-    high[: task.outputs] = LARGEST_FLOAT32  # a crashed state lies beyond the task's limits
+    # A crashed state lies beyond the task's limits, so states have no bounds.
+    high = np.full(task.observation_size, LARGEST_FLOAT32)
     low = -high
+    ages = slice(task.outputs + task.pending_size, task.observation_size - task.setpoint_size)
+    pending = slice(task.outputs, ages.start)
+    low[pending], high[pending] = np.tile(task.action_range, task.pending_size // task.inputs)
+    low[ages] = 0
     if task.acknowledge:
-        age_index = task.outputs + task.pending_size
-        low[age_index] = 0
-        high[age_index] = task.packets.reach
-    if task.sensor:  # the measurement's age comes last
-        low[-1] = 0
-        high[-1] = LARGEST_FLOAT32
+        high[ages.start] = task.packets.reach
     return spaces.Box(low, high, dtype=np.float32)
 
 

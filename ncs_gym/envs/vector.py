@@ -137,6 +137,8 @@ class NetworkedVectorEnv(LoopEnv, VectorEnv):
         info = {"cost": cost, "applied_input": applied_by_env.copy(), "age": loop.age.copy()}
         if loop.sensor:
             info["state"] = loop.state.T.copy()
+        if loop.has_draws:
+            info |= loop.drawn()
         return info
 
     def render(self) -> tuple[Array, ...] | None:

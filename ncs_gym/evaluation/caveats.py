@@ -12,6 +12,7 @@ from ncs_gym.loop.runaway import FAR, usual_sizes
 from ncs_gym.loop.system_plant import is_transfer_function
 from ncs_gym.loop.task import NO_STATE_LIMIT, Task
 from ncs_gym.networks.link import MAX_REACH, Packets
+from ncs_gym.networks.mixture import MixedNetwork
 from ncs_gym.networks.models import IndependentNetwork, Network
 from ncs_gym.networks.settings import make_network
 from ncs_gym.plants.balance import correlations
@@ -38,6 +39,12 @@ def broken_assumption(task: Task) -> str | None:
     reasons = []
     if not isinstance(task.plant, LinearPlant):
         reasons.append("the plant is nonlinear")
+    if task.has_signals:
+        reasons.append("the theory knows no set-points and no loads")
+    if task.variation:
+        reasons.append("the plant differs between episodes")
+    if task.sensor and isinstance(task.sensor.network, MixedNetwork):
+        reasons.append("the sensor's network differs between episodes")
     if not isinstance(task.network, IndependentNetwork):
         reasons.append("the delays are not independent")
     if task.sensor and task.initial_spread.any() and not task.sensor.gives_the_state:
@@ -108,7 +115,7 @@ def late_notes(links: Mapping[str, tuple[Packets, Network]]) -> list[str]:
 
 
 def hopeless_sensor(task: Task) -> str | None:
-    if task.sensor is None or not is_markov(task.sensor.network):
+    if task.sensor is None or task.variation or not is_markov(task.sensor.network):
         return None
     persistence = outage_persistence(task.sensor.network, task.sensor.packets.reach)
     if not outages_defeat_control(task, persistence):

@@ -25,9 +25,10 @@ from ncs_gym.evaluation.caveats import (
     weight_notes,
 )
 from ncs_gym.evaluation.evaluator import InEnv, column, memory_notes, play_all, probed
-from ncs_gym.evaluation.report import Report, Result
+from ncs_gym.evaluation.report import Report, Result, TrackingResult
 from ncs_gym.evaluation.rollouts import Outcome, blamed_on, run_paired
 from ncs_gym.evaluation.settling import JUDGED_EPISODES, judge_first_episodes, settling_notes
+from ncs_gym.evaluation.step_response import StepFigures, method_note, signal_notes, step_figures
 from ncs_gym.loop.tally import Record
 from ncs_gym.networks.settings import rounding_notes
 from ncs_gym.policies.protocol import Policy
@@ -64,6 +65,9 @@ def score(
     reference_costs = None if reference is None else outcomes[reference].costs
     floor, floor_notes = floor_if_it_holds(task, scenario.horizon)
     notes += floor_notes
+    if task.tracking:
+        notes.append(method_note(task, scenario.horizon))
+    notes += signal_notes(task, scenario.horizon)
 
     results = []
     for name, policy in policies.items():
@@ -72,8 +76,14 @@ def score(
         ratio, ratio_interval = None, None
         if reference_costs is not None:
             ratio, ratio_interval = paired_ratio(outcome.costs, reference_costs)
+        step = StepFigures()
+        if task.tracking and not isinstance(policy, InEnv):
+            with blamed_on(name):
+                step = step_figures(
+                    policy, task, horizon=scenario.horizon, episodes=episodes, first_seed=first_seed
+                )
         results.append(
-            Result(
+            (TrackingResult if task.tracking else Result)(
                 policy=name,
                 mean_cost=mean_cost,
                 std_error=standard_error(outcome.costs),
@@ -86,6 +96,7 @@ def score(
                 else None,
                 costs=outcome.costs if per_episode else None,
                 mean_length=outcome.steps / episodes,
+                **step._asdict(),
             )
         )
         notes += [f"{name} {note}" for note in _policy_notes(policy, scenario)]
@@ -101,7 +112,7 @@ def score(
     notes += limit_notes(others, task, _NO_PLAN_FOR_LIMIT if floor is None else POOR_GUIDE)
     notes += weight_notes(task)
     notes += unsound_mean_notes(reported)
-    notes += settling_notes(reported)
+    notes += settling_notes(reported, task)
     notes += late_notes(links_of(task))
     notes += measured_notes(task.measured, task.dt)
     notes += rounding_notes(task.settings, task.dt)
@@ -144,6 +155,8 @@ def _policy_notes(policy: Policy | InEnv, scenario: Scenario) -> list[str]:
     wrappers = wrapper_names(policy.envs[0]) if isinstance(policy, InEnv) else []
     if wrappers:
         notes.append(f"runs inside {', '.join(wrappers)}; VCI plays the same episodes unwrapped.")
+    if scenario.task.tracking and isinstance(policy, InEnv):
+        notes.append("has no step figures, as they need the plain env: see wrappers.for_plain_env.")
     return notes
 
 

@@ -13,6 +13,17 @@ from ncs_gym.reports.files import SavedReport, split_interval
 from ncs_gym.reports.policy_tables import notes_with_floor, result_of
 from ncs_gym.reports.tables import Table, env_title, number, share, with_error, with_interval
 
+_OF_RETURNS = (
+    "termination_rate",
+    "difference",
+    "difference_interval",
+    "success_rate",
+    "packets_per_step",
+    "empty_share",
+    "mean_jump",
+)
+_OF_SETPOINTS = ("overshoot", "settling_time", "remaining_error")
+
 
 @dataclass(frozen=True)
 class Result:
@@ -38,6 +49,11 @@ class Result:
         empty_share: The share of steps in which no planned action was left.
         mean_jump: How far the action moves where a new packet takes over. None for Discrete
             actions.
+        overshoot: With set-points, in percent, after their first change. This and the next two are
+            medians over episodes without noise, and None where most have no finite one.
+        settling_time: From that change until the tracked outputs stay within 2% of their final
+            value, in seconds.
+        remaining_error: The tracked outputs' largest distance from the set-point at the end.
 
     Examples:
         >>> result = ncs_gym.evaluate("vci", episodes=10)["vci"]
@@ -62,16 +78,11 @@ class Result:
     packets_per_step: float | None = storage.added()
     empty_share: float | None = storage.added()
     mean_jump: float | None = storage.added()
+    overshoot: float | None = storage.added()
+    settling_time: float | None = storage.added()
+    remaining_error: float | None = storage.added()
 
-    _FIELDS_NOT_STORED: ClassVar[tuple[str, ...]] = (
-        "termination_rate",
-        "difference",
-        "difference_interval",
-        "success_rate",
-        "packets_per_step",
-        "empty_share",
-        "mean_jump",
-    )
+    _FIELDS_NOT_STORED: ClassVar[tuple[str, ...]] = _OF_RETURNS + _OF_SETPOINTS
 
     @property
     def mean_return(self) -> float:
@@ -92,7 +103,7 @@ class Result:
                 fields[name] = tuple(fields[name])
         if fields["costs"] is not None:
             fields["costs"] = np.array(fields["costs"], np.float64)
-        return cls(**fields)
+        return (TrackingResult if "overshoot" in data else cls)(**fields)
 
     def columns(self, reference: str | None) -> dict[str, str]:
         """Its row of the table, by heading. `reference` is the report's."""
@@ -107,10 +118,23 @@ class Result:
         return list(self.columns(reference=None).values())
 
 
+class TrackingResult(Result):
+    """A `Result` with set-points."""
+
+    _FIELDS_NOT_STORED = _OF_RETURNS
+
+    def columns(self, reference: str | None) -> dict[str, str]:
+        return super().columns(reference) | {
+            "overshoot": "-" if self.overshoot is None else f"{self.overshoot:.1f}%",
+            "settling": "-" if self.settling_time is None else f"{self.settling_time:.4g}",
+            "error": "-" if self.remaining_error is None else f"{self.remaining_error:.3g}",
+        }
+
+
 class ReturnResult(Result):
     """A `Result` behind `networked`, which is told in returns and their differences."""
 
-    _FIELDS_NOT_STORED = ()
+    _FIELDS_NOT_STORED = _OF_SETPOINTS
 
     def columns(self, reference: str | None) -> dict[str, str]:
         assert self.difference is not None

@@ -151,6 +151,11 @@ class Rollout:
     def states(self) -> Array:
         return self._loop.state
 
+    @property
+    def deviations(self) -> Array:
+        """Of the states, from the set-point's."""
+        return self._loop.deviation
+
     def advance(self, steps: int) -> Tally:
         loop = self._loop
         for _ in range(steps):
@@ -163,7 +168,7 @@ class Rollout:
             if crashed is not None:
                 # A crashed episode idles on, uncounted. Putting it at rest keeps it finite.
                 loop.state[:, crashed] = 0
-            self._watch.add(loop.state)
+            self._watch.add(loop.deviation)
         return self.tally
 
     def ending(self) -> Ending:
@@ -182,7 +187,8 @@ class Rollout:
         return self.ending()._replace(crashed=crashed_before | self.tally.ended)
 
     def _act(self) -> tuple[Array, Any]:
-        if isinstance(self.policy, RecursiveVci):  # it needs no η, which is slow to gather
+        # It needs no η, which is slow to gather.
+        if isinstance(self.policy, RecursiveVci) and self.task.tracking is None:
             return self.policy.from_states(self._loop.state, self._state)
         observations = self._loop.observe().T
         return self.policy.predict(observations, self._state, self._starts, deterministic=True)

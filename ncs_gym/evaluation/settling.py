@@ -22,9 +22,10 @@ from ncs_gym.envs.seeds import episode_keys
 from ncs_gym.evaluation.endings import Ending
 from ncs_gym.evaluation.rollouts import Outcome, Rollout
 from ncs_gym.loop.runaway import FAR_WHEN_SATURATED, usual_sizes
-from ncs_gym.loop.task import Task
-from ncs_gym.networks.models import transparent_network
+from ncs_gym.loop.schedule import Schedule
+from ncs_gym.loop.task import Task, Tracking
 from ncs_gym.plants.plant import LinearPlant
+from ncs_gym.plants.steady_state import SteadyStates
 from ncs_gym.policies.protocol import Policy
 
 JUDGED_EPISODES = 100
@@ -63,7 +64,7 @@ class Runs:
 
     @cached_property
     def ideal(self) -> "Runs":
-        return self._on(_ideal_twin(self.task))
+        return self._on(self.task.with_ideal_links)
 
     @cached_property
     def linear(self) -> "Runs":
@@ -178,21 +179,25 @@ def _linear_twin(task: Task) -> Task:
     sensor = task.sensor
     if sensor is not None:
         sensor = dataclasses.replace(sensor, noise_std=_SMALL_SIGNAL * sensor.noise_std)
+    plant = LinearPlant(task.plant.A, task.plant.B)
+    tracking = task.tracking
+    if tracking is not None:
+        steady_states = SteadyStates(plant, tracking.matrix, task.Q, task.R)
+        setpoints = tracking.setpoints.scaled(_SMALL_SIGNAL)
+        values = np.vstack([setpoints.values, steady_states.gain @ setpoints.values])
+        tracking = Tracking(tracking.matrix, steady_states, Schedule(setpoints.steps, values))
     return task.changed(
-        plant=LinearPlant(task.plant.A, task.plant.B),
+        plant=plant,
+        tracking=tracking,
+        loads=task.loads and task.loads.scaled(_SMALL_SIGNAL),
+        max_input=task.input_unit,
+        min_input=None,
         initial_state=_SMALL_SIGNAL * task.initial_state,
         initial_spread=_SMALL_SIGNAL * task.initial_spread,
         default_input=_SMALL_SIGNAL * task.default_input,
         noise_cov=_SMALL_SIGNAL**2 * task.noise_cov,
         sensor=sensor,
     )
-
-
-def _ideal_twin(task: Task) -> Task:
-    sensor = task.sensor
-    if sensor is not None:
-        sensor = dataclasses.replace(sensor, network=transparent_network())
-    return task.changed(network=transparent_network(), sensor=sensor)
 
 
 def judge_first_episodes(
@@ -216,7 +221,8 @@ def judge_first_episodes(
         outcome.unjudged = f"{type(error).__name__}: {error}"
 
 
-def settling_notes(outcomes: Mapping[str, Outcome]) -> list[str]:
+def settling_notes(outcomes: Mapping[str, Outcome], task: Task) -> list[str]:
+    rest = "the set-point" if task.tracking else "the operating point"
     notes = []
     for name, outcome in outcomes.items():
         if outcome.unjudged:
@@ -228,7 +234,7 @@ def settling_notes(outcomes: Mapping[str, Outcome]) -> list[str]:
             notes.append(
                 f"{name} does not settle in {outcome.unsettled:,} of the first "
                 f"{len(outcome.ending.crashed):,} episodes: if they went on without noise, they "
-                "would stay away from the operating point, or at the input limit. They do not "
+                f"would stay away from {rest}, or at the input limit. They do not "
                 "crash, so they are not among the failures. If the loop is slower than an episode, "
                 "check this with a longer horizon."
             )

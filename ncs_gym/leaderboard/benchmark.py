@@ -16,6 +16,7 @@ from ncs_gym.evaluation.harness import score, score_references, with_mpc
 from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.rollouts import MAX_EPISODES
 from ncs_gym.leaderboard.board import limit_binds
+from ncs_gym.leaderboard.oracle import with_oracle
 from ncs_gym.leaderboard.page import write_leaderboard
 from ncs_gym.leaderboard.results import (
     ResultsFolder,
@@ -25,6 +26,7 @@ from ncs_gym.leaderboard.results import (
     selected_run,
 )
 from ncs_gym.learning.run import RunSpec, check_same_env, exclusive, mismatch
+from ncs_gym.loop.cases import episodes_differ
 from ncs_gym.parallel import Submit, one_thread, open_workers
 from ncs_gym.reports.progress import Progress
 from ncs_gym.reports.tables import printable
@@ -210,6 +212,8 @@ def _store_references(scenario: Scenario, folder: ResultsFolder, episodes: int, 
     def complete(path: Path, scenario: Scenario, episodes: int) -> None:
         if not path.exists():
             report = score_references(scenario, episodes, seed)
+            if episodes_differ(scenario.task):
+                report = with_oracle(report, scenario)
             path.parent.mkdir(parents=True, exist_ok=True)
             storage.write_record(path, report.to_dict())
         report = Report.load(path)

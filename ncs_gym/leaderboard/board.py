@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from ncs_gym.checks import InputError
 from ncs_gym.envs.registry import SUITE
 from ncs_gym.evaluation.report import Report, Result
+from ncs_gym.leaderboard.oracle import ORACLE
 from ncs_gym.leaderboard.results import ResultsFolder, RunResult
 from ncs_gym.learning.recipes import Recipe
 
-# One has no network, and the other sees the time.
-_NO_RIVALS = ("cs", "optimal-finite")
+# One has no network, one sees the time, and one is told the draws.
+_NO_RIVALS = ("cs", "optimal-finite", ORACLE)
 _OFTEN = 0.01  # of the episodes
 
 

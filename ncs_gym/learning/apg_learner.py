@@ -143,13 +143,35 @@ class _TypicalSizes:
 
         states = _root_mean_square(summed_moments, horizon)
         inputs = _root_mean_square(K @ summed_moments @ K.T, horizon)
+        if task.has_signals:
+            errors, targets = _response_to_signals(task, horizon)
+            summed_moments += errors @ errors.T
+            response = targets + np.vstack([errors, -K @ errors])
+            sizes = _root_mean_square(response @ response.T, horizon)
+            states = np.hypot(states, sizes[: task.states])
+            inputs = np.hypot(inputs, sizes[task.states :])
         cost = task.dt * float(np.vdot(task.Q + K.T @ task.R @ K, summed_moments))
         # What never moves gets the unit 1.
         return cls(
             states=np.where(states > 0, states, 1.0),
-            actions=np.where(inputs > 0, inputs / task.max_input, 1.0).clip(max=1),
+            actions=np.where(inputs > 0, inputs / task.input_unit, 1.0).clip(max=1),
             cost=cost or 1.0,
         )
+
+
+def _response_to_signals(task: Task, horizon: int) -> tuple[Array, Array]:
+    """Under LQR from rest, a column a step: x − xᵣ, and the targets [xᵣ, uᵣ]."""
+    steps = np.arange(horizon)
+    n, m = task.plant.B.shape
+    targets = task.tracking.targets.at(steps) if task.tracking else np.zeros((n + m, horizon))
+    loads = task.loads.at(steps) if task.loads else np.zeros((m, horizon))
+    errors = np.empty((n, horizon))
+    state = np.zeros(n)
+    for step in steps:
+        errors[:, step] = state - targets[:n, step]
+        inputs = targets[n:, step] - task.lqr_gain @ errors[:, step] + loads[:, step]
+        state = task.plant.A @ state + task.plant.B @ inputs
+    return errors, targets
 
 
 def _root_mean_square(summed_moments: Array, steps: int) -> Array:
@@ -174,12 +196,13 @@ class _Policy(torch.nn.Module):
         # The inputs in η are many and alike, so each counts for less.
         pending = np.resize(sizes.actions, task.pending_size) * math.sqrt(task.sequence_length)
         acknowledged_age = [task.packets.reach] if task.acknowledge else []
-        observation_units = np.concatenate([sizes.states, pending, acknowledged_age])
+        setpoints = np.abs(task.tracking.matrix) @ sizes.states if task.tracking else np.empty(0)
+        observation_units = np.concatenate([sizes.states, pending, acknowledged_age, setpoints])
         action_units = np.resize(sizes.actions, task.packet_size)
         self._observation_units = torch.tensor(observation_units, dtype=torch.float32)
         self._action_units = torch.tensor(action_units, dtype=torch.float32)
-        # Without a default input the task is symmetric, so the offset is held at 0.
-        self._offset_factor = 1.0 if task.default_input.any() else 0.0
+        is_symmetric = task.has_even_limits and not (task.default_input.any() or task.loads)
+        self._offset_factor = 0.0 if is_symmetric else 1.0
 
         generator = torch.Generator().manual_seed(seed)
         size = len(observation_units)

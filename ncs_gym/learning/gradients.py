@@ -18,7 +18,7 @@ class Unrolled(NamedTuple):
     costs: torch.Tensor
     """(episodes,), crashes included."""
     last_states: torch.Tensor
-    """(episodes, n), at the crash or after the last step."""
+    """(episodes, n), at the crash or after the last step, less the set-point's steady state."""
     crashed: Array
 
 

@@ -82,7 +82,7 @@ def as_actor(policy: PacketPolicy) -> Actor:
     joining = mixing @ np.hstack([NETWORK_GAIN * identity, identity])
     parts.append(Layer(joining @ weights[-1], joining @ biases[-1], activation="identity"))
     history = policy.history()
-    return Actor([] if history is None else [history], parts)
+    return Actor(policy.layout.reordering + ([history] if history else []), parts)
 
 
 def _array(tensor: torch.Tensor) -> Array:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import stable_baselines3
 import torch
+from gymnasium.spaces import Box
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import VecNormalize
 
 from ncs_gym.agents.actor import Actor, Layer
-from ncs_gym.checks import InputError
+from ncs_gym.checks import Array, InputError
 from ncs_gym.learning.recipes import SCHEDULES, Recipe
 from ncs_gym.learning.vec_env import NativeVecEnv
 from ncs_gym.policies.transforms import Normalise
@@ -105,9 +106,18 @@ class PpoSacLearner:
         if policy.squash_output:
             modules.append(torch.nn.Tanh())
         layers = _layers(modules)
+        low, high = self._action_range
+        if policy.squash_output and (low != -high).any():
+            layers.append(Layer(np.diag((high - low) / 2), (high + low) / 2, activation="identity"))
         normalise = Normalise.of(self._env)
         self._check_export(Actor([normalise], layers))
         return Actor([*self._transforms, normalise], layers)
+
+    @property
+    def _action_range(self) -> tuple[Array, Array]:
+        space = self._env.action_space
+        assert isinstance(space, Box)
+        return space.low, space.high
 
     def _check_export(self, exported: Actor) -> None:
         """Compare it with the model, on observations of 0.1 to 10 times the usual spread."""
@@ -119,7 +129,7 @@ class PpoSacLearner:
 
         model_actions, _ = self._model.predict(self._env.normalize_obs(probes), deterministic=True)
         exported_actions, _ = exported.predict(probes)
-        gap = np.abs(exported_actions - model_actions).max()
+        gap = np.abs(exported_actions.clip(*self._action_range) - model_actions).max()
         if not gap < _EXPORT_TOLERANCE:  # so NaN fails too
             raise InputError(
                 f"the exported policy's actions differ from the model's by {gap:.2g}, so it is "

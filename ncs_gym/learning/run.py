@@ -45,7 +45,7 @@ class RunSpec:
         budget = as_integer("steps", steps, 1, MAX_STEPS)
         seed = as_integer("seed", seed, 0, MAX_SEED)
         # An id's own keywords may name a file too, and the folder must know how to read it.
-        settings = scenario.settings | scenario.task.measured
+        settings = scenario.settings | scenario.task.settings_with_traces
         scenario = dataclasses.replace(scenario, settings=settings)
         return cls(scenario=scenario, recipe=recipe, seed=seed, budget=budget)
 

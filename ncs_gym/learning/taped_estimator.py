@@ -21,6 +21,8 @@ class BehindEstimator:
         self._act = act
         self._C = _tensor(estimator.C)
         self._age_law = _tensor(estimator.age_law)
+        self._low = _tensor(np.asarray(estimator.low))
+        self._high = _tensor(np.asarray(estimator.high))
         self._due = torch.from_numpy(estimator.due)
 
         self._memory = estimator.first_memory(batch)
@@ -36,6 +38,7 @@ class BehindEstimator:
         batch = len(detached)
         outputs = len(estimator.C)
         m = len(estimator.default_action)
+        age_column = estimator.age_column(detached)
 
         # The estimator's own step.
         *belief_fields, measurement_age, _ = self._memory
@@ -47,7 +50,7 @@ class BehindEstimator:
 
         # The same step, with gradients.
         if estimator.acknowledged:
-            acknowledged_age = observations[:, -2].long()
+            acknowledged_age = observations[:, age_column - 1].long()
             last_input = self._candidates[torch.arange(batch), acknowledged_age]
         else:
             last_input = self._candidates.transpose(1, 2) @ self._age_law
@@ -57,13 +60,14 @@ class BehindEstimator:
         self._mean = prior + _tensor(belief.gain) @ innovation
         estimate = self._mean_moved(since=belief.lag, lag=0 * belief.lag)[:, :, 0]
 
-        packets = self._act(torch.cat([estimate, observations[:, outputs:-1]], dim=1))
+        passed_on = observations[:, outputs:age_column], observations[:, age_column + 1 :]
+        packets = self._act(torch.cat([estimate, *passed_on], dim=1))
 
         # The input that will act next, for each age that the actuator's packet may have.
         self._memory = estimator.sent(packets.detach().numpy(), detached, self._memory)
         *_, candidates = self._memory
         when_empty = last_input if estimator.holds else _tensor(candidates[:, -1])
-        newest = packets[:, :m].clamp(-1, 1)
+        newest = packets[:, :m].clamp(self._low, self._high)
         pending = observations.index_select(1, self._due)
         self._candidates = torch.cat([newest, pending, when_empty], dim=1).view(batch, -1, m)
         return packets

@@ -13,7 +13,10 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 from ncs_gym.checks import Array, InputError, Settings
 from ncs_gym.envs.registry import check_env_id
 from ncs_gym.envs.vector import of_every_env
+from ncs_gym.loop.variation import VARIABLE
 from ncs_gym.user_envs.scenario import Scenario
+
+_OPTIONAL_KEYS = {"state", "network", "sensor_network", *VARIABLE}
 
 
 class NativeVecEnv(VecEnv):
@@ -70,9 +73,11 @@ class NativeVecEnv(VecEnv):
             {"cost": cost, "applied_input": applied, "age": age, "TimeLimit.truncated": False}
             for cost, applied, age in zip(costs, inputs, ages, strict=True)
         ]
-        if "state" in info:
-            for env_info, state in zip(infos, of_every_env(info, "state"), strict=True):
-                env_info["state"] = state
+        for key in info.keys() & _OPTIONAL_KEYS:
+            values = of_every_env(info, key)
+            by_env = values.tolist() if values.ndim == 1 else values
+            for env_info, value in zip(infos, by_env, strict=True):
+                env_info[key] = value
 
         if "final_obs" in info:
             seconds = round(time.time() - self._began, 6)

@@ -5,6 +5,7 @@ import numpy as np
 from ncs_gym.checks import Array
 from ncs_gym.networks.link import Link, Packets, input_rows
 from ncs_gym.networks.models import Network
+from ncs_gym.shortcuts import for_each_episode
 
 
 def pending_layout(packets: Packets) -> tuple[Array, Array]:
@@ -59,13 +60,13 @@ class Actuator(Link):
     def warm_up(self, episodes: Array, plan: Array) -> None:
         """After a restart: every earlier packet holds `plan`, and the last one has just arrived."""
         rows = self._pending_rows[self.clock % self._reach][:, None]
-        self.ring[rows, episodes] = np.clip(plan, -1, 1)[self._plan_rows]
+        self.ring[rows, episodes] = plan[self._plan_rows]
         self._delays[-1, episodes] = 0
         self.age[episodes] = 0
 
 
 class LimitedActuator(Actuator):
-    """Works in action units, as float32, and clips what it is sent to ±1."""
+    """Works in action units, as float32, and clips what it is sent to its `limits`."""
 
     def __init__(
         self,
@@ -74,10 +75,12 @@ class LimitedActuator(Actuator):
         default: Array,
         batch: int,
         margins: tuple[int, int],
+        limits: tuple[Array, Array],
     ) -> None:
         super().__init__(network, packets, default.astype(np.float32), batch, margins)
-        self._high = np.ones((packets.length * len(default), batch), np.float32)
-        self._low = -self._high
+        low, high = limits
+        self._low = for_each_episode(np.tile(low, packets.length), batch)
+        self._high = for_each_episode(np.tile(high, packets.length), batch)
 
     def send(self, packets: Array) -> None:
         slot = self._slots[self.clock % self._reach]

@@ -21,7 +21,10 @@ MAX_TAPED_NUMBERS = 200_000_000  # episodes × steps × the size of an observati
 class _TapedStep(NamedTuple):
     """What the way back needs to know of one step."""
 
-    state_and_input: Array
+    costed: Array
+    """The state and the input, less their target."""
+    stepped: Array
+    """The same, as the plant got them."""
     alive: Array
     """As the step began."""
     acting_rows: Array
@@ -61,7 +64,7 @@ class TapedLoop:
         self._pending_rows = input_rows(entries, task.inputs)
 
     def step(self, packets: Array) -> tuple[Array, Array, Array]:
-        """The next state, the next observation and the cost, which is 0 once an episode is over."""
+        """The next state less its target, the next observation, and the cost (0 after a crash)."""
         task = self.task
         loop = self.loop
         step = len(self._tape)
@@ -73,17 +76,19 @@ class TapedLoop:
         rows = self._first_packet_row + input_rows(entries[:, None], task.inputs).T
         rows_when_empty = self._acting_rows if task.packets.holds else 0
         self._acting_rows = np.where(loop.age < task.packets.reach, rows, rows_when_empty)
+        state_and_input = np.vstack([state_before, applied])
         self._tape.append(
             _TapedStep(
-                state_and_input=np.vstack([state_before, applied]),
+                costed=state_and_input if loop.target is None else state_and_input - loop.target,
+                stepped=loop.as_the_plant_gets(state_and_input),
                 alive=was_alive,
                 acting_rows=self._acting_rows,
-                unclipped=abs(packets) <= 1,
+                unclipped=task.limited(packets) == packets,
                 measured_at=step + 1 - loop.sensor.measurement_age if loop.sensor else None,
             )
         )
 
-        state = loop.state.copy()
+        state = loop.deviation.copy()
         if crashed is not None:
             self.alive = was_alive & ~crashed
             loop.state[:, crashed] = 0  # it idles on, and at rest its numbers stay finite
@@ -113,9 +118,11 @@ class TapedLoop:
             by_state = by_state + self._by_state[step + 1]
 
         # Back through the plant and the cost, to the state before and the entry that acted.
-        by_state_and_input = pull_back(task.plant, taped.state_and_input, by_state)
-        by_state_and_input += self._cost_slope @ taped.state_and_input * by_cost
+        by_state_and_input = pull_back(self.loop.plant, taped.stepped, by_state)
+        if self.loop.input_gain is not None:
+            by_state_and_input[n:] *= self.loop.input_gain
+        by_state_and_input += self._cost_slope @ taped.costed * by_cost
         by_state_and_input *= taped.alive
-        by_action = by_state_and_input[n:] * task.max_input[:, None]
+        by_action = by_state_and_input[n:] * task.input_unit[:, None]
         self._by_packet[taped.acting_rows, self._episodes] += by_action
         return by_state_and_input[:n], self._by_packet[packet_start:packet_end] * taped.unclipped

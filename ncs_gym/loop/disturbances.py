@@ -1,11 +1,14 @@
 """What befalls an episode whatever the actions: its start, its delays and its noise."""
 
+import warnings
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ncs_gym.checks import Array, InputError, as_array, nearest
+from ncs_gym.loop.schedule import Schedule
+from ncs_gym.loop.signals import with_steady_states
 from ncs_gym.loop.task import Task
 from ncs_gym.networks import streams
 from ncs_gym.networks.link import Link
@@ -23,6 +26,8 @@ class Script(NamedTuple):
     sensor_delays: Array | None = None
     sensor_noise: Array | None = None
     """Row k of these two is for y(k), so they need one more than there are steps."""
+    setpoints: Schedule | None = None
+    """As in `Tracking.schedule`."""
 
 
 NO_SCRIPT = Script()
@@ -35,9 +40,9 @@ def read_script(task: Task, options: Mapping[str, object] | None) -> Script:
         raise InputError(f"options must be a dict with any of {', '.join(Script._fields)}")
     for key in options:
         if key not in Script._fields:
-            _refuse_near_miss(key)
+            _object_to(key)
 
-    parts = {
+    parts: dict[str, Any] = {
         key: _read_option(task, key, options[key])
         for key in Script._fields
         if options.get(key) is not None
@@ -48,15 +53,27 @@ def read_script(task: Task, options: Mapping[str, object] | None) -> Script:
     return script
 
 
-def _refuse_near_miss(key: str) -> None:
-    """Other libraries add keys of their own, so only a near miss is a mistake."""
+def _object_to(key: str) -> None:
+    """Other libraries add keys of their own, so only a near miss is surely a mistake."""
+    if key == "reset_mask":  # Gymnasium's, for vector envs
+        return
     close = nearest(key, Script._fields, cutoff=0.7)
     if close:
         raise InputError(f"unknown reset option {key!r}. Did you mean {close!r}?")
+    warnings.warn(
+        f"the reset option {key!r} is unknown, and does nothing. The options are "
+        f"{', '.join(Script._fields)}",
+        stacklevel=5,
+    )
 
 
-def _read_option(task: Task, key: str, value: object) -> Array:
+def _read_option(task: Task, key: str, value: object) -> Array | Schedule:
     name = f"the option {key!r}"
+    if key == "setpoints":
+        if task.tracking is None:
+            raise InputError(f"{name} needs an env that shows them: make it with setpoints=[]")
+        setpoints = Schedule.read(name, value, task.setpoint_size)
+        return with_steady_states(setpoints, task, task.tracking.steady_states)
     if key == "state":
         state = as_array(name, as_array(name, value).ravel(), (task.states,))
         task.check_start(name, state)

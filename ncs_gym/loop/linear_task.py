@@ -16,9 +16,12 @@ from ncs_gym.checks import (
     as_number,
     is_default,
 )
+from ncs_gym.loop.schedule import ScheduleLike
 from ncs_gym.loop.sensor import make_sensor
-from ncs_gym.loop.system_plant import keywords_for, outputs_of
+from ncs_gym.loop.signals import with_signals
+from ncs_gym.loop.system_plant import is_transfer_function, keywords_for, outputs_of
 from ncs_gym.loop.task import NO_STATE_LIMIT, Task
+from ncs_gym.loop.variation import RangesLike, read_variation
 from ncs_gym.networks.settings import NetworkLike, make_network
 from ncs_gym.plants.lti import LinearSystem
 from ncs_gym.plants.plant import (
@@ -59,6 +62,11 @@ def linear_task(
     sensor_network: NetworkLike | None = None,
     C: ArrayLike | None = None,
     sensor_noise_std: ArrayLike = 0.0,
+    setpoints: ScheduleLike | None = None,
+    tracked: ArrayLike | None = None,
+    loads: ScheduleLike | None = None,
+    vary: RangesLike | None = None,
+    min_input: ArrayLike | None = None,
 ) -> Task:
     """The task of `NetworkedLinear-v0`. `LinearEnv` explains the keywords.
 
@@ -81,12 +89,14 @@ def linear_task(
         plant = _linear_plant(implied["A"], implied["B"], implied["continuous"], dt)
         if C is None:
             plant.system_outputs = outputs_of(system)
+        if setpoints is not None and tracked is None and is_transfer_function(system):
+            tracked = C
     elif A is None and B is None:  # a double integrator
         dt = dt or 0.1
         plant = _linear_plant([[0, 1], [0, 0]], [0, 1], continuous=True, dt=dt)
     else:
         plant = _linear_plant(A, B, continuous, dt)
-    return Task(
+    task = Task(
         plant=plant,
         network=make_network(network, dt),
         dt=dt or 1.0,
@@ -105,7 +115,10 @@ def linear_task(
         when_empty=when_empty,
         sensor=make_sensor(plant.A, network=sensor_network, C=C, noise_std=sensor_noise_std, dt=dt),
         has_dt=dt is not None,
+        min_input=min_input,
+        variation=read_variation(vary),
     )
+    return with_signals(task, setpoints=setpoints, tracked=tracked, loads=loads)
 
 
 def _linear_plant(

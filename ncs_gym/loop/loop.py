@@ -8,9 +8,11 @@ import scipy.linalg
 from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.loop.actuator import LimitedActuator
 from ncs_gym.loop.disturbances import NO_SCRIPT, Disturbances, Script, start_states
+from ncs_gym.loop.schedule import Signal
 from ncs_gym.loop.sensor import SensorLink
 from ncs_gym.loop.tally import Tally
 from ncs_gym.loop.task import Task
+from ncs_gym.loop.variation import INPUT_GAIN, DrawnPlants
 from ncs_gym.networks.link import LONGEST_BLOCK
 from ncs_gym.networks.streams import SENSOR
 from ncs_gym.plants.balance import correlations
@@ -93,6 +95,7 @@ class Loop(HoldsViews):
             default=task.default_action,
             batch=batch,
             margins=(task.outputs, task.observation_size - self._age_row),
+            limits=task.action_range,
         )
         self._disturbances = Disturbances(
             self.actuator, task.noise_cov, batch=batch, longest_block=self._longest_block
@@ -108,8 +111,20 @@ class Loop(HoldsViews):
                 first_stream=SENSOR,
             )
 
+        self._setpoints = Signal(task.tracking.schedule, batch) if task.tracking else None
+        self._loads = Signal(task.loads, batch) if task.loads else None
+        self._plants = DrawnPlants(task.variation, task.plant, batch) if task.variation else None
+        self.plant = self._plants.plant if self._plants else task.plant
+        self.input_gain = self._plants.values.get(INPUT_GAIN) if self._plants else None
+        self._changes_the_input = task.loads is not None or self.input_gain is not None
+        self.target: Array | None = None
+        """[xᵣ, uᵣ] at the last step, if there are set-points."""
+        self.load: Array | None = None
+        """At the last step, likewise."""
+        self.has_draws = bool(self.drawn())
+
         self._stage_cost = SumOfSquares(task.dt * scipy.linalg.block_diag(task.Q, task.R))
-        self._max_input = for_each_episode(task.max_input, batch)
+        self._input_unit = for_each_episode(task.input_unit, batch)
         self._state_limit = for_each_episode(task.state_limit, batch)
         self._warm_plan = None
         if task.warm_start:
@@ -134,6 +149,30 @@ class Loop(HoldsViews):
         """How many steps each episode has taken."""
         return self.actuator.clock - self._started_at
 
+    @property
+    def deviation(self) -> Array:
+        """Of the state, from the last step's target."""
+        return self.state if self.target is None else self.state - self.target[: self._n]
+
+    def drawn(self) -> dict[str, Array]:
+        """What each episode has drawn, by keyword. The arrays are new."""
+        values = self._plants.values if self._plants else {}
+        drawn = {name: of_episodes.copy() for name, of_episodes in values.items()}
+        for name, link in (("network", self.actuator), ("sensor_network", self.sensor)):
+            chosen = link.chosen_network if link else None
+            if chosen is not None:
+                drawn[name] = chosen
+        return drawn
+
+    def as_the_plant_gets(self, state_and_input: Array) -> Array:
+        """With the input's gain and the last step's load."""
+        changed = state_and_input.copy()
+        if self.input_gain is not None:
+            changed[self._n :] *= self.input_gain
+        if self.load is not None:
+            changed[self._n :] += self.load
+        return changed
+
     def has_taken(self, steps: int) -> Array:
         """Whether each episode has taken at least so many steps."""
         return self._started_at <= self.actuator.clock - steps
@@ -151,7 +190,13 @@ class Loop(HoldsViews):
         self._started_at[episodes] = self.actuator.clock
         self._disturbances.start(episodes, keys, script.delays, script.noise)
         if self._warm_plan is not None:
-            self.actuator.warm_up(episodes, self._warm_plan @ states)
+            self.actuator.warm_up(episodes, self.task.limited(self._warm_plan @ states))
+        if self._setpoints:
+            self._setpoints.restart(episodes, script.setpoints)
+        if self._loads:
+            self._loads.restart(episodes)
+        if self._plants:
+            self._plants.restart(episodes, keys)
         if self.sensor:
             self._sensor_disturbances.start(
                 episodes, keys, script.sensor_delays, script.sensor_noise
@@ -185,23 +230,32 @@ class Loop(HoldsViews):
         The next step overwrites the inputs, as it does `state`.
         """
         actuator = self.actuator
-        plant = self.task.plant
+        plant = self.plant
+        state_and_input = self._state_and_input
         state = self.state
         applied = self.applied_input
         if actuator.used == actuator.drawn:
             self._draw_block()
         row = actuator.used
+        if self._setpoints:
+            self.target = self._setpoints.at(self.steps)[self.task.setpoint_size :]
+        if self._loads:
+            self.load = self._loads.at(self.steps)
 
         actuator.send(packets)
+        action = actuator.receive()
         # The third argument of `multiply` and `add` is `out`, which is slower as a keyword.
-        np.multiply(actuator.receive().astype(_FLOAT64), self._max_input, applied)
-        cost = self._stage_cost.of(self._state_and_input)
+        np.multiply(action.astype(_FLOAT64), self._input_unit, applied)
+        target = self.target
+        cost = self._stage_cost.of(state_and_input if target is None else state_and_input - target)
 
+        if self._changes_the_input:
+            state_and_input = self.as_the_plant_gets(state_and_input)
         failed = None
         if plant.can_fail:
-            following, failed = plant.step_or_fail(self._state_and_input)
+            following, failed = plant.step_or_fail(state_and_input)
         else:
-            following = plant.step(self._state_and_input)
+            following = plant.step(state_and_input)
         np.add(following, self._noise[row], state)
         if self.sensor:
             self.sensor.measure(state, self._sensor_noise[row])
@@ -215,23 +269,28 @@ class Loop(HoldsViews):
             cost[crashed] += self.task.crash_cost
 
         if self.tally is not None:
-            at_limit = np.logical_or.reduce(abs(applied) >= self._max_input)
-            self.tally.add(cost, at_limit, crashed, state)
+            low, high = self.task.action_range
+            at_limit = np.logical_or.reduce((action <= low[:, None]) | (action >= high[:, None]))
+            self.tally.add(cost, at_limit, crashed, self.deviation)
         return cost, applied, crashed
 
     def observe(self) -> Array:
         """A new float32 array (observation size, batch).
 
-        It holds x or y; η; the age, if acknowledged; and the measurement's age, if there is one.
+        It holds x or y; η; the age, if acknowledged; the measurement's age, if there is one; and
+        the set-point, if there is one.
         """
         observation = self.actuator.pending()
         if self.sensor:
             observation[: self._outputs] = self.sensor.measurement
-            observation[-1] = self.sensor.measurement_age
+            observation[self._age_row + self.task.acknowledge] = self.sensor.measurement_age
         else:
             observation[: self._n] = self.state
         if self.task.acknowledge:
             observation[self._age_row] = self.actuator.age
+        if self._setpoints:
+            size = self.task.setpoint_size
+            observation[-size:] = self._setpoints.at(self.steps)[:size]
         return observation
 
     def recent_delays(self) -> Array:

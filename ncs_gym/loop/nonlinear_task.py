@@ -28,7 +28,7 @@ from ncs_gym.plants.plant import MAX_INPUTS, MAX_STATES, SystemOutputs
 _LINEAR_KEYWORDS = inspect.signature(linear_task).parameters
 # The keywords that may have an entry for each state, or for each input.
 _BY_STATE = ("initial_state", "initial_spread", "state_limit", "Q", "noise_cov")
-_BY_INPUT = ("max_input", "default_input", "R")
+_BY_INPUT = ("max_input", "min_input", "default_input", "R")
 _PROBED_STEPS = (0, 1, 7, 53, 997, 10**5)  # at which a system must give the same values
 
 

@@ -6,11 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ncs_gym.checks import as_flag, as_number
+from ncs_gym.loop.schedule import ScheduleLike
 from ncs_gym.loop.sensor import make_sensor
+from ncs_gym.loop.signals import with_signals
 from ncs_gym.loop.task import Task
+from ncs_gym.loop.variation import RangesLike, read_variation
 from ncs_gym.networks.settings import NetworkLike, make_network
-from ncs_gym.plants.cart_pendulum import CartPendulum, NonlinearPendulumPlant
-from ncs_gym.plants.plant import MAX_MAGNITUDE, LinearPlant, Plant, zero_order_hold
+from ncs_gym.plants.cart_pendulum import CartPendulum
+from ncs_gym.plants.plant import MAX_MAGNITUDE
+from ncs_gym.plants.varied import Pendulums
 
 _STATE_LIMIT = (2.4, MAX_MAGNITUDE, math.pi / 2, MAX_MAGNITUDE)  # of [x, ẋ, φ, φ̇]
 
@@ -41,25 +45,28 @@ def pendulum_task(
     sensor_network: NetworkLike | None = None,
     C: ArrayLike | None = None,
     sensor_noise_std: ArrayLike = 0.0,
+    setpoints: ScheduleLike | None = None,
+    tracked: ArrayLike | None = None,
+    loads: ScheduleLike | None = None,
+    vary: RangesLike | None = None,
 ) -> Task:
     """The task of `NetworkedPendulum-v0`. `PendulumEnv` explains the keywords."""
     dt = as_number("dt", dt, positive=True, high=1)
-    pendulum = CartPendulum(
-        cart_mass=as_number("cart_mass", cart_mass, positive=True),
-        pole_mass=as_number("pole_mass", pole_mass, positive=True),
-        friction=as_number("friction", friction),
-        pole_length=as_number("pole_length", pole_length, positive=True),
-        pole_inertia=as_number("pole_inertia", pole_inertia),
-        gravity=as_number("gravity", gravity),
-    )
-    plant: Plant
-    if as_flag("nonlinear", nonlinear):
-        plant = NonlinearPendulumPlant(pendulum, dt)
-    else:
-        A, B = zero_order_hold(*pendulum.linearised(), dt)
-        plant = LinearPlant(A, B)
+    physics = {
+        "cart_mass": cart_mass,
+        "pole_mass": pole_mass,
+        "friction": friction,
+        "pole_length": pole_length,
+        "pole_inertia": pole_inertia,
+        "gravity": gravity,
+    }
+    for name, value in physics.items():
+        physics[name] = as_number(name, value, positive=name in CartPendulum.POSITIVE)
+    pendulum = CartPendulum(**physics)
+    nonlinear = as_flag("nonlinear", nonlinear)
+    plant = pendulum.sampled(dt, nonlinear)
     variance = as_number("noise_std", noise_std, high=1e3) ** 2
-    return Task(
+    task = Task(
         plant=plant,
         network=make_network(network, dt),
         dt=dt,
@@ -78,4 +85,6 @@ def pendulum_task(
         when_empty=when_empty,
         sensor=make_sensor(plant.A, network=sensor_network, C=C, noise_std=sensor_noise_std, dt=dt),
         pole_length=pendulum.pole_length,
+        variation=read_variation(vary, Pendulums(pendulum, dt, nonlinear)),
     )
+    return with_signals(task, setpoints=setpoints, tracked=tracked, loads=loads)

@@ -26,8 +26,8 @@ _DAMPED_RADIUS = 0.999
 def usual_sizes(task: Task) -> Array:
     """For each state, its size under LQR with no limit, if the network's delay were constant.
 
-    That is the larger of its start's peak and its noise's spread. It is infinite for a state that
-    nothing moves.
+    That is the larger of its start's peak and its noise's spread, where a change of the set-point
+    counts as a start. It is infinite for a state that nothing moves.
     """
     A, B = task.plant.A, task.plant.B
     coast = _typical_age(task.network)
@@ -38,31 +38,62 @@ def usual_sizes(task: Task) -> Array:
     start = first_moments(task)
     noise = task.noise_cov
     unseen_noise = np.zeros(A.shape)  # what has come too recently for the controller to answer
-    default_response = np.zeros(len(A))
+    default_response = np.zeros((len(A), 1))
     peak = start.diagonal()
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(min(coast, _LONGEST_COAST)):
             start = A @ start @ A.T
             unseen_noise = unseen_noise + noise
             noise = A @ noise @ A.T
-            default_response = A @ default_response + B @ task.default_input
+            default_response = A @ default_response + B @ _steady_pushes(task)
             peak = np.fmax(peak, start.diagonal())
-        after_coast = start + np.outer(default_response, default_response)
+        after_coast = start + default_response @ default_response.T
         under_lqr = loop_sizes(usual_loop(task), after_coast, noise)
-        peak = np.fmax(peak, _default_peaks(task) ** 2)
+        for push in _steady_pushes(task).T:
+            peak = np.fmax(peak, _outage_peaks(task, push) ** 2)
+        peak = np.fmax(peak, load_peaks(task, usual_loop(task)) ** 2)
         sizes = np.sqrt(np.fmax(peak, under_lqr**2) + unseen_noise.diagonal())
     return np.where(sizes > 0, sizes, np.inf)
 
 
-def _default_peaks(task: Task) -> Array:
-    """How far the default input takes a stable plant in an outage, from which it comes back."""
+def _extremes(values: Array) -> Array:
+    """The columns in which some row is at its least or its greatest."""
+    return values[:, np.union1d(values.argmin(axis=1), values.argmax(axis=1))]
+
+
+def _steady_pushes(task: Task) -> Array:
+    """By how much the default input misses the one that would hold the plant, as columns."""
+    pushes = task.default_input[:, None]
+    if task.tracking:
+        pushes = pushes - _extremes(task.tracking.targets.values[task.states :])
+    if task.loads:
+        pushes = np.hstack([pushes, _extremes(task.loads.values)])
+    return pushes
+
+
+def _outage_peaks(task: Task, push: Array) -> Array:
+    """How far a push takes a stable plant in an outage, from which it comes back."""
     A, B = task.plant.A, task.plant.B
     peaks = state = np.zeros(task.states)
-    if task.default_input.any() and spectral_radius(A) < UNIT_CIRCLE:
+    if push.any() and spectral_radius(A) < UNIT_CIRCLE:
         for _ in range(_LONGEST_COAST):
-            state = A @ state + B @ task.default_input
+            state = A @ state + B @ push
             peaks = np.maximum(peaks, np.abs(state))
     return peaks
+
+
+def load_peaks(task: Task, step: Array) -> Array:
+    """How far the loads take the plant in a stable loop, whose first states are the plant's."""
+    if task.loads is None:
+        return np.zeros(task.states)
+    pushes = task.plant.B @ _extremes(task.loads.values)
+    states = np.pad(pushes, ((0, len(step) - task.states), (0, 0)))
+    peaks = np.abs(states)
+    for _ in range(_DOUBLINGS):  # at the steps 2, 4, 8, …
+        states = states + step @ states
+        step = step @ step
+        peaks = np.fmax(peaks, np.abs(states))
+    return peaks[: task.states].max(axis=1)
 
 
 def usual_loop(task: Task) -> Array:
@@ -76,8 +107,11 @@ def usual_loop(task: Task) -> Array:
 
 
 def first_moments(task: Task) -> Array:
-    """E[x xᵀ] at the start, widened by the error that the sensor's noise stands for."""
+    """E[x xᵀ] at the start, widened by the set-point's jumps and by the sensor's noise."""
     moments = np.outer(task.initial_state, task.initial_state) + task.initial_cov
+    if task.tracking and len(task.tracking.targets.steps):
+        jumps = _extremes(task.tracking.targets.jumps[: task.states])
+        moments = moments + jumps @ jumps.T
     if task.sensor is None:
         return moments
     units = task.units.states
@@ -108,8 +142,8 @@ def _typical_age(network: Network) -> int:
 def has_run_away(task: Task, sizes: Array, states: Array, saturation: Array) -> Array:
     """Whether each run has lost the plant.
 
-    The runs end in these `states` (n, runs), with the input at its limit in the share `saturation`
-    of their last quarter. `sizes` are the usual ones.
+    The runs end in these `states` (n, runs), measured from the set-point's, with the input at its
+    limit in the share `saturation` of their last quarter. `sizes` are the usual ones.
     """
     excursion = (np.abs(states) / sizes[:, None]).max(axis=0)
     needs_control = spectral_radius(task.plant.A) >= UNIT_CIRCLE
@@ -120,11 +154,16 @@ def has_run_away(task: Task, sizes: Array, states: Array, saturation: Array) -> 
 
 def _past_return(task: Task, states: Array) -> Array:
     """Whether an unstable mode grows by more in a step than any input can take off it."""
-    if not isinstance(task.plant, LinearPlant):
+    if not isinstance(task.plant, LinearPlant) or task.variation:
         return np.zeros(states.shape[1], bool)
     poles, left_vectors = scipy.linalg.eig(task.plant.A, left=True, right=False)
     growing = np.abs(poles) > 1 + 1e-7
     modes = left_vectors.conj().T[growing]
     growth_rates = np.abs(poles[growing])[:, None] - 1
-    strongest_push = np.abs(modes @ task.plant.B) @ task.max_input
+    largest_input = task.input_unit
+    if task.tracking:
+        largest_input = largest_input + abs(task.tracking.targets.values[task.states :]).max(axis=1)
+    if task.loads:
+        largest_input = largest_input + abs(task.loads.values).max(axis=1)
+    strongest_push = np.abs(modes @ task.plant.B) @ largest_input
     return (growth_rates * np.abs(modes @ states) > strongest_push[:, None]).any(axis=0)

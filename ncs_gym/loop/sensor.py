@@ -49,7 +49,7 @@ def make_sensor(
     dt: float | None,
 ) -> Sensor | None:
     """From the keywords `sensor_network`, `C` and `sensor_noise_std`; None if they are not used."""
-    outputs = np.eye(len(A)) if C is None else _as_outputs(C, len(A))
+    outputs = np.eye(len(A)) if C is None else as_outputs("C", C, len(A))
     deviations = as_vector("sensor_noise_std", noise_std, len(outputs))
     if (deviations < 0).any():
         raise InputError(f"sensor_noise_std must not be negative, got {deviations.min():g}")
@@ -74,24 +74,24 @@ def make_sensor_network(setting: NetworkLike | None, dt: float | None) -> Networ
         raise InputError(f"sensor_network: {error}") from None
 
 
-def _as_outputs(C: ArrayLike, states: int) -> Array:
+def as_outputs(name: str, C: ArrayLike, states: int) -> Array:
     """The output matrix, from a matrix or from a list of state indices."""
-    matrix = as_array("C", C)
+    matrix = as_array(name, C)
     if matrix.ndim < 2 and np.asarray(C).dtype.kind in "iu":
-        return _rows_for_states(np.atleast_1d(C).tolist(), states)
-    matrix = as_array("C", np.atleast_2d(matrix), (None, states))
+        return _rows_for_states(name, np.atleast_1d(C).tolist(), states)
+    matrix = as_array(name, np.atleast_2d(matrix), (None, states))
     as_integer("the number of outputs", len(matrix), 1, MAX_OUTPUTS)
     return matrix
 
 
-def _rows_for_states(indices: list[int], states: int) -> Array:
+def _rows_for_states(name: str, indices: list[int], states: int) -> Array:
     # [1, 0] is far more likely a row than both states in reverse.
     shuffled = len(indices) == states and indices != sorted(indices)
     repeated = len(set(indices)) < len(indices)
     out_of_range = not all(0 <= index < states for index in indices)
     if shuffled or repeated or out_of_range:
         raise InputError(
-            f"C={indices} is read as state indices, which must differ, lie from 0 to "
+            f"{name}={indices} is read as state indices, which must differ, lie from 0 to "
             f"{states - 1}, and rise if they name all. For a row of a matrix, write [{indices}]"
         )
     return np.eye(states)[indices]

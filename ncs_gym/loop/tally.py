@@ -49,6 +49,7 @@ class Tally:
         self.saturated_steps = np.zeros(batch, np.int64)
         self._late_saturated_steps = np.zeros(batch, np.int64)  # in the last quarter
         self.last_states = np.zeros((task.states, batch))
+        """As deviations from the set-point's steady state."""
 
     @property
     def saturated(self) -> Array:

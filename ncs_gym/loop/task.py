@@ -22,10 +22,12 @@ from ncs_gym.checks import (
     keywords_of,
     unknown,
 )
+from ncs_gym.loop.schedule import Schedule
 from ncs_gym.loop.sensor import Sensor
+from ncs_gym.loop.variation import Variation
 from ncs_gym.networks.link import Packets
 from ncs_gym.networks.models import Network, transparent_network
-from ncs_gym.networks.settings import is_measured, with_trace_read
+from ncs_gym.networks.settings import measured_in, with_trace_read
 from ncs_gym.plants.balance import Units, balanced_units
 from ncs_gym.plants.plant import (
     MAX_MAGNITUDE,
@@ -35,6 +37,7 @@ from ncs_gym.plants.plant import (
     feedback_plan,
     lqr,
 )
+from ncs_gym.plants.steady_state import SteadyStates
 from ncs_gym.traces import Trace
 
 EPISODE_STEPS = 150
@@ -48,9 +51,31 @@ Origin: TypeAlias = tuple[Callable[..., "Task"], dict[str, Any]]
 """The builder that made a task, and the keywords that it was given."""
 
 
+@dataclass(frozen=True, eq=False)
+class Tracking:
+    """The tracked outputs, matrix·x, are to follow the set-point r."""
+
+    matrix: Array
+    steady_states: SteadyStates
+    schedule: Schedule
+    """Its values are r, and then the *target* [xᵣ, uᵣ], the steady state that gives r."""
+
+    @property
+    def setpoints(self) -> Schedule:
+        return Schedule(self.schedule.steps, self.schedule.values[: len(self.matrix)])
+
+    @property
+    def targets(self) -> Schedule:
+        return Schedule(self.schedule.steps, self.schedule.values[len(self.matrix) :])
+
+
 @dataclass(eq=False, init=False)
 class Task:
-    """x(k+1) = plant(x(k), u(k)) + w(k), at a cost of dt·(xᵀQx + uᵀRu) a step."""
+    """x(k+1) = plant(x(k), u(k)) + w(k), at a cost of dt·(xᵀQx + uᵀRu) a step.
+
+    With `tracking`, the cost is that of the deviations from the target. With a `variation`, `plant`
+    is the nominal one.
+    """
 
     plant: Plant
     network: Network
@@ -74,6 +99,11 @@ class Task:
     sensor: Sensor | None = None
     has_dt: bool = True
     """False for a discrete plant that was given without one. Its `dt` is then 1."""
+    min_input: Array | None = None
+    """None stands for −max_input."""
+    tracking: Tracking | None = None
+    loads: Schedule | None = None
+    variation: Variation | None = None
 
     def __init__(
         self,
@@ -98,6 +128,10 @@ class Task:
         when_empty: str = "default",
         sensor: Sensor | None = None,
         has_dt: bool = True,
+        min_input: ArrayLike | None = None,
+        tracking: Tracking | None = None,
+        loads: Schedule | None = None,
+        variation: Variation | None = None,
     ) -> None:
         """It takes the fields as users write them, such as one number for a whole matrix."""
         self.plant = plant
@@ -123,6 +157,10 @@ class Task:
         self.when_empty = when_empty
         self.sensor = sensor
         self.has_dt = has_dt
+        self.min_input = None if min_input is None else as_vector("min_input", min_input, m)
+        self.tracking = tracking
+        self.loads = loads
+        self.variation = variation
         self.packets = Packets.of(self.sequence_length, when_empty, network)
         self._check_fields_agree()
 
@@ -134,8 +172,17 @@ class Task:
             )
         farthest_start = abs(self.initial_state) + self.initial_spread
         self.check_start("initial_state ± initial_spread", farthest_start)
-        if (np.abs(self.default_input) > self.max_input).any():
-            raise InputError(f"default_input must lie within the limit ±{self.max_input.tolist()}")
+        low, high = self.input_range
+        if (low >= high).any() or (low < -MAX_MAGNITUDE).any():
+            raise InputError(
+                f"min_input must lie below max_input, {high.tolist()}, and above "
+                f"{-MAX_MAGNITUDE:g}; got {low.tolist()}"
+            )
+        if (self.default_input < low).any() or (self.default_input > high).any():
+            raise InputError(
+                f"default_input must lie within the limits, {low.tolist()} to {high.tolist()}; "
+                f"got {self.default_input.tolist()}"
+            )
 
     def check_start(self, name: str, state: Array) -> None:
         if np.abs(state).max() > MAX_MAGNITUDE:
@@ -156,6 +203,36 @@ class Task:
     @property
     def output_matrix(self) -> Array:
         return np.eye(self.states) if self.sensor is None else self.sensor.C
+
+    @property
+    def setpoint_size(self) -> int:
+        return 0 if self.tracking is None else len(self.tracking.matrix)
+
+    @property
+    def input_range(self) -> tuple[Array, Array]:
+        return -self.max_input if self.min_input is None else self.min_input, self.max_input
+
+    @cached_property
+    def input_unit(self) -> Array:
+        """The input that the action 1 stands for."""
+        return np.abs(self.input_range).max(axis=0)
+
+    @cached_property
+    def action_range(self) -> tuple[Array, Array]:
+        """The input's limits in action units, as the actuator stores them."""
+        low, high = np.divide(self.input_range, self.input_unit).astype(np.float32)
+        return low, high
+
+    @property
+    def has_even_limits(self) -> bool:
+        low, high = self.input_range
+        return np.array_equal(low, -high)
+
+    def limited(self, actions: Array) -> Array:
+        """Columns of whole entries, within the limits."""
+        low, high = self.action_range
+        by_entry = actions.reshape(len(actions) // self.inputs, self.inputs, actions.shape[1])
+        return by_entry.clip(low[:, None], high[:, None]).reshape(actions.shape)
 
     @property
     def seconds(self) -> float | None:
@@ -195,7 +272,7 @@ class Task:
             size += 1  # the actuator's age
         if self.sensor is not None:
             size += 1  # the measurement's age
-        return size
+        return size + self.setpoint_size
 
     @property
     def interface(self) -> dict[str, Any]:
@@ -211,6 +288,10 @@ class Task:
             interface["reach"] = self.packets.reach
         if self.sensor:
             interface["C"] = self.sensor.C.tolist()
+        if not self.has_even_limits:
+            interface["min_input"] = self.input_range[0].tolist()
+        if self.tracking:
+            interface["tracked"] = self.tracking.matrix.tolist()
         return interface
 
     @property
@@ -256,7 +337,7 @@ class Task:
 
     @property
     def default_action(self) -> Array:
-        return self.default_input / self.max_input
+        return self.default_input / self.input_unit
 
     def first_actions(self, steps: int) -> Array:
         """What acts while no packet has come, as a gain on [x(0), 1]: (steps·m, n + 1).
@@ -265,8 +346,8 @@ class Task:
         """
         actions = np.zeros((steps * self.inputs, self.states + 1))
         if self.warm_start:
-            B = self.plant.B * self.max_input
-            K = self.lqr_gain / self.max_input[:, None]
+            B = self.plant.B * self.input_unit
+            K = self.lqr_gain / self.input_unit[:, None]
             actions[:, :-1] = feedback_plan(self.plant.A, B, K, steps)
         else:
             actions[:, -1] = np.tile(self.default_action, steps)
@@ -279,8 +360,13 @@ class Task:
 
     @property
     def measured(self) -> dict[str, Settings]:
-        """The keywords that name a measured network, each with its `Trace` in place of the path."""
-        return {name: value for name, value in self.settings.items() if is_measured(value)}
+        """The measured networks as `measured_in` names them, with a `Trace` in place of a path."""
+        return measured_in(self.settings)
+
+    @property
+    def settings_with_traces(self) -> dict[str, Any]:
+        """The keywords that hold a measured network."""
+        return {name: value for name, value in self.settings.items() if measured_in({name: value})}
 
     @property
     def traces(self) -> dict[str, Trace]:
@@ -308,6 +394,32 @@ class Task:
             acknowledge=False,
             warm_start=False,
         )
+
+    @property
+    def schedules(self) -> dict[str, Schedule]:
+        """By keyword, those that it has."""
+        both = {
+            "setpoints": self.tracking.setpoints if self.tracking else None,
+            "loads": self.loads,
+        }
+        return {name: schedule for name, schedule in both.items() if schedule is not None}
+
+    @property
+    def has_signals(self) -> bool:
+        return bool(self.schedules)
+
+    @property
+    def without_signals(self) -> "Task":
+        """With no set-point and no load. A linear loop is just as stable."""
+        return self.changed(tracking=None, loads=None) if self.has_signals else self
+
+    @property
+    def with_ideal_links(self) -> "Task":
+        """Nothing is late or lost. The spaces stay."""
+        sensor = self.sensor
+        if sensor is not None:
+            sensor = dataclasses.replace(sensor, network=transparent_network())
+        return self.changed(network=transparent_network(), sensor=sensor)
 
     def on_network(self, network: Network) -> "Task":
         return self.changed(network=network)

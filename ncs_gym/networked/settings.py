@@ -18,7 +18,7 @@ from ncs_gym.networked.observation import Bounds, PendingActions, extra_bounds, 
 from ncs_gym.networked.player import Playback
 from ncs_gym.networked.remote_actions import RemoteActions, default_action
 from ncs_gym.networks.link import Packets
-from ncs_gym.networks.settings import NetworkLike, is_measured, make_network, with_trace_read
+from ncs_gym.networks.settings import NetworkLike, make_network, measured_in, with_trace_read
 from ncs_gym.policies.batches import Nested
 
 MAX_ACTION_NUMBERS = 256
@@ -82,7 +82,7 @@ def remote_actions_for(env: gym.Env[Any, Any], settings: NetworkedSettings) -> R
         playback=playback.checked(packet_length=length, send_every=send_every, discrete=discrete),
         sensor_network=sensor_network,
         dt=dt,
-        measured={name: link for name, link in links.items() if is_measured(link)},
+        measured=measured_in(links),
         inner_observation_space=env.observation_space,
         inner_action_space=env.action_space,
         layout=layout_for(env.observation_space, extras),

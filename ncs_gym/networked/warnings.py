@@ -1,6 +1,5 @@
 """Warnings about defaults of `networked` that may not be what the user means."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -8,8 +7,9 @@ import gymnasium as gym
 from ncs_gym.envs.base import LoopEnv
 from ncs_gym.networked.remote_actions import RemoteActions
 from ncs_gym.networked.settings import NetworkedSettings
+from ncs_gym.networks.mixture import members_of
 from ncs_gym.networks.models import ReplayNetwork
-from ncs_gym.networks.settings import is_in_time
+from ncs_gym.networks.settings import is_in_time, measured_in
 
 
 def warnings_about(
@@ -59,8 +59,10 @@ def _default_on_the_edge(settings: NetworkedSettings, remote: RemoteActions) -> 
 
 def _skipped_rows(settings: NetworkedSettings, remote: RemoteActions) -> str | None:
     sends_every_step = remote.send_every == 1 and remote.playback.request_at is None
-    has_chosen = isinstance(settings.network, Mapping) and "replay" in settings.network
-    if sends_every_step or has_chosen or not isinstance(remote.network, ReplayNetwork):
+    measured = measured_in({"network": settings.network}).values()
+    has_chosen = all("replay" in setting for setting in measured)
+    replays = any(isinstance(member, ReplayNetwork) for member, _ in members_of(remote.network))
+    if sends_every_step or has_chosen or not replays:
         return None
     return (
         "The trace is replayed one row a step, so the rows between two packets are skipped. If it "

@@ -77,7 +77,8 @@ def networked(
             many planned actions remain.
 
     Returns:
-        The wrapped env. Its `info` gains "age" and "applied_action".
+        The wrapped env. Its `info` gains "age" and "applied_action", and for a link with "one_of"
+        the index that was drawn, as "network" or "sensor_network".
 
     Raises:
         InputError: If the env is a vector env or has other actions, or a delay in time has no `dt`.
@@ -168,11 +169,8 @@ class Networked(NamedWrapper, Published):
             self._delay_generator, _ = seeding.np_random(seed)
         key = episode_key(self._delay_generator)
 
-        self._delays = dictated.get("delays") or Delays(remote.network, key)
-        # Otherwise there is a delay for each step, and those between two packets go unused.
-        self._delay_per_packet = "delays" in dictated or getattr(
-            remote.network, "per_packet", False
-        )
+        links = {"network": Delays(remote.network, key)}
+        self._delays = dictated.get("delays") or links["network"]
         self._packets_sent = 0
         default = remote.default_for(observation)
         self._player = Player(remote.playback, default, remote.packets.holds)
@@ -180,8 +178,10 @@ class Networked(NamedWrapper, Published):
             self._pending.restart(default)
         if remote.sensor_network:
             # Row 0 is for the first observation, which needs no network.
-            drawn = Delays(remote.sensor_network, key, SENSOR, first_row=1)
-            self._sensor = _LateObservations(dictated.get("sensor_delays") or drawn, observation)
+            links["sensor_network"] = Delays(remote.sensor_network, key, SENSOR, first_row=1)
+            sensor_delays = dictated.get("sensor_delays") or links["sensor_network"]
+            self._sensor = _LateObservations(sensor_delays, observation)
+        self._drawn = {name: link.chosen for name, link in links.items() if link.chosen is not None}
 
         self._recorder = None
         if self._evaluating and seed is not None:
@@ -252,7 +252,7 @@ class Networked(NamedWrapper, Published):
         return limit
 
     def _delay_of(self, packet_number: int, sent_at: int) -> int:
-        return self._delays[packet_number if self._delay_per_packet else sent_at]
+        return self._delays[packet_number if self._delays.per_packet else sent_at]
 
     def _next_packet_is_due(self, player: Player, last_sent_at: int) -> bool:
         request_at = self.remote.playback.request_at
@@ -280,7 +280,7 @@ class Networked(NamedWrapper, Published):
     ) -> tuple[Nested, dict[str, Any]]:
         """What the agent gets in place of the inner env's observation and info."""
         age = player.age(self.remote.packets.reach)
-        info = {**info, "age": age, "applied_action": applied.copy()}
+        info = {**info, **self._drawn, "age": age, "applied_action": applied.copy()}
         observation_age = 0
         if self._sensor:
             observation, observation_age = self._sensor.newest(player.step)

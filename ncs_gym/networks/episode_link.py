@@ -11,6 +11,7 @@ import numpy as np
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.networks import streams
+from ncs_gym.networks.mixture import MixedNetwork
 from ncs_gym.networks.models import LOST, IndependentNetwork, Network
 
 _BLOCK = 128  # delays that are drawn together
@@ -54,6 +55,14 @@ class Delays:
         start_offset = streams.network_start_offset(first_stream)
         self._state = network.start(streams.first_uniforms(self._key, start_offset))
         self._rows = [0] * first_row
+        self.chosen: int | None = None
+        """The episode's index in `one_of`, if the network is a mixture."""
+        member = network
+        if isinstance(network, MixedNetwork):
+            self.chosen = network.chosen(self._state).item()
+            member = network.members[self.chosen]
+        self.per_packet: bool = getattr(member, "per_packet", False)
+        """Whether steps at which nothing is sent take no row."""
 
     def __getitem__(self, row: int) -> int:
         while row >= len(self._rows):
@@ -75,6 +84,8 @@ class Delays:
 
 class DictatedDelays:
     """The delays that the reset option of this name lists, in place of drawn ones."""
+
+    per_packet = True
 
     def __init__(self, option: str, delays: Array) -> None:
         self._option = option

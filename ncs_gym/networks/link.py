@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ncs_gym.checks import Array, InputError, unknown
+from ncs_gym.networks.mixture import MixedNetwork
 from ncs_gym.networks.models import LOST, IndependentNetwork, Network
 from ncs_gym.shortcuts import HoldsViews, for_each_episode
 
@@ -212,6 +213,13 @@ class Link(HoldsViews):
         )
         arrived = (windows <= self._lags).view(np.uint8)
         return (reach - np.maximum.reduce(arrived * self._freshness)).astype(np.int64)
+
+    @property
+    def chosen_network(self) -> Array | None:
+        """Each episode's index in `one_of`, if the network is a mixture."""
+        if not isinstance(self._network, MixedNetwork):
+            return None
+        return self._network.chosen(self._network_states[0])
 
     def recent_packet(self, steps_ago: int) -> Array:
         """A copy of the packets sent fewer than `reach` steps before the last one."""

@@ -44,7 +44,7 @@ class Network(Protocol):
         """One packet's delay in whole steps (−1: lost), and the next state."""
 
 
-def _with_loss(law: Array, length: int) -> Array:
+def with_loss(law: Array, length: int) -> Array:
     """The law over the outcomes 0 … length − 1, then 'lost'."""
     outcomes = np.zeros(length + 1)
     outcomes[: len(law)] = law
@@ -53,8 +53,8 @@ def _with_loss(law: Array, length: int) -> Array:
     return outcomes
 
 
-def _outcome_delays(length: int) -> Array:
-    """The delay that each outcome of `_with_loss` stands for."""
+def outcome_delays(length: int) -> Array:
+    """The delay that each outcome of `with_loss` stands for."""
     return np.append(np.arange(length), LOST).astype(np.int16)
 
 
@@ -65,8 +65,8 @@ class IndependentNetwork:
         self.delay_law = delay_law
         self.beyond_limit = beyond_limit
         """The share of delays past `MAX_DELAY`, which the law has among its losses."""
-        self._draw = InverseCdf(_with_loss(delay_law, len(delay_law))[None])
-        self._delays = _outcome_delays(len(delay_law))
+        self._draw = InverseCdf(with_loss(delay_law, len(delay_law))[None])
+        self._delays = outcome_delays(len(delay_law))
 
     def start(self, uniforms: Array) -> Array:
         return np.zeros(uniforms.shape, np.int8)
@@ -81,7 +81,7 @@ class MarkovNetwork:
     def __init__(self, transitions: Array, laws: list[Array]) -> None:
         states = len(laws)
         length = max(len(law) for law in laws)
-        outcomes = np.array([_with_loss(law, length) for law in laws])
+        outcomes = np.array([with_loss(law, length) for law in laws])
         self.transitions = transitions
         self.laws = outcomes[:, :-1]
         self.shares = _stationary_law(transitions)
@@ -91,7 +91,7 @@ class MarkovNetwork:
         # One uniform picks the pair (delay, next state).
         pair_laws = outcomes[:, :, None] * transitions[:, None]
         self._draw = InverseCdf(pair_laws.reshape(states, -1))
-        self._delays = np.repeat(_outcome_delays(length), states)
+        self._delays = np.repeat(outcome_delays(length), states)
         self._next_states = np.tile(np.arange(states, dtype=np.float64), length + 1)
 
     def start(self, uniforms: Array) -> Array:

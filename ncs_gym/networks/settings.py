@@ -5,7 +5,7 @@ import numbers
 import re
 import reprlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any, Protocol, TypeAlias, TypeGuard
 
@@ -25,6 +25,7 @@ from ncs_gym.checks import (
     keywords_of,
     unknown,
 )
+from ncs_gym.networks.mixture import MixedNetwork
 from ncs_gym.networks.models import (
     CheckedNetwork,
     IndependentNetwork,
@@ -36,6 +37,7 @@ from ncs_gym.reports.tables import counted
 from ncs_gym.traces import MAX_DELAY, Trace, read_trace
 
 MAX_MARKOV_STATES = 32
+MAX_MEMBERS = 256
 _TIME = re.compile(r"(?P<number>\d{1,9}\.?\d*|\.\d+) ?(?P<unit>m?s)")
 _MUCH_LONGER = 1.2  # times a delay, once it is rounded up to whole steps
 _NEGLIGIBLE = 1e-12  # a probability
@@ -71,6 +73,7 @@ NetworkLike: TypeAlias = (
 - "A" or "B": a network of the paper.
 - A list of the probabilities of the delays 0, 1, 2, …, or a discrete `scipy.stats` law.
 - A dict with "delays" and "loss", with "transitions" and "states", or with "trace".
+- A dict with "one_of", a list or a range of these, of which each episode draws one; and "weights".
 - Your own `Network`.
 """
 
@@ -79,6 +82,8 @@ def make_network(setting: NetworkLike, dt: float | None = None) -> Network:
     """The model for a delay, name, list, `scipy.stats` law, dict or `Network`. Times need `dt`."""
     if isinstance(setting, Network):
         return CheckedNetwork(setting)
+    if is_mixed(setting):
+        return _mixed_network(setting, dt)
     if is_measured(setting):
         return _measured_network(setting, dt)
     if isinstance(setting, Mapping) and ("transitions" in setting or "states" in setting):
@@ -90,6 +95,39 @@ def _independent_network(setting: object, dt: float | None) -> IndependentNetwor
     law = _lossy_law(setting, dt)
     arriving = 1 - _loss(setting) if isinstance(setting, Mapping) else 1
     return IndependentNetwork(law, beyond_limit=max(arriving - law.sum(), 0.0))
+
+
+def _mixed_network(setting: Settings, dt: float | None) -> MixedNetwork:
+    check_names("key beside one_of", setting, ["one_of", "weights"])
+    members = []
+    for index, member in enumerate(_members(setting)):
+        if is_mixed(member):
+            raise InputError("one_of cannot hold another one_of: list all in one, with weights")
+        try:
+            members.append(make_network(member, dt))
+        except InputError as error:
+            raise InputError(f"one_of[{index}]: {error}") from None
+    weights = np.ones(len(members))
+    if setting.get("weights") is not None:
+        weights = as_array("weights", setting["weights"], (len(members),))
+    if (weights < 0).any() or not 0 < weights.sum() < math.inf:
+        raise InputError(f"weights must not be negative, nor all 0; got {weights.tolist()}")
+    return MixedNetwork(members, weights / weights.sum())
+
+
+def is_mixed(setting: object) -> TypeGuard[Settings]:
+    return isinstance(setting, Mapping) and "one_of" in setting
+
+
+def _members(setting: Settings) -> list[Any]:
+    members = setting["one_of"]
+    if not isinstance(members, list | tuple | range) and np.ndim(members) == 0:
+        raise InputError(
+            f'one_of must be a list of networks or a range of delays, such as [2, "A"]; '
+            f"got {reprlib.repr(members)}"
+        )
+    as_integer("the number of networks in one_of", len(members), 1, MAX_MEMBERS)
+    return list(members)
 
 
 def _markov_network(setting: Settings, dt: float | None) -> MarkovNetwork:
@@ -124,7 +162,10 @@ def _lossy_law(setting: object, dt: float | None) -> Array:
     """As `_delay_law`, which may also stand in {"delays": …, "loss": …}."""
     if not isinstance(setting, Mapping):
         return _delay_law(setting, dt)
-    check_names("network key", setting, ["delays", "loss", "transitions", "states", "trace"])
+    if is_mixed(setting):
+        raise InputError('one_of goes outermost, as in {"one_of": [{"delays": 2, "loss": 0.1}, 5]}')
+    keys = ["delays", "loss", "transitions", "states", "trace", "one_of"]
+    check_names("network key", setting, keys)
     check_names("key for a delay law", setting, ["delays", "loss"])
     loss = _loss(setting)
     delays = setting.get("delays", "A")
@@ -146,6 +187,7 @@ def _delay_law(setting: object, dt: float | None) -> Array:
         return _constant_law(setting)
     if hasattr(setting, "cdf"):
         return _scipy_law(setting)
+    _refuse_choices(setting)
     if not isinstance(setting, list | tuple | np.ndarray):
         raise InputError(
             'network must be a whole number of steps, a time such as "60ms", "A", "B", a list of '
@@ -155,6 +197,28 @@ def _delay_law(setting: object, dt: float | None) -> Array:
     law = as_probabilities("the network's delay probabilities", setting)
     as_integer("the network's longest delay", len(law) - 1, 0, MAX_DELAY)
     return law
+
+
+def _refuse_choices(setting: object) -> None:
+    """Delays or networks, where probabilities belong."""
+    if isinstance(setting, list | tuple) and len(setting) > 1:
+        are_delays = all(isinstance(entry, numbers.Integral) for entry in setting)
+        names_one = any(isinstance(entry, str | Mapping) for entry in setting)
+        if not (names_one or (are_delays and sum(setting) > 1)):
+            return
+        choices = reprlib.repr(list(setting))
+        if are_delays and len(setting) == 2 and setting[0] < setting[1]:
+            choices = f"range({setting[0]}, {setting[1] + 1})"
+    elif isinstance(setting, range):
+        choices = repr(setting)
+    else:
+        return
+    raise InputError(
+        "a list as a network gives the probabilities of the delays 0, 1, 2, …, and must sum to 1; "
+        f"got {reprlib.repr(setting)}. To draw one for each episode, write "
+        f'{{"one_of": {choices}}}. For a delay that each packet draws, give probabilities, or a '
+        "law such as scipy.stats.randint"
+    )
 
 
 def _seconds(time: re.Match[str]) -> float:
@@ -203,7 +267,7 @@ def _scipy_law(distribution: Any) -> Array:
 
 def is_in_time(setting: object) -> bool:
     """Whether `dt` decides how many steps its delays are."""
-    return is_measured(setting) or bool(_times_in(setting))
+    return bool(measured_in({"network": setting}) or _times_in(setting))
 
 
 def _times_in(setting: object) -> list[re.Match[str]]:
@@ -250,10 +314,36 @@ def read_measured(setting: Settings) -> tuple[Trace, bool]:
     return trace, as_flag("one_way", setting.get("one_way", trace.one_way))
 
 
+def with_each_measured(
+    settings: Settings, change: Callable[[str, Settings], Settings]
+) -> dict[str, Any]:
+    """An env's keywords, with change(name, setting) for each measured network among them.
+
+    Its name is the keyword or, within one_of, such as "network[2]".
+    """
+
+    def changed(name: str, setting: Any) -> Any:
+        if is_mixed(setting):
+            members = [changed(f"{name}[{i}]", one) for i, one in enumerate(_members(setting))]
+            return {**setting, "one_of": members}
+        return change(name, setting) if is_measured(setting) else setting
+
+    return {name: changed(name, setting) for name, setting in settings.items()}
+
+
+def measured_in(settings: Settings) -> dict[str, Settings]:
+    """The measured networks among an env's keywords, by name."""
+    found: dict[str, Settings] = {}
+    with_each_measured(settings, found.setdefault)
+    return found
+
+
 def with_trace_read(setting: Any) -> Any:
-    """A measured network with its `Trace` in place of the path. Any other value stays as it is."""
-    if not is_measured(setting):
-        return setting
+    """With a `Trace` in place of each measured network's path. Any other value stays as it is."""
+    return with_each_measured({"": setting}, lambda _, measured: _with_trace(measured))[""]
+
+
+def _with_trace(setting: Settings) -> Settings:
     trace, one_way = read_measured(setting)
     with_trace = {**setting, "trace": trace}
     if one_way:  # a trained folder keeps only the latencies, and must still know their direction
@@ -262,7 +352,7 @@ def with_trace_read(setting: Any) -> Any:
 
 
 def trace_digests(measured: Mapping[str, Settings]) -> dict[str, str]:
-    """The checksum of each measured network, by its keyword."""
+    """The checksum of each measured network, by its name."""
     return {name: setting["trace"].sha256 for name, setting in measured.items()}
 
 
@@ -274,7 +364,7 @@ def as_json_data(setting: Any) -> Any:
         return str(setting)
     if type(setting) is dict:
         return {key: as_json_data(value) for key, value in setting.items()}
-    if type(setting) is list:
+    if type(setting) in (list, range):
         return [as_json_data(value) for value in setting]
     if type(setting) is tuple:
         return tuple(as_json_data(value) for value in setting)

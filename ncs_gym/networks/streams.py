@@ -32,6 +32,7 @@ DELAY = 0
 NOISE = 1  # and those after it: one for each pair of normals
 NETWORK_START = 1000
 START_STATE = 1001  # and those after it: one for each state
+VARY = 1100  # and those after it: one for each number that may vary
 SENSOR = 2000  # added to each, for the sensor's link and noise
 
 

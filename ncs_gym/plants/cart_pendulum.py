@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.plants.plant import Plant, zero_order_hold
+from ncs_gym.plants.plant import LinearPlant, Plant, zero_order_hold
 
 _LONGEST_STEP = 0.01  # seconds
 _WORK_ROWS = 13  # 4 of the state, the force, and 2 for each of the 4 stages
@@ -30,6 +31,9 @@ class CartPendulum:
     pole_inertia: float
     gravity: float
 
+    POSITIVE: ClassVar = ("cart_mass", "pole_mass", "pole_length")
+    """The others may be 0."""
+
     def inertias(self) -> tuple[float, float, float]:
         """M + m, I + m l² and m l."""
         mass = self.cart_mass + self.pole_mass
@@ -38,15 +42,26 @@ class CartPendulum:
         return mass, inertia, moment
 
     def linearised(self) -> tuple[Array, Array]:
-        """The continuous (A, B) at the upright rest."""
+        """The continuous (A, B) at the upright rest. Fields that are arrays give stacks."""
         mass, inertia, moment = self.inertias()
         determinant = mass * inertia - moment**2
-        B = np.array([[0.0], [inertia], [0.0], [moment]]) / determinant
-        A = np.zeros((4, 4))
-        A[0, 1] = A[2, 3] = 1.0
-        A[:, 1] -= self.friction * B[:, 0]
-        A[[1, 3], 2] = np.array([moment, mass]) * moment * self.gravity / determinant
+        A = np.zeros((*np.shape(determinant), 4, 4))
+        B = np.zeros((*np.shape(determinant), 4, 1))
+        A[..., 0, 1] = A[..., 2, 3] = 1.0
+        for row, by_force, by_torque in ((1, inertia, moment), (3, moment, mass)):
+            B[..., row, 0] = by_force / determinant
+            A[..., row, 1] -= self.friction * B[..., row, 0]
+            A[..., row, 2] = by_torque * moment * self.gravity / determinant
         return A, B
+
+    def sampled(self, dt: float, nonlinear: bool) -> Plant:
+        if nonlinear:
+            return NonlinearPendulumPlant(self, dt)
+        return LinearPlant(*zero_order_hold(*self.linearised(), dt))
+
+
+def substeps_in(dt: float) -> int:
+    return math.ceil(dt / _LONGEST_STEP)
 
 
 class NonlinearPendulumPlant(Plant):
@@ -67,7 +82,7 @@ class NonlinearPendulumPlant(Plant):
         a = moment / inertia
         self._gravity_term = np.array(a * pendulum.gravity)
         self._mass_term = np.array(mass / (moment * a))
-        self._substeps = math.ceil(dt / _LONGEST_STEP)
+        self._substeps = substeps_in(dt)
         h = dt / self._substeps
 
         # Each quantity below is the matrix that computes it from the workspace.
@@ -106,7 +121,7 @@ class NonlinearPendulumPlant(Plant):
                 drive = terms[2]
                 if stage != 2:  # which has the angle of the stage before
                     half_angle = terms[0]
-                    sine, cosine = _sine_and_cosine(half_angle)
+                    sine, cosine = sine_and_cosine(half_angle)
                     gravity_sine = self._gravity_term * sine
                     gravity_cosine = self._gravity_term * cosine
                     denominator = self._mass_term - cosine * cosine
@@ -118,7 +133,7 @@ class NonlinearPendulumPlant(Plant):
         return state
 
 
-def _sine_and_cosine(half_angle: Array) -> tuple[Array, Array]:
+def sine_and_cosine(half_angle: Array) -> tuple[Array, Array]:
     """From one tangent, at half the price."""
     tangent = np.tan(half_angle)
     one_plus_cosine = _TWO / (_ONE + tangent * tangent)

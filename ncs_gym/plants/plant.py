@@ -68,12 +68,24 @@ class LinearPlant(Plant):
         return self.stacked.dot(state_and_input)
 
 
+class LinearPlants(Plant):
+    """A linear plant for each episode of a batch."""
+
+    stacked: Array
+    """[A, B], of shape (n, n + m, batch)."""
+
+    def step(self, state_and_input: Array) -> Array:
+        return np.einsum("isb,sb->ib", self.stacked, state_and_input)
+
+
 def jacobians(plant: Plant, state_and_input: Array, *, imagined: bool) -> Array:
     """Of `plant.step`: (n, n + m, batch). A nonlinear plant's come from differences of its step.
 
     Those are central, but for an `imagined` step, where half the work is accurate enough.
     """
     size, batch = state_and_input.shape
+    if isinstance(plant, LinearPlants):
+        return plant.stacked
     if isinstance(plant, LinearPlant):
         return np.repeat(plant.stacked[:, :, None], batch, axis=2)
     steps = NUDGE * plant.sizes * np.ones(size)

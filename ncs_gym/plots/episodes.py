@@ -1,10 +1,12 @@
 """Several policies on one realisation, as a figure or an animation."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -25,15 +27,23 @@ _MAX_INPUTS = 2
 _FRAME_MS = 60
 
 
-def episode_figure(policies: Mapping[str, Policy], realisation: Realisation) -> Figure:
-    """A panel for each state and input, and below them the packets' delays and ages."""
+def episode_figure(
+    policies: Mapping[str, Policy],
+    realisation: Realisation,
+    without_network: Mapping[str, Episode] | None = None,
+) -> Figure:
+    """A panel for each tracked output, state and input, and below them the delays and ages.
+
+    The tracked outputs also show each policy's episode `without_network`.
+    """
     task = realisation.scenario.task
     episodes = {name: record_episode(policy, realisation) for name, policy in policies.items()}
     state_labels, input_labels = _signal_labels(task)
-    rows = len(state_labels) + len(input_labels) + 2
+    outputs = min(task.setpoint_size, _MAX_STATES)
+    rows = outputs + len(state_labels) + len(input_labels) + 2
     size = (9, 1 + 1.55 * rows)
     figure, axes = panels(realisation.title, rows=rows, columns=1, size=size, sharex=True)
-    *signal_panels, delay_panel, age_panel = axes
+    *signal_panels, delay_panel, age_panel = axes[outputs:]
     state_panels = signal_panels[: len(state_labels)]
     input_panels = signal_panels[len(state_labels) :]
 
@@ -43,6 +53,13 @@ def episode_figure(policies: Mapping[str, Policy], realisation: Realisation) -> 
         label = f"{text(name)}: cost {episode.cost:.1f}"
         if episode.crashed:
             label += ", crashed"
+        twin = without_network[name] if without_network and episode.networked else None
+        for output, panel in enumerate(axes[:outputs]):
+            panel.plot(times, _tracked(episode, task)[output], color=colour, label=label)
+            if twin is not None:
+                twin_label = f"{text(name)} without a network: cost {twin.cost:.1f}"
+                response = _tracked(twin, task)[output]
+                panel.plot(_times(twin, task), response, ":", color=colour, label=twin_label)
         for panel, state in zip(state_panels, state_labels, strict=True):
             panel.plot(times, episode.states[:, state], color=colour, label=label)
             if episode.estimates is not None:
@@ -56,20 +73,52 @@ def episode_figure(policies: Mapping[str, Policy], realisation: Realisation) -> 
     for panel, label in zip(signal_panels, labels, strict=True):
         panel.set_ylabel(label)
 
+    _draw_signals(axes[:outputs], input_panels, task, realisation.scenario.horizon)
+
     longest = max(episodes.values(), key=lambda episode: (episode.networked, len(episode.ages)))
     _draw_delays(delay_panel, longest, task)
     _draw_ages(age_panel, longest, task)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    lines: dict[str, Artist] = {}
+    for panel in [*axes[:outputs], *signal_panels]:
+        handles, names = panel.get_legend_handles_labels()
+        lines |= dict(zip(names, handles, strict=True))
+    figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=3)
     figure.align_ylabels()
     return figure
 
 
+def _tracked(episode: Episode, task: Task) -> Array:
+    assert task.tracking is not None
+    return task.tracking.matrix @ episode.states.T
+
+
+def _draw_signals(
+    output_panels: Sequence[Axes], input_panels: Sequence[Axes], task: Task, horizon: int
+) -> None:
+    steps = np.arange(horizon)
+    times = task.dt * np.arange(horizon + 1)
+    style: dict[str, Any] = {"baseline": None, "linestyle": "--", "lw": 1}
+    if task.tracking:
+        for output, panel in enumerate(output_panels):
+            values = task.tracking.setpoints.at(steps)[output]
+            panel.stairs(values, times, color="black", label="set-point", **style)
+            panel.set_ylabel(f"tracked y[{output}]")
+    if task.loads:
+        for panel, values in zip(input_panels, task.loads.at(steps), strict=False):
+            panel.stairs(values, times, color="grey", label="load", **style)
+
+
 def _signal_labels(task: Task) -> tuple[dict[int, str], dict[int, str]]:
     """The states and the inputs to draw: their labels, by their index."""
-    if task.pole_length is not None:
-        return {0: "position (m)", 2: "angle (rad)"}, {0: "force (N)"}
     states = {state: f"state x[{state}]" for state in range(min(task.states, _MAX_STATES))}
     inputs = {entry: f"input u[{entry}]" for entry in range(min(task.inputs, _MAX_INPUTS))}
+    if task.pole_length is not None:
+        states = {0: "position (m)", 2: "angle (rad)"}
+        inputs = {0: "force (N)"}
+    if task.tracking:  # a state that is tracked has its panel already
+        for row in task.tracking.matrix[:_MAX_STATES]:
+            if np.count_nonzero(row) == 1 and row.max() == 1:
+                states.pop(int(row.argmax()), None)
     return states, inputs
 
 

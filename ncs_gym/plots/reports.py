@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from ncs_gym.agents.curve import LearningCurve
-from ncs_gym.analysis.exact import Analysis, ExactResult
 from ncs_gym.analysis.network_report import NetworkReport
+from ncs_gym.analysis.report import Analysis, ExactResult
 from ncs_gym.checks import Array, InputError
 from ncs_gym.evaluation.paper import POLICIES, PROTOCOLS, Reproduction
 from ncs_gym.evaluation.report import Report

@@ -37,7 +37,9 @@ class Transform:
     def action(self, actions: Array, inner: Array) -> Array:
         return actions
 
-    def reward(self, rewards: Array, states: Array, applied_inputs: Array, crashed: Array) -> Array:
+    def reward(
+        self, rewards: Array, inner: Array, states: Array, applied_inputs: Array, crashed: Array
+    ) -> Array:
         return rewards
 
 
@@ -74,6 +76,18 @@ class AffineObservation(Transform):
 
     def observation(self, inner: Array, steps: Array) -> Array:
         return (inner @ self.matrix.T + self.offset).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class SetpointForward(Transform):
+    """Moves the set-point from an observation's end to just after the state or the measurement."""
+
+    outputs: Array | int
+    setpoints: Array | int
+
+    def observation(self, inner: Array, steps: Array) -> Array:
+        outputs, rest, setpoints = np.split(inner, [self.outputs, -self.setpoints], axis=1)
+        return np.hstack([outputs, setpoints, rest])
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from ncs_gym.checks import Array, InputError, Settings, check_names
 from ncs_gym.controllers.base import feedback_model
 from ncs_gym.controllers.by_name import WITH_FEEDBACK, controller_options
 from ncs_gym.controllers.pc import largest_delay
+from ncs_gym.controllers.target import Target
 from ncs_gym.loop.task import Task
 from ncs_gym.networked.remote_actions import RemoteActions
 from ncs_gym.policies.functions import FunctionPolicy
@@ -48,14 +49,14 @@ def for_networked_env(
 
 
 def for_task(name: str, task: Task, feedback: Policy | None, options: Settings) -> AroundFeedback:
-    """Feedback and model work on x, in action units. They default to LQR and the plant's step."""
+    """Feedback and model work on [x, r], in action units. They default to LQR and the plant."""
     check_names(f"option of {name}", options, controller_options(name))
     if task.warm_start:
         raise InputError("feedback and model do not go with warm_start: leave it out")
     tau_max = options.get("tau_max")
     if feedback is None:
         _, _, K = feedback_model(task, options.get("gain"))
-        feedback = FunctionPolicy(lambda states: -states @ K.T, batched=True)
+        feedback = FunctionPolicy(functools.partial(_state_feedback, task, K), batched=True)
         if tau_max is None:  # as the linear `pc` has it, which this one then equals
             tau_max = largest_delay(task)
     elif options.get("gain") is not None:
@@ -64,6 +65,12 @@ def for_task(name: str, task: Task, feedback: Policy | None, options: Settings) 
     return around_feedback(name, RemoteActions.of(task), feedback, model, tau_max)
 
 
-def _plant_step(task: Task, states: Array, actions: Array) -> Array:
-    states_and_inputs = np.hstack([states, actions * task.max_input])
-    return task.plant.step(states_and_inputs.T).T
+def _state_feedback(task: Task, K: Array, observations: Array) -> Array:
+    target = Target.shown_in(task, observations.T.astype(np.float64))
+    return target.actions.T - (observations[:, : task.states] - target.states.T) @ K.T
+
+
+def _plant_step(task: Task, observations: Array, actions: Array) -> Array:
+    states, setpoints = np.split(observations, [task.states], axis=1)
+    states_and_inputs = np.hstack([states, actions * task.input_unit])
+    return np.hstack([task.plant.step(states_and_inputs.T).T, setpoints])

@@ -135,7 +135,7 @@ class AugmentedModel:
     def of(cls, task: Task) -> "AugmentedModel":
         """The model in the env's units, in which ψ is the observation and U the action."""
         S, reach, holds = task.packets
-        return cls(task.plant.A, task.plant.B * task.max_input, S, reach=reach if holds else None)
+        return cls(task.plant.A, task.plant.B * task.input_unit, S, reach=reach if holds else None)
 
 
 class AgeModel:
@@ -212,7 +212,7 @@ def _cost_matrices(task: Task, model: AugmentedModel) -> Array:
     inputs[:, :, constant + 1 :] = model.J
     if not task.packets.holds:
         inputs[-1, :, constant] = task.default_action
-    inputs *= task.max_input[:, None]
+    inputs *= task.input_unit[:, None]
     costs = task.dt * inputs.swapaxes(1, 2) @ task.R @ inputs
     costs[:, :n, :n] += task.dt * task.Q
     return costs

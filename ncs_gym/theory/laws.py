@@ -139,7 +139,7 @@ class AgeGains:
 def loop_units(task: Task, mean_step: Array) -> Array:
     """Balanced units for a loop's state [x, actions…, 1], given its mean step."""
     action_count = len(mean_step) - task.states - 1
-    action_units = np.resize(task.units.inputs / task.max_input, action_count)
+    action_units = np.resize(task.units.inputs / task.input_unit, action_count)
     return with_constant_unit(np.concatenate([task.units.states, action_units]), mean_step)
 
 

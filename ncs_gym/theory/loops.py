@@ -3,6 +3,7 @@
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
+from ncs_gym.loop.cases import check_has_exact_costs
 from ncs_gym.loop.sensor import Sensor
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.link import input_rows
@@ -39,6 +40,7 @@ def closed_loop(task: Task, law: LinearLaw | AgeGains) -> ClosedLoop:
 
     Raises:
         InputError: With a sensor link, unless the law is a python-control or SciPy controller's.
+            Also with `setpoints`, `loads`, `vary` or `one_of`.
         TooLargeError: If the loop has too many states.
 
     Examples:
@@ -47,6 +49,7 @@ def closed_loop(task: Task, law: LinearLaw | AgeGains) -> ClosedLoop:
         >>> ncs_gym.theory.closed_loop(env.unwrapped.task, law).stable
         True
     """
+    check_has_exact_costs(task)
     if task.sensor is None:
         return AgeLoop(task, law) if isinstance(law, AgeGains) else BufferLoop(task, law)
     if not isinstance(law, OutputLaw):
@@ -116,12 +119,12 @@ class BufferLoop(ClosedLoop):
 
         # Its first entry drives the plant, and the others are the next b.
         self._buffer_effect = np.zeros((len(z), len(kept)))
-        self._buffer_effect[:n, :m] = task.plant.B * task.max_input
+        self._buffer_effect[:n, :m] = task.plant.B * task.input_unit
         self._buffer_effect[buffer_rows] = buffer.shifted(np.eye(len(kept)))
         free_step = np.vstack([task.plant.A @ x, np.zeros_like(b), law.update @ seen, one])
         self._mean_steps = free_step + self._buffer_effect @ mean_overwritten
 
-        R = task.R * np.outer(task.max_input, task.max_input)
+        R = task.R * np.outer(task.input_unit, task.input_unit)
         cost_if_in_time = packet[:m].T @ R @ packet[:m]
         cost_if_late = kept[:m].T @ R @ kept[:m]
         input_costs = (1 - late[:, :1]) * cost_if_in_time + late[:, :1] * cost_if_late

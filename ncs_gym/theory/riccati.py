@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
+from ncs_gym.loop.cases import check_has_exact_costs
 from ncs_gym.loop.task import EPISODE_STEPS, Task
 from ncs_gym.plants.plant import spectral_radius
 from ncs_gym.theory.age import age_transitions
@@ -183,12 +184,14 @@ def cost_floor(task: Task, horizon: int = EPISODE_STEPS) -> float:
         That cost.
 
     Raises:
+        InputError: With `setpoints`, `loads`, `vary` or `one_of`.
         TooLargeError: If the packets are too long for the calculation.
 
     Examples:
         >>> round(ncs_gym.theory.cost_floor(gym.make("NetworkedPendulum-v0").unwrapped.task))
         344
     """
+    check_has_exact_costs(task)
     n = task.states
     error_prices = []
     for step in _finite_steps(task, horizon):

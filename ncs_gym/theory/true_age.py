@@ -12,6 +12,7 @@ import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.networks.link import MAX_REACH, ages_of
+from ncs_gym.networks.mixture import MixedNetwork, members_of
 from ncs_gym.networks.models import (
     LOST,
     MAX_DELAY,
@@ -74,6 +75,8 @@ def age_law(network: Network, sequence_length: int) -> Array:
     S = sequence_length
     if isinstance(network, IndependentNetwork):
         return stationary_age_law(network.delay_law, S)
+    if isinstance(network, MixedNetwork):
+        return np.sum([chance * age_law(member, S) for member, chance in members_of(network)], 0)
     if not is_markov(network):
         ages = sampled_ages(network)[1:].ravel().clip(max=S)
         return np.bincount(ages, minlength=S + 1) / len(ages)
@@ -149,7 +152,12 @@ def age_chain(network: Network, sequence_length: int) -> Array:
     independent = age_transitions(network.delay_law, S)
     if isinstance(network, IndependentNetwork):
         return independent
-    joint = _joint_law(network, S) if is_markov(network) else _joint_counts(network, S)
+    if isinstance(network, MixedNetwork):
+        joint = np.zeros(independent.shape)
+        for member, chance in members_of(network):
+            joint += chance * age_law(member, S)[:, None] * age_chain(member, S)
+    else:
+        joint = _joint_law(network, S) if is_markov(network) else _joint_counts(network, S)
     totals = joint.sum(axis=1, keepdims=True)
     return np.divide(joint, totals, out=independent, where=totals > 0)
 

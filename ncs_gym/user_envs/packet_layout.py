@@ -11,6 +11,7 @@ from ncs_gym.loop.actuator import pending_layout
 from ncs_gym.networked.observation import Unchanged
 from ncs_gym.networked.remote_actions import RemoteActions
 from ncs_gym.networks.link import Packets
+from ncs_gym.policies.transforms import SetpointForward, Transform
 from ncs_gym.user_envs.containers import AnyEnv, has_network, remote_of, spaces_of, task_of
 from ncs_gym.user_envs.wrapper_list import wrapper_names
 
@@ -31,6 +32,10 @@ class PacketLayout:
     reach: int
     shows_pending: bool
     has_sensor_link: bool
+    setpoints: int = 0
+    """How many of the measurements are set-points. The env shows them last, and they are moved."""
+    has_uneven_limits: bool = False
+    """Of one of our own plants, whose actions count from 0 and not from their range's centre."""
 
     @classmethod
     def of(cls, env: AnyEnv) -> "PacketLayout":
@@ -43,12 +48,14 @@ class PacketLayout:
             network = task.network
             plain_space: Space = observation_space(task)
             layout = cls(
-                measurements=task.outputs,
+                measurements=task.outputs + task.setpoint_size,
                 inputs=task.inputs,
                 sequence_length=task.sequence_length,
                 reach=task.packets.reach,
                 shows_pending=True,
                 has_sensor_link=task.sensor is not None,
+                setpoints=task.setpoint_size,
+                has_uneven_limits=not task.has_even_limits,
             )
         else:
             _check_remote(remote)
@@ -77,6 +84,12 @@ class PacketLayout:
     @property
     def packet_size(self) -> int:
         return self.sequence_length * self.inputs
+
+    @property
+    def reordering(self) -> list[Transform]:
+        """What brings the env's observations into this layout."""
+        outputs = self.measurements - self.setpoints
+        return [SetpointForward(outputs, self.setpoints)] if self.setpoints else []
 
     @property
     def packets(self) -> Packets:

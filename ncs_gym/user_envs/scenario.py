@@ -58,7 +58,7 @@ class Scenario:
         if not changes:
             return scenario
         # The task has read its traces, and their files may be gone by now.
-        measured = scenario.task.measured
+        measured = scenario.task.settings_with_traces
         settings = {name: measured.get(name, value) for name, value in scenario.settings.items()}
         return cls.of(scenario.env_id, {**settings, **changes})
 

@@ -1,6 +1,7 @@
 """Wrappers that change what a learner observes."""
 
 import numpy as np
+import scipy.linalg
 
 from ncs_gym.controllers.estimator import EstimatedState
 from ncs_gym.envs.spaces import observation_space
@@ -69,10 +70,9 @@ def expected_inputs(env: GymEnv) -> GymEnv:
     if task.packets.holds and task.pending_size:
         # The last input is not observed, so the oldest one that is stands for it.
         matrix[:, -task.inputs :] += gain[:, task.augmented_size : -1]
-    if task.acknowledge:  # the age passes through
-        matrix = np.pad(matrix, ((0, 1), (0, 1)))
-        matrix[-1, -1] = 1.0
-        offset = np.append(offset, 0.0)
+    passed_on = task.observation_size - task.augmented_size  # the age and the set-point
+    matrix = scipy.linalg.block_diag(matrix, np.eye(passed_on))
+    offset = np.pad(offset, (0, passed_on))
     return transformed(env, AffineObservation(matrix, offset), "expected_inputs", {})
 
 

@@ -3,9 +3,11 @@
 import numpy as np
 
 from ncs_gym.checks import Array, as_number
+from ncs_gym.controllers.target import Target
+from ncs_gym.envs.spaces import observation_space
 from ncs_gym.loop.task import Task
 from ncs_gym.policies.transforms import Transform
-from ncs_gym.user_envs.containers import task_of
+from ncs_gym.user_envs.containers import spaces_of, task_of
 from ncs_gym.wrappers.transformed_env import GymEnv, plain_task, transformed
 
 # The logarithm makes a crash as cheap as one bad step, and so a way out of many. It counts as 50.
@@ -37,7 +39,9 @@ def shaped_reward(env: GymEnv, scale: float = 1.0) -> GymEnv:
     """
     scale = as_number("scale", scale, positive=True)
     task = task_of(env)
-    if not task.sensor:  # then the state comes from the observation, and otherwise from the info
+    # With a sensor link the state comes from the info. All else comes from the observation.
+    shows_measurements = spaces_of(env)[0] == observation_space(task)
+    if not task.sensor or (task.tracking and not shows_measurements):
         task = plain_task(env, "shaped_reward")
     return transformed(env, ShapedReward(task, scale), "shaped_reward", {"scale": scale})
 
@@ -53,9 +57,14 @@ class ShapedReward(Transform):
         self._scale = scale
         self._value = task.lqr_values
 
-    def reward(self, rewards: Array, states: Array, applied_inputs: Array, crashed: Array) -> Array:
+    def reward(
+        self, rewards: Array, inner: Array, states: Array, applied_inputs: Array, crashed: Array
+    ) -> Array:
         state = states[:, : self._task.states].T.astype(np.float64)
         following = self._task.plant.step(np.vstack([state, applied_inputs.T]))
+        target = Target.shown_in(self._task, inner.T)
+        state = target.deviations(state)
+        following = target.deviations(following)
         value_change = following * (self._value @ following) - state * (self._value @ state)
         excess_cost = np.maximum(value_change.sum(axis=0) - rewards, 0)
         shaped = -np.log1p(excess_cost / self._scale)

@@ -104,7 +104,11 @@ class TransformedEnv(NamedWrapper):
         self._steps += 1
         applied_inputs = np.reshape(info["applied_input"], (1, -1))
         rewards = self.transform.reward(
-            np.array([reward]), self._states, applied_inputs, crashed=np.array([terminated])
+            np.array([reward]),
+            self._inner,
+            self._states,
+            applied_inputs,
+            crashed=np.array([terminated]),
         )
         return self._observe(inner, info), float(rewards[0]), terminated, truncated, info
 
@@ -171,7 +175,9 @@ class TransformedVectorEnv(VectorWrapper):
         self._steps[self._idle] = 0
         if self.transform.changes("reward"):
             applied_inputs = of_every_env(info, "applied_input").reshape(self.num_envs, -1)
-            rewards = self.transform.reward(rewards, self._states, applied_inputs, terminated)
+            rewards = self.transform.reward(
+                rewards, self._inner, self._states, applied_inputs, terminated
+            )
             rewards[self._idle] = 0
         ended = terminated | truncated
         if self.autoreset_mode is AutoresetMode.NEXT_STEP:

@@ -43,7 +43,7 @@ def test_the_import_is_light_and_can_be_left_to_gymnasium():
         ({"sequence_length": 0}, "between 1"),
         ({"sequence_length": 2.5}, "whole number"),
         ({"initial_state": [0, 1]}, r"shape \(4,\)"),
-        ({"default_input": 21}, "within the limit"),
+        ({"default_input": 21}, "within the limits"),
         ({"warm_start": "no"}, "true or false"),
         ({"R": 0}, "R must be positive definite"),
         ({"cart_mass": 0}, "cart_mass must be positive"),

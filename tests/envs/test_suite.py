@@ -27,7 +27,7 @@ def env_id(request):
 def test_these_are_all_the_ids():
     ours = [name for name, spec in gym.registry.items() if "ncs_gym" in str(spec.entry_point)]
     assert sorted(ours) == sorted(ALL_IDS)
-    assert (len(SUITE), len(NEW), len(RETIRED)) == (7, 4, 2)
+    assert (len(SUITE), len(NEW), len(RETIRED)) == (8, 5, 2)
 
 
 def test_gymnasiums_checker_passes_without_a_warning(env_id):

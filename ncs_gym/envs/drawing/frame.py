@@ -128,7 +128,7 @@ def _draw_pendulum(canvas: Canvas, loop: Loop, episode: int) -> None:
     canvas.text((_MARGIN, 74), f"force = {force:+.2f} N", INK, size=12)
     if force:
         side = math.copysign(1, force)
-        length = 110 * math.sqrt(abs(force) / loop.task.max_input[0])
+        length = 110 * math.sqrt(abs(force) / loop.task.input_unit[0])
         canvas.arrow(start=x + 34 * side, end=x + (34 + length) * side, y=y + 10, colour=ACTING)
 
 

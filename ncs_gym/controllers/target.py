@@ -1,0 +1,69 @@
+"""How controllers follow a set-point: their gains act on the deviations from its steady state.
+
+All else that a controller does, such as filtering, clipping and remembering what it has sent, stays
+in the true states and inputs. So nothing in its memory is outdated when the set-point changes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ncs_gym.checks import Array, InputError
+from ncs_gym.loop.task import Task
+from ncs_gym.policies.transforms import Transform
+
+
+class Target(NamedTuple):
+    """A steady state for each episode, as columns. Without set-points it is zero."""
+
+    states: Array
+    actions: Array
+
+    @classmethod
+    def of(cls, task: Task, points: Array) -> "Target":
+        """From columns [xᵣ, uᵣ]."""
+        return cls(points[: task.states], points[task.states :] / task.input_unit[:, None])
+
+    @classmethod
+    def shown_in(cls, task: Task, observations: Array) -> "Target":
+        """For columns of observations, which end with the set-point."""
+        if task.tracking is None:
+            return cls.of(task, np.zeros((task.states + task.inputs, observations.shape[1])))
+        points = task.tracking.steady_states.of(observations[-task.setpoint_size :])
+        if np.isnan(points).any():
+            raise InputError(
+                "the observation ends with a set-point that has no steady state in the "
+                "controller's model: make the controller for the env that it acts in"
+            )
+        return cls.of(task, points)
+
+    @property
+    def is_zero(self) -> bool:
+        return not (self.states.any() or self.actions.any())
+
+    def deviations(self, columns: Array) -> Array:
+        """Of columns that hold a state, and then any number of entries."""
+        if self.is_zero:
+            return columns
+        entries = (len(columns) - len(self.states)) // len(self.actions)
+        return columns - np.vstack([self.states, np.tile(self.actions, (entries, 1))])
+
+    def added_to(self, entries: Array) -> Array:
+        """The actions, from their deviations."""
+        if self.is_zero:
+            return entries
+        return entries + np.tile(self.actions, (len(entries) // len(self.actions), 1))
+
+    def of_episodes(self, episodes: Array) -> "Target":
+        return Target(self.states[:, episodes], self.actions[:, episodes])
+
+
+class StateError(Transform):
+    """From [x, r], as a plant without a network shows them, to x − xᵣ."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+
+    def observation(self, inner: Array, steps: Array) -> Array:
+        target = Target.shown_in(self._task, inner.T.astype(np.float64))
+        return inner[:, : self._task.states] - target.states.T

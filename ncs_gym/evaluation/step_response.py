@@ -1,0 +1,128 @@
+"""Overshoot, settling time and the remaining error, from episodes without their noise."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ncs_gym.checks import Array
+from ncs_gym.controllers.base import task_for
+from ncs_gym.envs.seeds import episode_keys
+from ncs_gym.evaluation.rollouts import Rollout
+from ncs_gym.loop.task import Task, Tracking
+from ncs_gym.policies.protocol import Policy
+from ncs_gym.reports.tables import counted
+
+_EPISODES = 100
+_MOST_NUMBERS = 10_000_000  # in the responses that are kept
+_BAND = 0.02  # of the response's size
+_CALM_SHARE = 0.2  # of the steps. A response has a final value if it is within the band so long
+
+
+class StepFigures(NamedTuple):
+    """Each is the median over the episodes. None stands for no finite one."""
+
+    overshoot: float | None = None
+    settling_time: float | None = None
+    remaining_error: float | None = None
+
+
+def first_step(task: Task, horizon: int) -> tuple[int, int] | None:
+    """When the set-point first changes, and when it or the load next does or the episode ends."""
+    assert task.tracking is not None
+    changes = task.tracking.setpoints.true_changes
+    if not len(changes) or changes[0] >= horizon:
+        return None
+    ends = np.concatenate([changes, task.loads.true_changes if task.loads else [], [horizon]])
+    return int(changes[0]), int(ends[ends > changes[0]].min())
+
+
+def step_figures(
+    policy: Policy, task: Task, *, horizon: int, episodes: int, first_seed: int
+) -> StepFigures:
+    task = _without_noise(task_for(policy, task))
+    tracking = task.tracking
+    assert tracking is not None
+    affordable = max(_MOST_NUMBERS // (horizon * task.setpoint_size), 1)
+    keys = episode_keys(first_seed, min(episodes, _EPISODES, affordable))
+    outputs = _tracked_outputs(Rollout(policy, task, horizon, keys), tracking)
+
+    errors = np.abs(outputs[-1] - tracking.setpoints.at(horizon - 1)[:, None])
+    span = first_step(task, horizon)
+    if span is None:
+        return StepFigures(remaining_error=_median_of_worst(errors))
+    begin, end = span
+    setpoint = tracking.setpoints.at(begin)
+    stepped = setpoint != 0
+    overshoots, steps = _of_responses(outputs[begin : end + 1, stepped], setpoint[stepped, None])
+    return StepFigures(
+        overshoot=_median_of_worst(overshoots),
+        settling_time=_median_of_worst(task.dt * steps),
+        remaining_error=_median_of_worst(errors),
+    )
+
+
+def _without_noise(task: Task) -> Task:
+    sensor = task.sensor
+    if sensor is not None:
+        sensor = dataclasses.replace(sensor, noise_std=0 * sensor.noise_std)
+    return task.changed(noise_cov=0, sensor=sensor)
+
+
+def _tracked_outputs(rollout: Rollout, tracking: Tracking) -> Array:
+    """(steps + 1, outputs, episodes). They are NaN from a crash on."""
+    outputs = [tracking.matrix @ rollout.states]
+    for _ in range(rollout.horizon):
+        crashed = rollout.advance(1).ended
+        outputs.append(np.where(crashed, np.nan, tracking.matrix @ rollout.states))
+    return np.array(outputs)
+
+
+def _of_responses(responses: Array, setpoint: Array) -> tuple[Array, Array]:
+    """The overshoot in percent and the steps to settle, for responses along the first axis.
+
+    As in python-control's `step_info`, both refer to the final value. Where a response has none,
+    its overshoot refers to the set-point.
+    """
+    first = responses[0]
+    last = responses[-1]
+    is_outside = ~(np.abs(responses - last) < _BAND * np.abs(last - first))  # NaN is outside
+    steps = (is_outside * np.arange(1, len(responses) + 1)[:, None, None]).max(axis=0)
+    settles = steps <= (1 - _CALM_SHARE) * (len(responses) - 1)
+    final = np.where(settles, last, setpoint)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        overshoots = 100 * ((responses - final) / (final - first)).max(axis=0).clip(min=0)
+    return overshoots, np.where(settles, steps, np.inf)
+
+
+def _median_of_worst(figures: Array) -> float | None:
+    """Of (outputs, episodes), in which NaN is the worst."""
+    median = float(np.median(np.where(np.isnan(figures), np.inf, figures).max(axis=0)))
+    return median if math.isfinite(median) else None
+
+
+def method_note(task: Task, horizon: int) -> str:
+    note = (
+        f"The step's figures are medians over up to {_EPISODES} of the episodes, played without "
+        "noise. The error is that at the episode's end."
+    )
+    span = first_step(task, horizon)
+    if span is None:
+        return f"{note} The set-point never changes, so there is no overshoot and no settling time."
+    begin, end = span
+    unit = "seconds" if task.has_dt else "steps"
+    return (
+        f"{note} Overshoot and settling time (to within {_BAND:.0%} of the final value, in {unit}) "
+        f"are those of the {counted(end - begin, 'step')} after the set-point's first change. A "
+        "dash means that most episodes crash, or do not settle in that time."
+    )
+
+
+def signal_notes(task: Task, horizon: int) -> list[str]:
+    return [
+        f"An episode has {counted(horizon, 'step')}, so it never meets step "
+        f"{schedule.steps[-1]:,} of {name}: raise max_episode_steps."
+        for name, schedule in task.schedules.items()
+        if (schedule.steps >= horizon).any()
+    ]

@@ -1,0 +1,66 @@
+"""`optimal`, designed anew for what each episode has drawn. No policy is told that."""
+
+import dataclasses
+
+import numpy as np
+
+from ncs_gym.checks import InputError
+from ncs_gym.controllers import make_controller
+from ncs_gym.envs.seeds import episode_keys, first_episode_seed
+from ncs_gym.evaluation.report import Report
+from ncs_gym.evaluation.rollouts import Rollout, run_paired
+from ncs_gym.loop.cases import with_draw
+from ncs_gym.loop.loop import Loop
+from ncs_gym.reports.statistics import paired_ratio, standard_error
+from ncs_gym.user_envs.scenario import Scenario
+
+ORACLE = "optimal (oracle)"
+_MOST_STEPS = 300_000  # as each episode takes a design, and runs alone
+
+
+def with_oracle(references: Report, scenario: Scenario) -> Report:
+    try:
+        return _with_oracle(references, scenario)
+    except InputError as error:
+        note = f"{ORACLE} is left out: {error}."
+        return dataclasses.replace(references, notes=[*references.notes, note])
+
+
+def _with_oracle(references: Report, scenario: Scenario) -> Report:
+    task = scenario.task
+    horizon = scenario.horizon
+    episodes = min(references.episodes, max(_MOST_STEPS // horizon, 1))
+    first_seed = first_episode_seed(references.seed)
+    keys = episode_keys(first_seed, episodes)
+    loop = Loop(task, episodes)
+    loop.reset(np.arange(episodes), keys)
+    draws = loop.drawn()
+
+    tallies = []
+    for episode in range(episodes):
+        told = with_draw(task, {name: values[episode] for name, values in draws.items()})
+        controller = make_controller("optimal", told, horizon)
+        tallies.append(Rollout(controller, task, horizon, keys[[episode]]).advance(horizon))
+    costs = np.concatenate([tally.costs for tally in tallies])
+
+    vci = {"vci": make_controller("vci", task, horizon)}
+    vci_costs = run_paired(vci, task, horizon, episodes, first_seed)["vci"].costs
+    ratio, ratio_interval = paired_ratio(costs, vci_costs)
+    result = type(references["vci"])(
+        policy=ORACLE,
+        mean_cost=float(costs.mean()),
+        std_error=standard_error(costs),
+        failure_rate=float(np.mean([tally.ended for tally in tallies])),
+        saturation_rate=float(np.mean([tally.saturated for tally in tallies])),
+        ratio_to_vci=ratio,
+        ratio_interval=ratio_interval,
+        ratio_to_floor=None,
+        mean_length=float(np.mean([tally.steps for tally in tallies])),
+    )
+    note = (
+        f"{ORACLE} is told each episode's plant and network, so it is a yardstick and no rival. "
+        f"Its figures, and VCI's in its ratio, are of the first {episodes:,} episodes."
+    )
+    return dataclasses.replace(
+        references, results=[*references.results, result], notes=[*references.notes, note]
+    )

@@ -1,0 +1,108 @@
+"""The state and the input at which a plant rests with its tracked outputs on a set-point."""
+
+import numpy as np
+import scipy.linalg
+
+from ncs_gym.checks import Array
+from ncs_gym.plants.balance import balanced_units
+from ncs_gym.plants.plant import LinearPlant, Plant, jacobians
+
+_RANK_TOLERANCE = 1e-9
+_TOLERANCE = 1e-6  # relative to the solution's size. An observation rounds a set-point by less
+_FARTHEST = 10.0  # times the linear model's solution
+_NEWTON_STEPS = 30
+_STAGES = (1, 16)  # in which a nonlinear plant's set-point is approached, by attempt
+_REMEMBERED = 20_000  # set-points of a nonlinear plant
+
+
+class SteadyStates:
+    """Where several give a set-point, it is the one of least cost. Each is a column [x, u]."""
+
+    def __init__(self, plant: Plant, tracked: Array, Q: Array, R: Array) -> None:
+        self.plant = plant
+        self._tracked = np.pad(tracked, ((0, 0), (0, len(R))))
+        self._units = np.concatenate(balanced_units(plant.A, plant.B, Q, R))
+        cost = scipy.linalg.block_diag(Q, R) * np.outer(self._units, self._units)
+        self._cost = cost / np.abs(cost).max()
+        self._slopes = np.hstack([plant.A, plant.B])
+        self.gain = self._solver(self._slopes)[:, len(Q) :]
+        """Of the linear model: its steady state is gain·r, if it has one."""
+        self._found: dict[bytes, Array] = {}
+
+    def of(self, setpoints: Array) -> Array:
+        """For a column of set-points each. NaN where there is none."""
+        if isinstance(self.plant, LinearPlant):
+            points = self.gain @ setpoints
+            return np.where(self._rests(points, setpoints), points, np.nan)
+        distinct, positions = np.unique(setpoints, axis=1, return_inverse=True)
+        points = np.column_stack([self._remembered(setpoint) for setpoint in distinct.T])
+        return points[:, positions.ravel()]
+
+    def _remembered(self, setpoint: Array) -> Array:
+        key = setpoint.tobytes()
+        if key not in self._found:
+            if len(self._found) >= _REMEMBERED:
+                self._found.clear()
+            self._found[key] = self._search(setpoint[:, None])[:, 0]
+        return self._found[key]
+
+    def _search(self, setpoint: Array) -> Array:
+        """From the operating point."""
+        rest = np.zeros((len(self._units), 1))
+        if not setpoint.any():
+            return rest
+        for stages in _STAGES:
+            point = rest
+            for stage in range(1, stages + 1):
+                point = self._by_newton(point, setpoint * stage / stages)
+            if np.isfinite(point).all() and self._rests(point, setpoint).all():
+                return point
+        return rest * np.nan
+
+    def _by_newton(self, point: Array, setpoint: Array) -> Array:
+        for _ in range(_NEWTON_STEPS):
+            if not np.isfinite(point).all():
+                break
+            slopes = jacobians(self.plant, point, imagined=False)[:, :, 0]
+            if not np.isfinite(slopes).all():
+                return point * np.nan
+            bend = slopes @ point - self._step(point)
+            before = point
+            point = self._solver(slopes) @ np.vstack([bend, setpoint])
+            if self._size(point - before) <= 1e-3 * _TOLERANCE * self._size(point):
+                break
+        return point
+
+    def _step(self, points: Array) -> Array:
+        """NaN where it fails."""
+        return self.plant.step_together(points[:, None], imagined=False)[:, 0]
+
+    def _size(self, points: Array) -> Array:
+        return np.abs(points / self._units[:, None]).max(axis=0)
+
+    def _equations(self, slopes: Array) -> tuple[Array, Array]:
+        """Of the state's change and the tracked outputs, in balanced units; and each row's size."""
+        n = len(slopes)
+        change = (slopes - np.eye(*slopes.shape)) * self._units
+        outputs = self._tracked * self._units
+        pace = np.abs(change / self._units[:n, None]).max() or 1.0
+        sizes = np.append(pace * self._units[:n], np.abs(outputs).max(axis=1))[:, None]
+        return np.vstack([change, outputs]) / sizes, sizes
+
+    def _solver(self, slopes: Array) -> Array:
+        """From [the state's change, r] to the point of least cost, for a plant of these slopes."""
+        equations, sizes = self._equations(slopes)
+        solution = np.linalg.pinv(equations, _RANK_TOLERANCE)
+        free = scipy.linalg.null_space(equations, _RANK_TOLERANCE)
+        if free.size:
+            compliance = scipy.linalg.pinvh(free.T @ self._cost @ free, atol=1e-14)
+            solution = solution - free @ compliance @ free.T @ self._cost @ solution
+        return self._units[:, None] * solution / sizes.T
+
+    def _rests(self, points: Array, setpoints: Array) -> Array:
+        _, sizes = self._equations(self._slopes)
+        change = self._step(points) - points[: len(self._slopes)]
+        misses = np.vstack([change, self._tracked @ points - setpoints]) / sizes
+        # A search that runs off must not widen its own tolerance.
+        size = np.minimum(self._size(points), _FARTHEST * self._size(self.gain @ setpoints))
+        return np.abs(misses).max(axis=0) <= _TOLERANCE * size
