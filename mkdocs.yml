@@ -56,7 +56,9 @@ nav:
   - Guides:
       - environments.md
       - own-plant.md
+      - setpoints.md
       - networks.md
+      - randomising.md
       - links.md
       - any-env.md
       - chunks.md

@@ -21,4 +21,6 @@ reports = {
 }
 for name, report in reports.items():
     plots.save(plots.figure_of(report), out / f"{name}.png")
-subprocess.run([sys.executable, HERE.parents[1] / "examples/action_chunks.py"], cwd=out, check=True)
+for example in ("action_chunks", "cruise_control"):
+    script = HERE.parents[1] / f"examples/{example}.py"
+    subprocess.run([sys.executable, script], cwd=out, check=True)

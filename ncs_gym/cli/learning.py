@@ -52,7 +52,7 @@ def train(out: Path, as_json: bool, plot: Path | None, **arguments: Any) -> None
     "envs",
     multiple=True,
     metavar="ID",
-    help="Repeat for several.  [default: the seven pendulum tasks]",
+    help="Repeat for several.  [default: the eight pendulum tasks]",
 )
 @flags.settings
 @click.option(

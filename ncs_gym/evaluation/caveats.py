@@ -40,7 +40,7 @@ def broken_assumption(task: Task) -> str | None:
     if not isinstance(task.plant, LinearPlant):
         reasons.append("the plant is nonlinear")
     if task.has_signals:
-        reasons.append("the theory knows no set-points and no loads")
+        reasons.append("the task has set-points or loads")
     if task.variation:
         reasons.append("the plant differs between episodes")
     if task.sensor and isinstance(task.sensor.network, MixedNetwork):

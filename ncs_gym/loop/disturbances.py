@@ -55,7 +55,7 @@ def read_script(task: Task, options: Mapping[str, object] | None) -> Script:
 
 def _object_to(key: str) -> None:
     """Other libraries add keys of their own, so only a near miss is surely a mistake."""
-    if key == "reset_mask":  # Gymnasium's, for vector envs
+    if key in ("reset_mask", "minari_autoseed"):  # Gymnasium's and Minari's
         return
     close = nearest(key, Script._fields, cutoff=0.7)
     if close:

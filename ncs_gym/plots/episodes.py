@@ -50,14 +50,14 @@ def episode_figure(
     for name, colour in colours(episodes).items():
         episode = episodes[name]
         times = _times(episode, task)
-        label = f"{text(name)}: cost {episode.cost:.1f}"
+        label = f"{text(name)}: cost {_cost(episode)}"
         if episode.crashed:
             label += ", crashed"
         twin = without_network[name] if without_network and episode.networked else None
         for output, panel in enumerate(axes[:outputs]):
             panel.plot(times, _tracked(episode, task)[output], color=colour, label=label)
             if twin is not None:
-                twin_label = f"{text(name)} without a network: cost {twin.cost:.1f}"
+                twin_label = f"{text(name)} without a network: cost {_cost(twin)}"
                 response = _tracked(twin, task)[output]
                 panel.plot(_times(twin, task), response, ":", color=colour, label=twin_label)
         for panel, state in zip(state_panels, state_labels, strict=True):
@@ -85,6 +85,10 @@ def episode_figure(
     figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=3)
     figure.align_ylabels()
     return figure
+
+
+def _cost(episode: Episode) -> str:
+    return f"{episode.cost:.1f}" if episode.cost >= 100 else f"{episode.cost:.3g}"
 
 
 def _tracked(episode: Episode, task: Task) -> Array:

@@ -7,7 +7,8 @@ from helpers import CONGESTED, LINEAR, REMOTE, fixed_delay, make, rollout, task
 from numpy.testing import assert_allclose
 
 import ncs_gym
-from ncs_gym.controllers.ilqr import Planner
+from ncs_gym.controllers.ilqr import Planner, Problem
+from ncs_gym.controllers.target import Target
 
 TWO_INPUTS = {"A": [[1.1, 0.3], [0, 0.9]], "B": [[0.2, 1], [1, 0.5]], "R": [[1, 0.6], [0.6, 2]]}
 
@@ -59,9 +60,10 @@ def test_its_plan_is_that_of_a_general_solver(problem, start):
         options=tight,
     )
     planner = Planner(problem, shares, rooms)
-    plan = planner.by_lqr(start, centres)
+    at_rest = Problem(centres, Target.shown_in(problem, start))
+    plan = planner.by_lqr(start, at_rest)
     for _ in range(30):
-        plan = planner.improved(plan, start, centres)
+        plan = planner.improved(plan, start, at_rest)
     at_limit = np.isclose(solved.x, ends).any(axis=0)
     assert 0 < at_limit.sum() < len(at_limit)
     assert_allclose(plan.inputs.ravel(), solved.x, atol=2e-4)

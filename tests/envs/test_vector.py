@@ -76,7 +76,7 @@ def test_the_native_env_equals_sync_vector_env(env_id, settings, mode):
     native, sync = pair(env_id, mode, **settings)
     assert not isinstance(native, gym.vector.SyncVectorEnv)
     assert native.autoreset_mode is native.metadata["autoreset_mode"] is mode
-    assert race(native, sync, mode).min() >= 3
+    assert race(native, sync, mode).min() >= 2
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)

@@ -74,6 +74,7 @@ def test_the_docs_long_trainings_run_for_a_few_steps(page, tmp_path):
         ("own_plant", [], "stable"),
         ("ping_to_packet_length", [], "Use a packet length of"),
         ("pid_on_a_ping_log", [], "survives the long runs"),
+        ("cruise_control", [], "overshoot"),
         ("action_chunks", ["2"], "blended"),
         ("train_sb3", ["4000"], "ppo"),
         ("mujoco_over_a_network", ["2"], "minus vci's"),
