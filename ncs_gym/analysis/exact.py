@@ -57,6 +57,7 @@ from ncs_gym.evaluation.settling import (
 )
 from ncs_gym.evaluation.step_response import signal_notes
 from ncs_gym.loop.cases import episodes_differ, with_draw
+from ncs_gym.loop.system_plant import is_transfer_function
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import IndependentNetwork
 from ncs_gym.networks.settings import rounding_notes
@@ -108,7 +109,8 @@ def analyze_designs(
     if task.has_signals:
         notes.append(
             "Set-points and loads do not change a linear loop's stability. They do change its "
-            "costs, and whether its input stays within the limits: use evaluate for those."
+            "costs, and whether its input stays within the limits: use evaluate for those. "
+            "Excursions count from the set-point's steady state."
         )
     notes += signal_notes(task, scenario.horizon)
     results = []
@@ -129,6 +131,11 @@ def analyze_designs(
     estimated = any(isinstance(controller, Estimated) for controller in controllers.values())
     if estimated:
         notes.append("With a sensor link, these controllers have no exact costs: use evaluate.")
+        if is_transfer_function(task.settings.get("system")):
+            notes.append(
+                "A transfer function has such a link, as only its outputs are measured. A "
+                "state-space system shows its whole state."
+            )
     assumptions = [result.stand_in for result in results if result.stand_in]
     for assumed in dict.fromkeys(assumptions):  # each once, in order
         notes.append(

@@ -79,9 +79,10 @@ def score(
         step = StepFigures()
         if task.tracking and not isinstance(policy, InEnv):
             with blamed_on(name):
-                step = step_figures(
+                step, step_notes = step_figures(
                     policy, task, horizon=scenario.horizon, episodes=episodes, first_seed=first_seed
                 )
+            notes += [f"{name} {note}" for note in step_notes]
         results.append(
             (TrackingResult if task.tracking else Result)(
                 policy=name,
@@ -156,7 +157,7 @@ def _policy_notes(policy: Policy | InEnv, scenario: Scenario) -> list[str]:
     if wrappers:
         notes.append(f"runs inside {', '.join(wrappers)}; VCI plays the same episodes unwrapped.")
     if scenario.task.tracking and isinstance(policy, InEnv):
-        notes.append("has no step figures, as they need the plain env: see wrappers.for_plain_env.")
+        notes.append("has no step figures, as those are taken on the plain env.")
     return notes
 
 

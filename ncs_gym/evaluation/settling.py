@@ -125,6 +125,10 @@ def judge_settling(runs: Runs, ending: Ending, *, can_wait: bool) -> Settling:
         # This finds the plant that falls in the ideal twin too.
         noise_levels = _levels(runs.linear.noisy) / _SMALL_SIGNAL
         beyond_linear = remains & (calm.levels > np.maximum(least_rest, _UNLIKE * noise_levels))
+        if runs.task.tracking:  # a step widens the usual size, and the loop may differ at its end
+            beyond_linear |= remains & (
+                calm.swings > np.maximum(least_swing, _UNLIKE * noise_levels)
+            )
         is_on_its_way = (beyond_linear & calm.is_shrinking).any(axis=0)
         fails |= beyond_linear.any(axis=0) & ~is_on_its_way
 
@@ -182,7 +186,9 @@ def _linear_twin(task: Task) -> Task:
     plant = LinearPlant(task.plant.A, task.plant.B)
     tracking = task.tracking
     if tracking is not None:
-        steady_states = SteadyStates(plant, tracking.matrix, task.Q, task.R)
+        steady_states = SteadyStates(
+            plant, tracking.matrix, Q=task.Q, R=task.R, limits=task.input_range
+        )
         setpoints = tracking.setpoints.scaled(_SMALL_SIGNAL)
         values = np.vstack([setpoints.values, steady_states.gain @ setpoints.values])
         tracking = Tracking(tracking.matrix, steady_states, Schedule(setpoints.steps, values))

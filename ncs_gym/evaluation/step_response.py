@@ -40,7 +40,8 @@ def first_step(task: Task, horizon: int) -> tuple[int, int] | None:
 
 def step_figures(
     policy: Policy, task: Task, *, horizon: int, episodes: int, first_seed: int
-) -> StepFigures:
+) -> tuple[StepFigures, list[str]]:
+    """With notes on what the medians hide."""
     task = _without_noise(task_for(policy, task))
     tracking = task.tracking
     assert tracking is not None
@@ -51,16 +52,23 @@ def step_figures(
     errors = np.abs(outputs[-1] - tracking.setpoints.at(horizon - 1)[:, None])
     span = first_step(task, horizon)
     if span is None:
-        return StepFigures(remaining_error=_median_of_worst(errors))
+        return StepFigures(remaining_error=_median_of_worst(errors)), []
     begin, end = span
     setpoint = tracking.setpoints.at(begin)
     stepped = setpoint != 0
     overshoots, steps = _of_responses(outputs[begin : end + 1, stepped], setpoint[stepped, None])
-    return StepFigures(
+    figures = StepFigures(
         overshoot=_median_of_worst(overshoots),
         settling_time=_median_of_worst(task.dt * steps),
         remaining_error=_median_of_worst(errors),
     )
+    unsettled = int(np.isinf(steps).any(axis=0).sum())
+    if not unsettled:
+        return figures, []
+    return figures, [
+        f"has no settling time in {unsettled} of {len(keys)} episodes without noise: they "
+        "crash, keep moving, or never leave their start."
+    ]
 
 
 def _without_noise(task: Task) -> Task:
@@ -114,8 +122,7 @@ def method_note(task: Task, horizon: int) -> str:
     unit = "seconds" if task.has_dt else "steps"
     return (
         f"{note} Overshoot and settling time (to within {_BAND:.0%} of the final value, in {unit}) "
-        f"are those of the {counted(end - begin, 'step')} after the set-point's first change. A "
-        "dash means that most episodes crash, or do not settle in that time."
+        f"are those of the {counted(end - begin, 'step')} after the set-point's first change."
     )
 
 

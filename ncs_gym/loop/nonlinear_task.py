@@ -174,7 +174,10 @@ def _largest_deviations(shared: Settings, n: int, m: int) -> Array:
         return np.abs(as_vector(name, value, size))
 
     start = magnitudes("initial_state", n) + magnitudes("initial_spread", n)
-    return np.append(start, magnitudes("max_input", m))
+    largest_input = magnitudes("max_input", m)
+    if shared.get("min_input") is not None:
+        largest_input = np.maximum(largest_input, magnitudes("min_input", m))
+    return np.append(start, largest_input)
 
 
 def _typical_sizes(point: Array, deviations: Array) -> Array:

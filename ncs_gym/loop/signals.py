@@ -1,5 +1,7 @@
 """The keywords `setpoints`, `tracked` and `loads`."""
 
+import warnings
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -28,14 +30,26 @@ def with_signals(
         raise InputError("warm_start plans for no set-point: leave it out")
     if tracked is None:
         matrix = np.eye(task.states)[: task.inputs]
+        _warn_of_other_outputs(task, matrix)
     else:
         matrix = as_outputs("tracked", tracked, task.states)
     if not matrix.any(axis=1).all():
         raise InputError("tracked has a row of zeros, which no set-point can move: leave it out")
-    steady_states = SteadyStates(task.plant, matrix, task.Q, task.R)
+    steady_states = SteadyStates(task.plant, matrix, Q=task.Q, R=task.R, limits=task.input_range)
     schedule = Schedule.read("setpoints", [] if setpoints is None else setpoints, len(matrix))
     targets = with_steady_states(schedule, task, steady_states)
     return task.changed(tracking=Tracking(matrix, steady_states, targets))
+
+
+def _warn_of_other_outputs(task: Task, default: Array) -> None:
+    of_system = task.plant.system_outputs.C if task.plant.system_outputs else None
+    outputs = task.sensor.C if task.sensor else of_system
+    if outputs is not None and outputs.shape == default.shape and not np.allclose(outputs, default):
+        warnings.warn(
+            "setpoints are for the first state for each input, and this plant's outputs are "
+            f"others. To track those, pass tracked={outputs.tolist()}",
+            stacklevel=2,
+        )
 
 
 def with_steady_states(setpoints: Schedule, task: Task, steady_states: SteadyStates) -> Schedule:

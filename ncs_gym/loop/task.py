@@ -148,7 +148,10 @@ class Task:
         self.sequence_length = as_integer(
             "sequence_length", sequence_length, 1, self.longest_sequence
         )
-        self.max_input = _as_sizes("max_input", max_input, m, positive=True)
+        if min_input is None:
+            self.max_input = _as_sizes("max_input", max_input, m, positive=True)
+        else:  # which may be 0, as for a cooler
+            self.max_input = as_vector("max_input", max_input, m)
         self.default_input = as_vector("default_input", default_input, m)
         self.warm_start = as_flag("warm_start", warm_start)
         self.acknowledge = as_flag("acknowledge", acknowledge)
@@ -173,10 +176,10 @@ class Task:
         farthest_start = abs(self.initial_state) + self.initial_spread
         self.check_start("initial_state ± initial_spread", farthest_start)
         low, high = self.input_range
-        if (low >= high).any() or (low < -MAX_MAGNITUDE).any():
+        if (low >= high).any() or (self.input_unit > MAX_MAGNITUDE).any():
             raise InputError(
-                f"min_input must lie below max_input, {high.tolist()}, and above "
-                f"{-MAX_MAGNITUDE:g}; got {low.tolist()}"
+                f"min_input must lie below max_input, {high.tolist()}, and both be at most "
+                f"{MAX_MAGNITUDE:g} in size; got {low.tolist()}"
             )
         if (self.default_input < low).any() or (self.default_input > high).any():
             raise InputError(

@@ -162,7 +162,7 @@ def _lossy_law(setting: object, dt: float | None) -> Array:
     """As `_delay_law`, which may also stand in {"delays": …, "loss": …}."""
     if not isinstance(setting, Mapping):
         return _delay_law(setting, dt)
-    if is_mixed(setting):
+    if is_mixed(setting) or is_mixed(setting.get("delays")):
         raise InputError('one_of goes outermost, as in {"one_of": [{"delays": 2, "loss": 0.1}, 5]}')
     keys = ["delays", "loss", "transitions", "states", "trace", "one_of"]
     check_names("network key", setting, keys)

@@ -8,32 +8,46 @@ from ncs_gym.plants.balance import balanced_units
 from ncs_gym.plants.plant import LinearPlant, Plant, jacobians
 
 _RANK_TOLERANCE = 1e-9
+_LEAST_PRICE = 1e-12  # of a direction that costs nothing, over the dearest
 _TOLERANCE = 1e-6  # relative to the solution's size. An observation rounds a set-point by less
 _FARTHEST = 10.0  # times the linear model's solution
 _NEWTON_STEPS = 30
 _STAGES = (1, 16)  # in which a nonlinear plant's set-point is approached, by attempt
-_REMEMBERED = 20_000  # set-points of a nonlinear plant
+_REMEMBERED = 20_000  # set-points that took a search
 
 
 class SteadyStates:
-    """Where several give a set-point, it is the one of least cost. Each is a column [x, u]."""
+    """Where several give a set-point, it is the one of least cost, within the limits if any is.
 
-    def __init__(self, plant: Plant, tracked: Array, Q: Array, R: Array) -> None:
+    Each is a column [x, u].
+    """
+
+    def __init__(
+        self, plant: Plant, tracked: Array, *, Q: Array, R: Array, limits: tuple[Array, Array]
+    ) -> None:
         self.plant = plant
+        self._low, self._high = np.array(limits)[:, :, None]
         self._tracked = np.pad(tracked, ((0, 0), (0, len(R))))
         self._units = np.concatenate(balanced_units(plant.A, plant.B, Q, R))
         cost = scipy.linalg.block_diag(Q, R) * np.outer(self._units, self._units)
         self._cost = cost / np.abs(cost).max()
         self._slopes = np.hstack([plant.A, plant.B])
         self.gain = self._solver(self._slopes)[:, len(Q) :]
-        """Of the linear model: its steady state is gain·r, if it has one."""
+        """Of the linear model without limits: its steady state is gain·r, if it has one."""
+        self._has_a_choice = self._free_directions(self._slopes).size > 0
         self._found: dict[bytes, Array] = {}
+
+    @property
+    def are_linear(self) -> bool:
+        """Whether they are gain·r for every set-point."""
+        return isinstance(self.plant, LinearPlant) and not self._has_a_choice
 
     def of(self, setpoints: Array) -> Array:
         """For a column of set-points each. NaN where there is none."""
         if isinstance(self.plant, LinearPlant):
             points = self.gain @ setpoints
-            return np.where(self._rests(points, setpoints), points, np.nan)
+            if not self._has_a_choice or (self._room(points) >= 0).all():
+                return np.where(self._rests(points, setpoints), points, np.nan)
         distinct, positions = np.unique(setpoints, axis=1, return_inverse=True)
         points = np.column_stack([self._remembered(setpoint) for setpoint in distinct.T])
         return points[:, positions.ravel()]
@@ -68,7 +82,7 @@ class SteadyStates:
                 return point * np.nan
             bend = slopes @ point - self._step(point)
             before = point
-            point = self._solver(slopes) @ np.vstack([bend, setpoint])
+            point = self._within_limits(self._solver(slopes) @ np.vstack([bend, setpoint]), slopes)
             if self._size(point - before) <= 1e-3 * _TOLERANCE * self._size(point):
                 break
         return point
@@ -93,11 +107,42 @@ class SteadyStates:
         """From [the state's change, r] to the point of least cost, for a plant of these slopes."""
         equations, sizes = self._equations(slopes)
         solution = np.linalg.pinv(equations, _RANK_TOLERANCE)
-        free = scipy.linalg.null_space(equations, _RANK_TOLERANCE)
-        if free.size:
-            compliance = scipy.linalg.pinvh(free.T @ self._cost @ free, atol=1e-14)
-            solution = solution - free @ compliance @ free.T @ self._cost @ solution
+        free = self._free_directions(slopes)
+        solution = solution - free @ free.T @ self._cost @ solution
         return self._units[:, None] * solution / sizes.T
+
+    def _free_directions(self, slopes: Array) -> Array:
+        """Along which a steady state stays one, in balanced units. They are orthonormal in cost."""
+        equations, _ = self._equations(slopes)
+        free = scipy.linalg.null_space(equations, _RANK_TOLERANCE)
+        prices, axes = np.linalg.eigh(free.T @ self._cost @ free)
+        return free @ axes / np.sqrt(prices.clip(_LEAST_PRICE))
+
+    def _room(self, points: Array) -> Array:
+        """From each input down to its lower limit, and then up to its upper one."""
+        inputs = points[len(self._slopes) :]
+        return np.vstack([inputs - self._low, self._high - inputs])
+
+    def _within_limits(self, cheapest: Array, slopes: Array) -> Array:
+        """The next cheapest point, or the same if none is within them.
+
+        That is the shortest w with G·w ≥ h, which Lawson and Hanson reduce to NNLS.
+        """
+        room = self._room(cheapest)
+        if not self._has_a_choice or (room >= 0).all():
+            return cheapest
+        from scipy.optimize import nnls  # slow to import, and seldom needed
+
+        free = self._units[:, None] * self._free_directions(slopes) * self._size(cheapest)
+        on_inputs = free[len(slopes) :]
+        constraints = np.hstack([np.vstack([on_inputs, -on_inputs]), -room])
+        constraints /= np.abs(constraints).max(axis=1, keepdims=True).clip(1e-300)
+        wanted = np.eye(constraints.shape[1])[-1]
+        weights, distance = nnls(constraints.T, wanted)
+        if distance < _TOLERANCE:
+            return cheapest
+        residual = constraints.T @ weights - wanted
+        return cheapest - free @ residual[:-1, None] / residual[-1]
 
     def _rests(self, points: Array, setpoints: Array) -> Array:
         _, sizes = self._equations(self._slopes)

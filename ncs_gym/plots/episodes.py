@@ -149,7 +149,8 @@ def _draw_ages(panel: Axes, episode: Episode, task: Task) -> None:
     panel.stairs(episode.ages, _times(episode, task), baseline=None, color="black")
     beyond = "the last entry is held" if task.packets.holds else "buffer empty"
     panel.axhline(task.sequence_length, label=beyond, **MARK)
-    panel.set(xlabel="time (s)", ylabel="age (steps)", ylim=(-0.5, 1.4 * task.packets.reach))
+    time = "time (s)" if task.has_dt else "time (steps)"
+    panel.set(xlabel=time, ylabel="age (steps)", ylim=(-0.5, 1.4 * task.packets.reach))
     panel.legend(loc="upper right")
     panel.yaxis.set_major_locator(MaxNLocator(4, integer=True))
 

@@ -137,6 +137,9 @@ def _packet_lengths(report: Analysis) -> Figure:
         _use_log_scale(cost_panel)
         highest = min(usable.max(), 100 * usable.min())  # an unstable loop's would dwarf the rest
         cost_panel.set_ylim(0.85 * usable.min(), 1.2 * highest)
+    else:
+        cost_panel.set_yticks([])
+        cost_panel.set_title("no finite exact cost: use evaluate", y=0.45)
     cost_panel.set_ylabel("expected episode cost")
     cost_panel.legend()
 

@@ -10,7 +10,6 @@ from ncs_gym.checks import InputError, as_integer, as_number
 from ncs_gym.controllers import LinearPolicy, make_controller
 from ncs_gym.controllers.target import Target
 from ncs_gym.envs.published import NamedWrapper
-from ncs_gym.plants.plant import LinearPlant
 from ncs_gym.policies.transforms import PacketBasis, Residual
 from ncs_gym.user_envs.containers import horizon_of, remote_of, task_of
 from ncs_gym.wrappers.transformed_env import GymEnv, check_whole_packets, plain_task, transformed
@@ -47,8 +46,11 @@ def residual(env: GymEnv, controller: str = "vci", scale: float = 0.25) -> GymEn
         )
     gain = np.pad(base.gain, ((0, 0), (0, int(task.acknowledge))))  # it ignores the age
     if task.tracking:
-        if not isinstance(task.plant, LinearPlant):
-            raise InputError("residual follows set-points on a linear plant only: leave it out")
+        if not task.tracking.steady_states.are_linear:
+            raise InputError(
+                "residual follows set-points only on a linear plant that has one steady state for "
+                "each: leave it out"
+            )
         unit_targets = Target.of(task, task.tracking.steady_states.gain)
         gain = np.hstack([gain, base.response_to(unit_targets)])
     transform = Residual(gain, base.offset, np.array(as_number("scale", scale)))

@@ -1,7 +1,7 @@
 import control
 import numpy as np
 import pytest
-from helpers import HOLDING, LAG, LINEAR, make
+from helpers import HOLDING, LAG, LINEAR, NONLINEAR, make
 
 import ncs_gym
 
@@ -34,6 +34,24 @@ def test_a_response_that_does_not_settle_has_no_settling_time():
     assert (swings.settling_time, swings.overshoot > 50) == (None, True)
     assert (crashes.overshoot, crashes.settling_time, crashes.remaining_error) == (None,) * 3
     assert (idle.overshoot, idle.settling_time, idle.remaining_error) == (0, None, 1)
+
+
+def test_a_note_counts_the_episodes_that_a_median_hides():
+    network = {"one_of": [1, 30], "weights": [3, 1]}
+    env = make(LINEAR, **LAG, **HOLDING, network=network, setpoints=[(10, 1.0)])
+    report = ncs_gym.evaluate({"pi": PI}, env, 20)
+    slow = sum(env.reset(seed=seed)[1]["network"] for seed in range(20))
+    assert report["pi"].settling_time is not None
+    assert f"no settling time in {slow} of 20" in " ".join(report.notes)
+
+
+@pytest.mark.parametrize(("gain", "cycles"), [(2, True), (0.2, False)])
+def test_a_cycle_at_the_set_point_is_found_though_the_operating_point_is_stable(gain, cycles):
+    plant = {"dynamics": lambda x, u: -x + u + u**3, "continuous": True, "dt": 0.1}
+    links = {"network": 1, "sequence_length": 4, "max_input": 2.5, "max_episode_steps": 200}
+    env = make(NONLINEAR, **plant, **links, initial_state=0, noise_cov=1e-6, setpoints=[(5, 10)])
+    report = ncs_gym.evaluate({"pi": control.tf([gain, gain / 2], [1, 0])}, env, 5)
+    assert ("does not settle" in " ".join(report.notes)) == cycles
 
 
 def test_the_command_line_stores_the_figures(cli):

@@ -125,6 +125,7 @@ def test_networked_draws_a_network_for_each_episode():
         ({"network": {"one_of": [1], "loss": 0.1}}, "key beside one_of"),
         ({"network": {"one_of": [1, 2], "weights": [1]}}, "weights must have shape"),
         ({"network": {"one_of": [1, 2], "weights": [0, 0]}}, "nor all 0"),
+        ({"network": {"delays": {"one_of": [1, 2]}, "loss": 0.1}}, "one_of goes outermost"),
         ({"vary": {"pole_mas": (1, 2)}}, "Did you mean 'pole_mass'"),
         ({"vary": {"pole_mass": 1}}, "a pair"),
         ({"vary": {"pole_mass": (0, 1)}}, "must be positive"),

@@ -95,6 +95,32 @@ def test_of_several_steady_states_the_cheapest_counts():
     assert_allclose(point, [8, 3, 1])
 
 
+@pytest.mark.parametrize(
+    ("B", "limits", "inputs"),
+    [([[0.1, -0.1]], [10, 10], [4, 0]), ([[0.1, 0.1]], [1, 10], [1, 3]), ([[0.1, 0.1]], 1, None)],
+)
+def test_a_steady_state_within_the_limits_is_found(B, limits, inputs):
+    plant = {"A": 0.9, "B": B, "noise_cov": 0, "network": 0, **HOLDING}
+    settings = plant | {"min_input": 0, "max_input": limits, "setpoints": [(0, 4)]}
+    if inputs is None:
+        with pytest.raises(InputError, match="needs the steady input"):
+            make(LINEAR, **settings)
+        return
+    assert_allclose(target_of(LINEAR, **settings), [4, *inputs], atol=1e-9)
+    assert rollout(make(LINEAR, **settings)).observations[-1, 0] == pytest.approx(4, abs=1e-4)
+
+
+def test_a_cooler_has_no_positive_input():
+    env = make(LINEAR, **LAG, **HOLDING, min_input=-20, max_input=0, setpoints=[(0, -3)])
+    assert rollout(env).inputs[-1] == pytest.approx(-1.5, abs=1e-3)
+
+
+def test_tracking_another_state_than_the_systems_output_gets_a_warning():
+    system = control.ss([[-1, 0], [1, -2]], [[1], [0]], [[0, 10]], 0)
+    with pytest.warns(UserWarning, match=r"pass tracked=\[\[0.0, 10.0\]\]"):
+        make(LINEAR, system=system, dt=0.1, setpoints=[(0, 1)])
+
+
 def test_a_nonlinear_plant_has_its_true_steady_state():
     assert_allclose(target_of(NONLINEAR, setpoints=[(0, 2)]), [2, 0, -9.81 * np.sin(2)], atol=1e-5)
 
