@@ -8,6 +8,7 @@ from ncs_gym import storage
 from ncs_gym.agents.trained import Training
 from ncs_gym.evaluation.report import Result
 from ncs_gym.leaderboard.board import Board, Standing, limit_binds, median_ratio
+from ncs_gym.leaderboard.oracle import ORACLE
 from ncs_gym.leaderboard.results import ResultsFolder, RunResult, selected_run
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.reports.tables import Table, number
@@ -120,7 +121,7 @@ def _task_table(standing: Standing) -> Table:
         table.notes.append(
             f"Long: {report.episodes:,} episodes of {report.max_episode_steps:,} steps."
         )
-    rough = [result.policy for result in results if _is_rough(result)]
+    rough = [result.policy for result in results if _is_rough(result) and result.policy != ORACLE]
     if rough:
         table.notes.append(
             f"The ratios of {', '.join(rough)} are less sure than ±{_PRECISION} (or, above 1, "

@@ -4,6 +4,7 @@ import pytest
 from helpers import HOLDING, LAG, LINEAR, NONLINEAR, make
 
 import ncs_gym
+from ncs_gym.loop.runaway import usual_sizes
 
 PLANT = control.tf([4], [1, 1.5, 2])
 PI = control.tf([1, 0.8], [1, 0])
@@ -78,6 +79,11 @@ def test_a_far_set_point_is_not_taken_for_a_lost_plant():
         assert ncs_gym.analyze({"pi": 9 * PI}, env)["pi"].stable is False
         with pytest.raises(ncs_gym.InputError, match="use analyze"):
             ncs_gym.theory.cost_floor(env.unwrapped.task)
+
+
+def test_the_usual_size_covers_the_offset_under_a_load():
+    task = make(LINEAR, **LAG | {"A": 0}, R=1e4, network=0, loads=[(5, 2)]).unwrapped.task
+    assert usual_sizes(task) == pytest.approx(2 / task.lqr_gain[0])
 
 
 def test_show_draws_the_response_beside_that_without_a_network(tmp_path, monkeypatch):
