@@ -39,17 +39,18 @@ def usual_sizes(task: Task) -> Array:
     noise = task.noise_cov
     unseen_noise = np.zeros(A.shape)  # what has come too recently for the controller to answer
     default_response = np.zeros((len(A), 1))
+    pushes = _steady_pushes(task)
     peak = start.diagonal()
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(min(coast, _LONGEST_COAST)):
             start = A @ start @ A.T
             unseen_noise = unseen_noise + noise
             noise = A @ noise @ A.T
-            default_response = A @ default_response + B @ _steady_pushes(task)
+            default_response = A @ default_response + B @ pushes
             peak = np.fmax(peak, start.diagonal())
         after_coast = start + default_response @ default_response.T
         under_lqr = loop_sizes(usual_loop(task), after_coast, noise)
-        for push in _steady_pushes(task).T:
+        for push in pushes.T:
             peak = np.fmax(peak, _outage_peaks(task, push) ** 2)
         peak = np.fmax(peak, load_peaks(task, usual_loop(task)) ** 2)
         sizes = np.sqrt(np.fmax(peak, under_lqr**2) + unseen_noise.diagonal())

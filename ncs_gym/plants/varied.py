@@ -11,7 +11,8 @@ from ncs_gym.checks import Array
 from ncs_gym.plants.cart_pendulum import CartPendulum, sine_and_cosine, substeps_in
 from ncs_gym.plants.plant import LinearPlant, LinearPlants, Plant
 
-_TAYLOR_TERMS = 12  # exact to rounding, for a matrix whose norm is at most the next
+# Twelve terms are exact to rounding, for a matrix whose norm is at most the next.
+_TAYLOR_TERMS = np.array([1 / math.factorial(power) for power in range(12)]).reshape(3, 4)
 _TAYLOR_NORM = 0.25
 
 
@@ -54,14 +55,19 @@ class _LinearBatch(LinearPlants):
 
 
 def _exponentials(matrices: Array) -> Array:
-    """Of a stack, by scaling and squaring. For 1,024 pendulums SciPy takes five times as long."""
+    """Of a stack, by scaling and squaring. For 1,024 pendulums SciPy takes over five times as long."""
     norm = np.abs(matrices).sum(axis=2).max()
     squarings = max(math.ceil(math.log2(norm / _TAYLOR_NORM)), 0)
     small = matrices / 2**squarings
-    identity = np.eye(matrices.shape[1])
-    result = identity + small / _TAYLOR_TERMS
-    for term in reversed(range(1, _TAYLOR_TERMS)):
-        result = identity + small @ result / term
+    # Paterson and Stockmeyer's grouping takes five products in place of eleven.
+    powers = np.empty((4, *small.shape))
+    powers[0] = np.eye(small.shape[1])
+    powers[1] = small
+    powers[2] = small @ small
+    powers[3] = small @ powers[2]
+    fourth = small @ powers[3]
+    low, middle, high = (_TAYLOR_TERMS @ powers.reshape(4, -1)).reshape(3, *small.shape)
+    result = low + fourth @ (middle + fourth @ high)
     for _ in range(squarings):
         result = result @ result
     return result
