@@ -55,7 +55,7 @@ class _LinearBatch(LinearPlants):
 
 
 def _exponentials(matrices: Array) -> Array:
-    """Of a stack, by scaling and squaring. For 1,024 pendulums SciPy takes about four times as long."""
+    """Of a stack, by scaling and squaring. SciPy takes about four times as long for 1,024."""
     norm = np.abs(matrices).sum(axis=2).max()
     squarings = max(math.ceil(math.log2(norm / _TAYLOR_NORM)), 0)
     small = matrices / 2**squarings
