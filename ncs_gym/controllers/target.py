@@ -18,6 +18,8 @@ class Target(NamedTuple):
 
     states: Array
     actions: Array
+    is_zero: bool = False
+    """It spares tasks without set-points the arithmetic."""
 
     @classmethod
     def of(cls, task: Task, points: Array) -> "Target":
@@ -28,7 +30,8 @@ class Target(NamedTuple):
     def shown_in(cls, task: Task, observations: Array) -> "Target":
         """For columns of observations, which end with the set-point."""
         if task.tracking is None:
-            return cls.of(task, np.zeros((task.states + task.inputs, observations.shape[1])))
+            batch = observations.shape[1]
+            return cls(np.zeros((task.states, batch)), np.zeros((task.inputs, batch)), is_zero=True)
         points = task.tracking.steady_states.of(observations[-task.setpoint_size :])
         if np.isnan(points).any():
             raise InputError(
@@ -36,10 +39,6 @@ class Target(NamedTuple):
                 "controller's model: make the controller for the env that it acts in"
             )
         return cls.of(task, points)
-
-    @property
-    def is_zero(self) -> bool:
-        return not (self.states.any() or self.actions.any())
 
     def deviations(self, columns: Array) -> Array:
         """Of columns that hold a state, and then any number of entries."""

@@ -99,8 +99,8 @@ class RecursiveVci(Controller):
         (expected,) = memory
         state = observations[: self.task.states]
         ones = np.ones(observations.shape[1])
-        deviations = target.deviations(np.vstack([state, expected]))
-        packets = target.added_to(self._packet_gain @ np.vstack([deviations, ones]))
+        deviations = target.deviations(np.concatenate([state, expected]))
+        packets = target.added_to(self._packet_gain @ np.concatenate([deviations, ones[None]]))
         packets = self.task.limited(packets)
         older = self._buffer.kept(expected, ones)
         return packets, (self._next_expected(packets, older),)

@@ -125,6 +125,7 @@ class Loop(HoldsViews):
 
         self._stage_cost = SumOfSquares(task.dt * scipy.linalg.block_diag(task.Q, task.R))
         self._input_unit = for_each_episode(task.input_unit, batch)
+        self._low, self._high = (for_each_episode(limit, batch) for limit in task.action_range)
         self._state_limit = for_each_episode(task.state_limit, batch)
         self._warm_plan = None
         if task.warm_start:
@@ -269,8 +270,7 @@ class Loop(HoldsViews):
             cost[crashed] += self.task.crash_cost
 
         if self.tally is not None:
-            low, high = self.task.action_range
-            at_limit = np.logical_or.reduce((action <= low[:, None]) | (action >= high[:, None]))
+            at_limit = np.logical_or.reduce((action <= self._low) | (action >= self._high))
             self.tally.add(cost, at_limit, crashed, self.deviation)
         return cost, applied, crashed
 

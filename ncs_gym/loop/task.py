@@ -233,6 +233,8 @@ class Task:
 
     def limited(self, actions: Array) -> Array:
         """Columns of whole entries, within the limits."""
+        if self.min_input is None:  # NumPy clips faster to plain numbers
+            return actions.clip(-1, 1)
         low, high = self.action_range
         by_entry = actions.reshape(len(actions) // self.inputs, self.inputs, actions.shape[1])
         return by_entry.clip(low[:, None], high[:, None]).reshape(actions.shape)
