@@ -76,7 +76,8 @@ def test_the_native_env_equals_sync_vector_env(env_id, settings, mode):
     native, sync = pair(env_id, mode, **settings)
     assert not isinstance(native, gym.vector.SyncVectorEnv)
     assert native.autoreset_mode is native.metadata["autoreset_mode"] is mode
-    assert race(native, sync, mode).min() >= 2
+    steps = 440 if "Random" in env_id else 220  # fewer of its episodes last to their end
+    assert race(native, sync, mode, steps).min() >= 3
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
