@@ -56,7 +56,7 @@ from ncs_gym.evaluation.settling import (
     settling_notes,
 )
 from ncs_gym.evaluation.step_response import signal_notes
-from ncs_gym.loop.cases import episodes_differ, with_draw
+from ncs_gym.loop.cases import Case, episodes_differ, with_draw
 from ncs_gym.loop.system_plant import is_transfer_function
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import IndependentNetwork
@@ -104,8 +104,9 @@ def analyze_designs(
 ) -> Analysis:
     task = scenario.task
     notes = _network_notes(task)
-    if episodes_differ(task):
-        notes.insert(0, mixture_note(task, checked_cases(task)))
+    cases = checked_cases(task) if episodes_differ(task) else []
+    if cases:
+        notes.insert(0, mixture_note(task, cases))
     if task.has_signals:
         notes.append(
             "Set-points and loads do not change a linear loop's stability. They do change its "
@@ -117,8 +118,8 @@ def analyze_designs(
     controllers = {}
     for index, (name, design) in enumerate(designs.items()):
         part = part_of(progress, index, len(designs))
-        if episodes_differ(task):
-            finding = _analyze_cases(name, design, scenario, part)
+        if cases:
+            finding = _analyze_cases(name, design, scenario, cases=cases, progress=part)
         else:
             finding = _analyze_design(
                 name, design, scenario, packet_lengths=packet_lengths, progress=part
@@ -160,7 +161,9 @@ def analyze_designs(
     )
 
 
-def _analyze_cases(name: str, design: Design, scenario: Scenario, progress: Progress) -> _Finding:
+def _analyze_cases(
+    name: str, design: Design, scenario: Scenario, *, cases: list[Case], progress: Progress
+) -> _Finding:
     """One controller, made for the whole task, in each case that an episode may draw."""
     task = scenario.task
     try:
@@ -168,7 +171,6 @@ def _analyze_cases(name: str, design: Design, scenario: Scenario, progress: Prog
     except (NotStabilisableError, UndecidedError) as error:
         result = ExactResult(name, math.nan, None, None, stable=None, verdict="cannot be designed")
         return _Finding(result, None, [f"{name}: for the nominal plant and the mean law, {error}."])
-    cases = checked_cases(task)
     findings = []
     for done, case in enumerate(cases, start=1):
         one = dataclasses.replace(scenario, task=with_draw(task, case.draw))

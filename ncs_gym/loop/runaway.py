@@ -49,10 +49,11 @@ def usual_sizes(task: Task) -> Array:
             default_response = A @ default_response + B @ pushes
             peak = np.fmax(peak, start.diagonal())
         after_coast = start + default_response @ default_response.T
-        under_lqr = loop_sizes(usual_loop(task), after_coast, noise)
+        closed_loop = usual_loop(task)
+        under_lqr = loop_sizes(closed_loop, after_coast, noise)
         for push in pushes.T:
             peak = np.fmax(peak, _outage_peaks(task, push) ** 2)
-        peak = np.fmax(peak, load_peaks(task, usual_loop(task)) ** 2)
+        peak = np.fmax(peak, load_peaks(task, closed_loop) ** 2)
         sizes = np.sqrt(np.fmax(peak, under_lqr**2) + unseen_noise.diagonal())
     return np.where(sizes > 0, sizes, np.inf)
 

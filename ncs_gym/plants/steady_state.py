@@ -32,6 +32,7 @@ class SteadyStates:
         cost = scipy.linalg.block_diag(Q, R) * np.outer(self._units, self._units)
         self._cost = cost / np.abs(cost).max()
         self._slopes = np.hstack([plant.A, plant.B])
+        _, self._row_sizes = self._equations(self._slopes)
         self.gain = self._solver(self._slopes)[:, len(Q) :]
         """Of the linear model without limits: its steady state is gain·r, if it has one."""
         self._has_a_choice = self._free_directions(self._slopes).size > 0
@@ -145,9 +146,8 @@ class SteadyStates:
         return cheapest - free @ residual[:-1, None] / residual[-1]
 
     def _rests(self, points: Array, setpoints: Array) -> Array:
-        _, sizes = self._equations(self._slopes)
         change = self._step(points) - points[: len(self._slopes)]
-        misses = np.vstack([change, self._tracked @ points - setpoints]) / sizes
+        misses = np.vstack([change, self._tracked @ points - setpoints]) / self._row_sizes
         # A search that runs off must not widen its own tolerance.
         size = np.minimum(self._size(points), _FARTHEST * self._size(self.gain @ setpoints))
         return np.abs(misses).max(axis=0) <= _TOLERANCE * size
