@@ -4,6 +4,7 @@ import functools
 
 import gymnasium as gym
 import numpy as np
+import scipy.signal
 from gymnasium import wrappers as stock
 
 import ncs_gym
@@ -95,4 +96,34 @@ def objects_to_pickle(folder):
         "sweep": ncs_gym.Sweep.load(folder / "sweep-linear.json"),
         "model": ncs_gym.load_model(folder / "linear.npz"),
         "policy": ncs_gym.make_policy(folder / "trained"),
+    }
+
+
+LAG = {"A": -0.5, "B": 1, "continuous": True, "dt": 0.1, "initial_state": 0, "network": [0.6, 0.4]}
+STEP = LAG | {"setpoints": [(5, 2.0)], "loads": [(100, -0.3)], "min_input": -1, "max_input": 4}
+
+
+def with_setpoints():
+    settings = STEP | {"C": [0], "sensor_noise_std": 0.01, "acknowledge": True}
+    names = ["ol", "vci", "pc", "optimal"]
+    return ncs_gym.evaluate(names, "NetworkedLinear-v0", 5, settings=settings, per_episode=True)
+
+
+def analyses():
+    """A case for each way in which `analyze` comes to a verdict."""
+    own = {f"gain {gain}": scipy.signal.lti([gain], [1]) for gain in (2, 30)}
+    held = LAG | {"initial_state": 1, "sequence_length": 1, "when_empty": "hold"}
+    cases = {
+        "plain": (["vci", "optimal-finite"], LAG),
+        "a sensor link": ("vci", LAG | {"sensor_network": 1}),
+        "a trace": (own, held | {"network": {"trace": "trace.csv"}}),
+        "one_of": (own, held | {"network": {"one_of": [0, 3]}}),
+        "vary": (["vci", "vci-filter"], LAG | {"vary": {"input_gain": (0.5, 2)}}),
+        "set-points": (own, held | STEP),
+    }
+    return {
+        case: ncs_gym.analyze(
+            policies, "NetworkedLinear-v0", settings=settings, packet_lengths=False
+        ).to_dict()
+        for case, (policies, settings) in cases.items()
     }

@@ -1,7 +1,7 @@
 """Describes the public interface of whichever ncs-gym is imported, as plain data."""
 
 import dataclasses
-import importlib
+import importlib.util
 import inspect
 from pathlib import Path
 
@@ -13,6 +13,9 @@ from ncs_gym.controllers import CONTROLLERS
 from ncs_gym.controllers.by_name import controller_options
 
 MODULES = ["ncs_gym", "ncs_gym.theory", "ncs_gym.wrappers", "ncs_gym.evaluation.plots"]
+NEEDS_TORCH = "ncs_gym.sb3"
+if importlib.util.find_spec("stable_baselines3"):
+    MODULES.append(NEEDS_TORCH)
 
 
 def parameters(function):

@@ -13,6 +13,7 @@ def recipe(name):
     changes = {
         "ARS": {"n_delta": 4},
         "PPO": tiny | {"n_steps": 8},
+        "PacketPPO": tiny | {"n_steps": 8},
         "SAC": tiny | {"learning_starts": 32, "buffer_size": 64},
     }[whole.algorithm]
     return dataclasses.replace(whole, envs=8, steps=640, parameters=whole.parameters | changes)
@@ -20,6 +21,10 @@ def recipe(name):
 
 def train(name, out, **more):
     return ncs_gym.train(recipe(name), out, ENV, settings=SETTINGS, **more)
+
+
+def train_on(name, out, settings):
+    return ncs_gym.train(recipe(name), out, "NetworkedLinear-v0", settings=settings)
 
 
 def benchmark(out, seeds):
