@@ -133,10 +133,11 @@ def on_a_plant(run: Run) -> dict[str, float]:
 
 @contextlib.contextmanager
 def left_out(variant: str) -> Iterator[None]:
-    """PacketPPO has no switches for its ideas, so this replaces their methods."""
-    from ncs_gym.sb3 import PacketPPO, _Episodes
+    """PacketPPO has no switches for its ideas, so this replaces their functions."""
+    from ncs_gym.sb3 import returns, scales
+    from ncs_gym.sb3.episodes import Episodes
 
-    played, advance = _Episodes.played, _Episodes.advance
+    played, advance = Episodes.played, Episodes.advance
 
     def whole_packet(episodes: Any, ages: Array) -> Any:
         """As in PPO: all entries get the advantage of the step at which they are sent."""
@@ -146,17 +147,18 @@ def left_out(variant: str) -> Iterator[None]:
     def advance_as_before(episodes: Any, _: Any, ages: Array, infos: Any) -> None:
         advance(episodes, played(episodes, ages), ages, infos)
 
-    replacements: dict[str, list[tuple[type, str, Callable[..., Any]]]] = {
+    replacements: dict[str, list[tuple[object, str, Callable[..., Any]]]] = {
         "whole": [],
         "without the credit": [
-            (_Episodes, "played", whole_packet),
-            (_Episodes, "advance", advance_as_before),
+            (Episodes, "played", whole_packet),
+            (Episodes, "advance", advance_as_before),
         ],
-        "without hiding the noise": [(_Episodes, "without_noise", lambda _, shown: shown)],
+        "without hiding the noise": [(Episodes, "without_noise", lambda _, shown: shown)],
         "without logarithms": [
-            (PacketPPO, "_to_log", lambda _, values: values / USUAL_VALUE),
-            (PacketPPO, "_from_log", lambda _, values: values * USUAL_VALUE),
-            (PacketPPO, "_relative", lambda _, advantages, values: advantages),
+            (scales, "to_log", lambda _, values: values / USUAL_VALUE),
+            (returns, "to_log", lambda _, values: values / USUAL_VALUE),
+            (returns, "from_log", lambda _, values: values * USUAL_VALUE),
+            (returns, "relative", lambda advantages, values: advantages),
         ],
     }
     with contextlib.ExitStack() as stack:

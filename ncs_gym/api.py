@@ -69,7 +69,7 @@ from ncs_gym.user_envs.wrapper_list import wrapper_names
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from ncs_gym.learning.vec_env import NativeVecEnv
+    from ncs_gym.sb3.vec_env import NativeVecEnv
 
 _TRAINING_MODULES = ("stable_baselines3", "sb3_contrib", "filelock")
 
@@ -325,7 +325,7 @@ def make_sb3_env(
         (8, 59)
     """
     require("a Stable-Baselines3 VecEnv", "stable_baselines3")
-    from ncs_gym.learning.vec_env import NativeVecEnv, make_native_vec_env
+    from ncs_gym.sb3.vec_env import NativeVecEnv, make_native_vec_env
 
     if isinstance(env, str):
         vec_env = make_native_vec_env(env, 1 if n_envs is None else n_envs, settings)

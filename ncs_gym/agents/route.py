@@ -41,7 +41,7 @@ from ncs_gym.plants.realisation import StateSpace
 from ncs_gym.policies.functions import FunctionPolicy
 from ncs_gym.policies.memory import Sequential, is_sequential
 from ncs_gym.policies.protocol import Policy
-from ncs_gym.policies.transforms import SetpointForward, Transform, TransformedPolicy
+from ncs_gym.policies.transforms import TransformedPolicy
 from ncs_gym.prediction.by_name import for_networked_env, for_task
 from ncs_gym.prediction.pc import PredictingPc
 from ncs_gym.user_envs.containers import (
@@ -196,7 +196,11 @@ def _system_feedback(system: LinearSystem, interface: EnvInterface | None) -> Po
     outputs = task.output_matrix
     unit = task.input_unit[:, None]
     feedback = SystemFeedback(StateSpace(A, B @ outputs, C / unit, D @ outputs / unit))
-    return TransformedPolicy(feedback, [StateError(task)]) if task.tracking else feedback
+    return (
+        TransformedPolicy(feedback, [StateError(task.without_network)])
+        if task.tracking
+        else feedback
+    )
 
 
 def _has_flat_spaces(interface: EnvInterface) -> bool:
@@ -218,12 +222,11 @@ def _reference_controller(
     task = assumed(task_of(env), options.get("assume"))
     feedback, notes = _feedback(options, EnvInterface.of_plant(task))
     controller = for_task(name, task, feedback, options)
-    transforms: list[Transform] = []
-    if task.sensor:
-        transforms.append(EstimatedState.of(task))
-    if task.tracking:  # the feedback sees it, as in the env without a network
-        transforms.append(SetpointForward(task.states, task.setpoint_size))
-    return TransformedPolicy(controller, transforms) if transforms else controller, notes
+    if task.sensor or task.tracking:  # as a `TransformedPolicy` it is scored on the plain env
+        return TransformedPolicy(
+            controller, [EstimatedState.of(task)] if task.sensor else []
+        ), notes
+    return controller, notes
 
 
 def _controller_behind_networked(

@@ -137,7 +137,7 @@ class TrainedPolicy:
 
     def as_linear(self, task: Task) -> LinearPolicy:
         """The same policy as a gain on ψ, which the theory can cost."""
-        if not self.actor.linear or task.acknowledge or task.tracking:
+        if not self.actor.linear or task.observation_size > task.augmented_size:
             raise InputError(
                 "exact costs need a fixed linear gain, and this trained policy is not one: "
                 "use evaluate"

@@ -10,7 +10,7 @@ from ncs_gym.analysis.obstacles import obstacles
 from ncs_gym.analysis.packet_length import NEAR_BEST, Designer, LengthSweep, with_length
 from ncs_gym.evaluation.caveats import hopeless_sensor
 from ncs_gym.loop.task import Task
-from ncs_gym.networks.link import MAX_REACH
+from ncs_gym.networks.packets import MAX_REACH
 from ncs_gym.theory import NotStabilisableError, TooLargeError, UndecidedError
 from ncs_gym.theory.true_age import sampled_ages
 

@@ -26,8 +26,8 @@ from ncs_gym.envs.registry import DEFAULT_ENV
 from ncs_gym.evaluation.caveats import late_notes, links_of, measured_notes
 from ncs_gym.loop.cases import episodes_differ
 from ncs_gym.loop.task import Task
-from ncs_gym.networks.link import WHEN_EMPTY
 from ncs_gym.networks.models import IndependentNetwork
+from ncs_gym.networks.packets import WHEN_EMPTY
 from ncs_gym.networks.settings import read_measured, rounding_notes
 from ncs_gym.reports.progress import Progress, no_progress
 from ncs_gym.reports.tables import Table, number

@@ -5,9 +5,10 @@ import numpy as np
 from ncs_gym.checks import Array
 from ncs_gym.controllers.base import Controller, Memory, as_stored
 from ncs_gym.controllers.target import Target
-from ncs_gym.loop.actuator import due_now
+from ncs_gym.loop.observation import (
+    AGE,
+)
 from ncs_gym.loop.task import Task
-from ncs_gym.networks.link import input_rows
 from ncs_gym.theory import AgeGains, age_transitions
 
 _PRIOR_FLOOR = 1e-12  # lets the evidence overrule a wrong network model
@@ -26,7 +27,7 @@ class AgeFilter:
         variances, self._noise_axes = np.linalg.eigh(task.noise_cov)
         self._variances = variances.clip(0)[:, None, None]
         self._rounding = np.finfo(np.float32).eps * (1 + np.linalg.norm(task.plant.A, np.inf))
-        self._due_rows = task.states + input_rows(due_now(task.packets), task.inputs)
+        self._due_rows = task.due_columns
 
     def candidates(self, observations: Array, packets: Array, last_action: Array) -> Array:
         """The input that acts at this step for each age: (m, reach + 1, batch).
@@ -89,7 +90,7 @@ class AgeAwareController(Controller):
         default = task.default_action.astype(np.float32) * task.input_unit
         candidates = np.tile(default[:, None, None], (1, *belief.shape))
         steps = np.zeros(batch, np.int64)
-        return belief, steps, observations[: task.states], candidates
+        return belief, steps, observations[self._observed], candidates
 
     def _packets_by_age(self, table: int, psi: Array) -> Array:
         """The packet for each previous age, (S + 1, S·m, batch), from columns [ψ, 1]."""
@@ -105,12 +106,13 @@ class AgeAwareController(Controller):
         """`states_are_true` tells where this state and the last are no estimates."""
         task = self.task
         belief, steps, last_state, candidates = memory
-        state = observations[: task.states]
+        state = observations[self._observed]
         batch = len(steps)
 
         # Which age did the last step have?
         if task.acknowledge:
-            belief = (np.arange(len(belief))[:, None] == observations[-1]).astype(np.float64)
+            age = observations[task.observation_layout[AGE]]
+            belief = (np.arange(len(belief))[:, None] == age).astype(np.float64)
         else:
             next_belief = self._filter.predict(belief)
             if np.any(states_are_true):

@@ -7,6 +7,9 @@ from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError, as_array
 from ncs_gym.controllers.target import Target
+from ncs_gym.loop.observation import (
+    OBSERVATION,
+)
 from ncs_gym.loop.task import Task
 from ncs_gym.policies.batches import FLAT, is_single
 from ncs_gym.policies.protocol import check_observation
@@ -18,8 +21,8 @@ Memory = tuple[Array, ...]
 class Controller(ABC):
     """A policy designed for a task, which the theory can cost through its `law`.
 
-    It speaks the protocol for a subclass that maps columns of observations to packets. That gets
-    the observations without their set-point, and the set-point's `Target` beside them.
+    It speaks the protocol for a subclass that maps columns of observations to packets. Beside the
+    observations, the subclass gets their set-points' `Target`.
     """
 
     is_plain_vci = False
@@ -30,6 +33,7 @@ class Controller(ABC):
     def __init__(self, task: Task) -> None:
         self.task = task
         self.observation_size = task.observation_size
+        self._observed = task.observation_layout[OBSERVATION]
 
     def runs_on(self, task: Task) -> Task:
         """The task on which it is scored, in a comparison on this one."""
@@ -64,7 +68,6 @@ class Controller(ABC):
         observation = check_observation(observation, self.observation_size)
         columns = observation.reshape(-1, self.observation_size).T.astype(np.float64)
         target = Target.shown_in(self.task, columns)
-        columns = columns[: len(columns) - self.task.setpoint_size]
         packets, memory = self._act(columns, self._memory(columns, state, episode_start), target)
         actions = as_stored(self.task, packets).T
         if is_single(observation, FLAT):

@@ -121,7 +121,7 @@ class Compensator(Controller):
         return (np.zeros((len(self.system.A), observations.shape[1])),)
 
     def _act(self, observations: Array, memory: Memory, target: Target) -> tuple[Array, Memory]:
-        outputs = observations[: self.task.outputs] - self.task.output_matrix @ target.states
+        outputs = observations[self._observed] - self.task.output_matrix @ target.states
         outputs_and_state = np.vstack([outputs, *memory])
         packets = self._law.gain[:, :-1] @ outputs_and_state
         return packets, (_bounded(self._law.update[:, :-1] @ outputs_and_state),)

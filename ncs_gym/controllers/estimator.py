@@ -14,9 +14,10 @@ from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers.age_filter import AgeAwareController
 from ncs_gym.controllers.base import Controller, Memory
 from ncs_gym.controllers.target import Target
-from ncs_gym.loop.actuator import due_now
+from ncs_gym.loop.observation import (
+    OBSERVATION_AGE,
+)
 from ncs_gym.loop.task import Task
-from ncs_gym.networks.link import input_rows
 from ncs_gym.policies.transforms import Transform
 from ncs_gym.theory import LinearLaw, age_law
 from ncs_gym.theory.kalman import Belief, KalmanFilter
@@ -80,11 +81,11 @@ class Estimator:
             start_mean=task.initial_state,
             start_cov=task.initial_cov,
             age_law=age_law(task.network, task.packets.reach),
-            due=task.outputs + input_rows(due_now(task.packets), task.inputs),
+            due=task.due_columns,
             default_action=task.default_action.astype(np.float32),
             holds=np.array(task.packets.holds),
             acknowledged=np.array(task.acknowledge),
-            setpoints=np.array(task.setpoint_size),
+            setpoints=np.array(task.observation_layout.size_after(OBSERVATION_AGE)),
             low=task.action_range[0],
             high=task.action_range[1],
         )
@@ -102,7 +103,7 @@ class Estimator:
         )
 
     def age_column(self, observations: Array) -> int:
-        """That of the measurement's age. An acknowledged age stands before it."""
+        """The column of the measurement's age. An acknowledged age stands before it."""
         return observations.shape[1] - 1 - int(self.setpoints)
 
     def first_memory(self, batch: int) -> Memory:
@@ -171,7 +172,7 @@ class Estimated(Controller):
     def __init__(self, task: Task, inner: Controller) -> None:
         super().__init__(task)
         self.inner = inner
-        self.estimator = Estimator.of(task.without_signals)  # `_act` is shown no set-point
+        self.estimator = Estimator.of(task)
         self._estimator_parts = len(self.estimator.first_memory(batch=1))
 
     @property
@@ -193,7 +194,7 @@ class Estimated(Controller):
         sensor = self.task.sensor
         if isinstance(self.inner, AgeAwareController) and sensor:
             # Only the step between two true states shows which input acted.
-            age = observations[-1]
+            age = estimator_memory[_MEASUREMENT_AGE]
             states_are_true = sensor.gives_the_state & (previous_age == 0) & (age == 0)
             packets, inner_memory = self.inner._act(plain.T, inner_memory, target, states_are_true)
         else:

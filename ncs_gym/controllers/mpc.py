@@ -62,7 +62,7 @@ class ModelPredictive(RecursiveVci):
         n, m = self.task.plant.B.shape
         S, reach, holds = self.task.packets
         expected, last_states, last_inputs, has_plan = memory
-        state = target.deviations(observations[:n])
+        state = target.deviations(observations[self._observed])
         batch = len(has_plan)
 
         # The centres are the older packets' part of each step's expected input.

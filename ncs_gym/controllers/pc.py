@@ -62,13 +62,13 @@ class PredictionConsistent(Controller):
 
     def _first_memory(self, observations: Array) -> Memory:
         start = self._law.start
-        fixed = start[:, :-1] @ observations[: self.task.states] + start[:, -1:]
+        fixed = start[:, :-1] @ observations[self._observed] + start[:, -1:]
         return (self.task.limited(fixed),)
 
     def _act(self, observations: Array, memory: Memory, target: Target) -> tuple[Array, Memory]:
         (fixed,) = memory
         m = self.task.inputs
-        state = observations[: self.task.states]
+        state = observations[self._observed]
         new_inputs = self._new_input_gain @ target.deviations(np.concatenate([state, fixed]))
         inputs = np.concatenate([fixed, self.task.limited(target.added_to(new_inputs))])
         next_fixed = inputs[m : len(fixed) + m]

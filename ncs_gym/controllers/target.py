@@ -9,6 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
+from ncs_gym.loop.observation import (
+    OBSERVATION,
+    SETPOINT,
+)
 from ncs_gym.loop.task import Task
 from ncs_gym.policies.transforms import Transform
 
@@ -28,11 +32,11 @@ class Target(NamedTuple):
 
     @classmethod
     def shown_in(cls, task: Task, observations: Array) -> "Target":
-        """For columns of observations, which end with the set-point."""
+        """The targets of the set-points in columns of the task's observations."""
         if task.tracking is None:
             batch = observations.shape[1]
             return cls(np.zeros((task.states, batch)), np.zeros((task.inputs, batch)), is_zero=True)
-        points = task.tracking.steady_states.of(observations[-task.setpoint_size :])
+        points = task.tracking.steady_states.of(observations[task.observation_layout[SETPOINT]])
         if np.isnan(points).any():
             raise InputError(
                 "the observation ends with a set-point that has no steady state in the "
@@ -58,11 +62,11 @@ class Target(NamedTuple):
 
 
 class StateError(Transform):
-    """From [x, r], as a plant without a network shows them, to x − xᵣ."""
+    """Turns the observation of a task without a network into x − xᵣ."""
 
     def __init__(self, task: Task) -> None:
         self._task = task
 
     def observation(self, inner: Array, steps: Array) -> Array:
         target = Target.shown_in(self._task, inner.T.astype(np.float64))
-        return inner[:, : self._task.states] - target.states.T
+        return inner[:, self._task.observation_layout[OBSERVATION]] - target.states.T

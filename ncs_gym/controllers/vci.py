@@ -92,12 +92,12 @@ class RecursiveVci(Controller):
 
     def _first_memory(self, observations: Array) -> Memory:
         ones = np.ones(observations.shape[1])
-        plan = self._buffer.first() @ np.vstack([observations[: self.task.states], ones])
+        plan = self._buffer.first() @ np.vstack([observations[self._observed], ones])
         return (self._first_expected(self.task.limited(plan), ones),)
 
     def _act(self, observations: Array, memory: Memory, target: Target) -> tuple[Array, Memory]:
         (expected,) = memory
-        state = observations[: self.task.states]
+        state = observations[self._observed]
         ones = np.ones(observations.shape[1])
         deviations = target.deviations(np.concatenate([state, expected]))
         packets = target.added_to(self._packet_gain @ np.concatenate([deviations, ones[None]]))

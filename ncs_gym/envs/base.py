@@ -15,6 +15,9 @@ from ncs_gym.checks import Array, InputError, Settings, keywords_of, require, un
 from ncs_gym.envs.published import Published, TaskDescription
 from ncs_gym.loop.disturbances import Script, read_script
 from ncs_gym.loop.loop import Loop
+from ncs_gym.loop.observation import (
+    ObservationLayout,
+)
 from ncs_gym.loop.tally import Record, Tally
 from ncs_gym.loop.task import Task, build_task
 from ncs_gym.networks.settings import as_json_data
@@ -56,6 +59,11 @@ class LoopEnv(Published):
     def task(self) -> Task:
         """The plant, network and costs. They are fixed: make a new env to change them."""
         return self.loop.task
+
+    @property
+    def observation_layout(self) -> ObservationLayout:
+        """The named parts of an observation."""
+        return self.task.observation_layout
 
     def _frame(self, episode: int) -> Array:
         if self._renderer is None:

@@ -64,7 +64,7 @@ class NetworkedEnv(LoopEnv, gym.Env[Array, Array]):
         info = {
             "cost": cost,
             "applied_input": applied.item() if len(applied) == 1 else applied.flatten(),
-            "age": loop.actuator.age.item(),
+            "age": loop.actuator.ages.latest.item(),
         }
         if loop.sensor:
             info["state"] = loop.state.flatten()

@@ -1,17 +1,23 @@
 """The spaces of our own envs, and what the package needs to know of any env's."""
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 from gymnasium import spaces
 
 from ncs_gym.checks import Array
+from ncs_gym.loop.observation import (
+    AGE,
+    OBSERVATION_AGE,
+    PENDING,
+    ObservationLayout,
+)
 from ncs_gym.loop.task import Task
 from ncs_gym.policies.batches import Axes
 
 Space: TypeAlias = spaces.Space[Any]
 
-LARGEST_FLOAT32 = np.finfo(np.float32).max
+LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
 """Stands for no bound, as Gymnasium warns of infinite ones."""
 
 
@@ -22,15 +28,24 @@ def action_space(task: Task) -> spaces.Box:
 
 def observation_space(task: Task) -> spaces.Box:
     # A crashed state lies beyond the task's limits, so states have no bounds.
-    high = np.full(task.observation_size, LARGEST_FLOAT32)
-    low = -high
-    ages = slice(task.outputs + task.pending_size, task.observation_size - task.setpoint_size)
-    pending = slice(task.outputs, ages.start)
-    low[pending], high[pending] = np.tile(task.action_range, task.pending_size // task.inputs)
-    low[ages] = 0
-    if task.acknowledge:
-        high[ages.start] = task.packets.reach
+    bounds = layout_bounds(task.observation_layout, task.action_range, task.packets.reach)
+    low, high = np.array(bounds, np.float32)
     return spaces.Box(low, high, dtype=np.float32)
+
+
+def layout_bounds(
+    layout: ObservationLayout, action_range: tuple[Array, Array], reach: int
+) -> tuple[Array, Array]:
+    """The least and the greatest observation. Only pending actions and ages have true bounds."""
+    low, high = (np.resize(limit, layout.sizes.get(PENDING, 0)) for limit in action_range)
+    return (
+        layout.filled(-LARGEST_FLOAT32, {PENDING: low, AGE: 0, OBSERVATION_AGE: 0}),
+        layout.filled(LARGEST_FLOAT32, {PENDING: high, AGE: reach}),
+    )
+
+
+def is_flat(space: Space) -> TypeGuard[spaces.Box]:
+    return isinstance(space, spaces.Box) and len(space.shape) == 1
 
 
 def action_bounds(space: Space) -> tuple[Array, Array] | None:

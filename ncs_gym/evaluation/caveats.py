@@ -11,9 +11,9 @@ from ncs_gym.evaluation.rollouts import Outcome
 from ncs_gym.loop.runaway import FAR, usual_sizes
 from ncs_gym.loop.system_plant import is_transfer_function
 from ncs_gym.loop.task import NO_STATE_LIMIT, Task
-from ncs_gym.networks.link import MAX_REACH, Packets
 from ncs_gym.networks.mixture import MixedNetwork
 from ncs_gym.networks.models import IndependentNetwork, Network
+from ncs_gym.networks.packets import MAX_REACH, Packets
 from ncs_gym.networks.settings import make_network
 from ncs_gym.plants.balance import correlations
 from ncs_gym.plants.plant import LinearPlant

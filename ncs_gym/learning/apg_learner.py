@@ -16,6 +16,12 @@ from ncs_gym.envs.seeds import episode_keys
 from ncs_gym.learning.gradients import Act, Unrolled, unroll
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.learning.taped_estimator import BehindEstimator
+from ncs_gym.loop.observation import (
+    AGE,
+    OBSERVATION,
+    PENDING,
+    SETPOINT,
+)
 from ncs_gym.loop.task import Task
 from ncs_gym.user_envs.scenario import Scenario
 
@@ -195,9 +201,10 @@ class _Policy(torch.nn.Module):
         super().__init__()
         # The inputs in η are many and alike, so each counts for less.
         pending = np.resize(sizes.actions, task.pending_size) * math.sqrt(task.sequence_length)
-        acknowledged_age = [task.packets.reach] if task.acknowledge else []
-        setpoints = np.abs(task.tracking.matrix) @ sizes.states if task.tracking else np.empty(0)
-        observation_units = np.concatenate([sizes.states, pending, acknowledged_age, setpoints])
+        units = {OBSERVATION: sizes.states, PENDING: pending, AGE: np.array(task.packets.reach)}
+        if task.tracking:
+            units[SETPOINT] = np.abs(task.tracking.matrix) @ sizes.states
+        observation_units = task.observation_layout.filled(1.0, units)
         action_units = np.resize(sizes.actions, task.packet_size)
         self._observation_units = torch.tensor(observation_units, dtype=torch.float32)
         self._action_units = torch.tensor(action_units, dtype=torch.float32)

@@ -13,8 +13,10 @@ from stable_baselines3.common.utils import LinearSchedule
 from ncs_gym.agents.actor import Actor, BypassLayer, Layer, NetworkPart
 from ncs_gym.checks import Array
 from ncs_gym.learning.recipes import Recipe
-from ncs_gym.learning.vec_env import NativeVecEnv
-from ncs_gym.sb3 import NETWORK_GAIN, PacketPolicy, PacketPPO
+from ncs_gym.policies.transforms import AffineObservation, Transform
+from ncs_gym.sb3 import PacketPolicy, PacketPPO
+from ncs_gym.sb3.tuning import TUNING
+from ncs_gym.sb3.vec_env import NativeVecEnv
 from ncs_gym.user_envs.scenario import Scenario
 
 
@@ -79,10 +81,16 @@ def as_actor(policy: PacketPolicy) -> Actor:
         for weight, bias in zip(weights[:-1], biases[:-1], strict=True)
     ]
     mixing = _array(policy.output_unit)[:, None] * _array(policy.smoothing)
-    joining = mixing @ np.hstack([NETWORK_GAIN * identity, identity])
+    joining = mixing @ np.hstack([TUNING.network_gain * identity, identity])
     parts.append(Layer(joining @ weights[-1], joining @ biases[-1], activation="identity"))
+    transforms: list[Transform] = []
+    if policy.layout.setpoints:
+        size = policy.observation_size
+        transforms.append(AffineObservation(np.eye(size)[policy.column_order], np.zeros(size)))
     history = policy.history()
-    return Actor(policy.layout.reordering + ([history] if history else []), parts)
+    if history:
+        transforms.append(history)
+    return Actor(transforms, parts)
 
 
 def _array(tensor: torch.Tensor) -> Array:

@@ -17,8 +17,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 from ncs_gym.agents.actor import Actor, Layer
 from ncs_gym.checks import Array, InputError
 from ncs_gym.learning.recipes import SCHEDULES, Recipe
-from ncs_gym.learning.vec_env import NativeVecEnv
 from ncs_gym.policies.transforms import Normalise
+from ncs_gym.sb3.vec_env import NativeVecEnv
 from ncs_gym.user_envs.scenario import Scenario
 from ncs_gym.wrappers.plain_env import transforms_of
 

@@ -9,10 +9,13 @@ import numpy as np
 import scipy.linalg
 
 from ncs_gym.checks import Array, as_integer
-from ncs_gym.loop.actuator import pending_layout
 from ncs_gym.loop.loop import Loop
+from ncs_gym.loop.observation import (
+    OBSERVATION,
+    PENDING,
+)
 from ncs_gym.loop.task import Task
-from ncs_gym.networks.link import input_rows
+from ncs_gym.networks.packets import input_rows
 from ncs_gym.plants.plant import pull_back
 
 MAX_TAPED_NUMBERS = 200_000_000  # episodes × steps × the size of an observation
@@ -59,9 +62,7 @@ class TapedLoop:
         self._acting_rows = np.zeros((task.inputs, batch), np.intp)
 
         # η's rows of `_by_packet`, counted from the first row of the next packet.
-        sent_ago, ahead = pending_layout(task.packets)
-        entries = task.packets.entry(sent_ago + ahead) - sent_ago * task.sequence_length
-        self._pending_rows = input_rows(entries, task.inputs)
+        self._pending_rows = input_rows(task.packets.pending.positions, task.inputs)
 
     def step(self, packets: Array) -> tuple[Array, Array, Array]:
         """The next state less its target, the next observation, and the cost (0 after a crash)."""
@@ -72,7 +73,7 @@ class TapedLoop:
         was_alive = self.alive
         cost, applied, crashed = loop.step(packets)
 
-        entries = (step - loop.age) * task.sequence_length + task.packets.entry(loop.age)
+        entries = step * task.sequence_length + task.packets.position(loop.age)
         rows = self._first_packet_row + input_rows(entries[:, None], task.inputs).T
         rows_when_empty = self._acting_rows if task.packets.holds else 0
         self._acting_rows = np.where(loop.age < task.packets.reach, rows, rows_when_empty)
@@ -108,8 +109,8 @@ class TapedLoop:
         packet_end = packet_start + task.packet_size
 
         # Back through the observation, to the packets and the state that it shows.
-        by_output = by_observation[: task.outputs]
-        by_pending = by_observation[task.outputs : task.outputs + task.pending_size]
+        by_output = by_observation[task.observation_layout[OBSERVATION]]
+        by_pending = by_observation[task.observation_layout[PENDING]]
         self._by_packet[packet_end + self._pending_rows] += by_pending
         if task.sensor is None:
             by_state = by_state + by_output

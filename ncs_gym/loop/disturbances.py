@@ -136,7 +136,7 @@ class Disturbances:
     ) -> None:
         """Begin new episodes on the link, with these scripted `delays` and `noise`, if any."""
         uniforms = None
-        if not self._link.memoryless:
+        if not self._link.ages.memoryless:
             uniforms = streams.first_uniforms(keys, self._start_offset)
         self._link.restart(episodes, uniforms)
         self._keys[episodes] = keys

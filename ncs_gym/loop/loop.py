@@ -6,14 +6,20 @@ import numpy as np
 import scipy.linalg
 
 from ncs_gym.checks import Array, InputError, as_integer
-from ncs_gym.loop.actuator import LimitedActuator
+from ncs_gym.loop.actuator import Actuator
 from ncs_gym.loop.disturbances import NO_SCRIPT, Disturbances, Script, start_states
+from ncs_gym.loop.observation import (
+    AGE,
+    OBSERVATION,
+    OBSERVATION_AGE,
+    SETPOINT,
+)
 from ncs_gym.loop.schedule import Signal
 from ncs_gym.loop.sensor import SensorLink
 from ncs_gym.loop.tally import Tally
 from ncs_gym.loop.task import Task
 from ncs_gym.loop.variation import INPUT_GAIN, DrawnPlants
-from ncs_gym.networks.link import LONGEST_BLOCK
+from ncs_gym.networks.ages import LONGEST_BLOCK
 from ncs_gym.networks.streams import SENSOR
 from ncs_gym.plants.balance import correlations
 from ncs_gym.shortcuts import HoldsViews, all_finite, any_true, for_each_episode
@@ -80,8 +86,8 @@ class Loop(HoldsViews):
         self.task = task
         self.batch = as_integer("num_envs", batch, 1, max_batch)
         self._n = task.states
-        self._outputs = task.outputs
-        self._age_row = task.outputs + task.pending_size  # of an observation: the first after η
+        self._layout = task.observation_layout
+        self._observed_rows = self._layout[OBSERVATION]
 
         # Delays and noise are drawn ahead, for a block of steps.
         self._longest_block = min(max(_BLOCK_DRAWS // batch, 1), LONGEST_BLOCK)
@@ -89,14 +95,7 @@ class Loop(HoldsViews):
         self._noise = np.empty(0)
         self._sensor_noise = np.empty(0)
 
-        self.actuator = LimitedActuator(
-            network=task.network,
-            packets=task.packets,
-            default=task.default_action,
-            batch=batch,
-            margins=(task.outputs, task.observation_size - self._age_row),
-            limits=task.action_range,
-        )
+        self.actuator = Actuator(task, batch)
         self._disturbances = Disturbances(
             self.actuator, task.noise_cov, batch=batch, longest_block=self._longest_block
         )
@@ -133,7 +132,7 @@ class Loop(HoldsViews):
 
         self._state_and_input = np.zeros((task.states + task.inputs, batch))
         self._make_views()
-        self._started_at = np.zeros(batch, np.int64)  # by the actuator's clock
+        self._started_at = np.zeros(batch, np.int64)  # in the actuator's count of packets
         self.tally: Tally | None = None
         """Set one before a reset to have that episode counted."""
 
@@ -143,12 +142,12 @@ class Loop(HoldsViews):
     @property
     def age(self) -> Array:
         """The age at the last step."""
-        return self.actuator.age
+        return self.actuator.ages.latest
 
     @property
     def steps(self) -> Array:
         """How many steps each episode has taken."""
-        return self.actuator.clock - self._started_at
+        return self.actuator.ring.pushed - self._started_at
 
     @property
     def deviation(self) -> Array:
@@ -160,7 +159,7 @@ class Loop(HoldsViews):
         values = self._plants.values if self._plants else {}
         drawn = {name: of_episodes.copy() for name, of_episodes in values.items()}
         for name, link in (("network", self.actuator), ("sensor_network", self.sensor)):
-            chosen = link.chosen_network if link else None
+            chosen = link.ages.chosen_network if link else None
             if chosen is not None:
                 drawn[name] = chosen
         return drawn
@@ -176,7 +175,7 @@ class Loop(HoldsViews):
 
     def has_taken(self, steps: int) -> Array:
         """Whether each episode has taken at least so many steps."""
-        return self._started_at <= self.actuator.clock - steps
+        return self._started_at <= self.actuator.ring.pushed - steps
 
     def reset(
         self, episodes: Array, keys: Array | Sequence[int], script: Script = NO_SCRIPT
@@ -188,7 +187,7 @@ class Loop(HoldsViews):
         states = start_states(self.task, keys) if script.state is None else script.state[:, None]
         self.state[:, episodes] = states
         self.applied_input[:, episodes] = 0
-        self._started_at[episodes] = self.actuator.clock
+        self._started_at[episodes] = self.actuator.ring.pushed
         self._disturbances.start(episodes, keys, script.delays, script.noise)
         if self._warm_plan is not None:
             self.actuator.warm_up(episodes, self.task.limited(self._warm_plan @ states))
@@ -235,9 +234,10 @@ class Loop(HoldsViews):
         state_and_input = self._state_and_input
         state = self.state
         applied = self.applied_input
-        if actuator.used == actuator.drawn:
+        ages = actuator.ages
+        if ages.used == ages.drawn:
             self._draw_block()
-        row = actuator.used
+        row = ages.used
         if self._setpoints:
             self.target = self._setpoints.at(self.steps)[self.task.setpoint_size :]
         if self._loads:
@@ -275,27 +275,23 @@ class Loop(HoldsViews):
         return cost, applied, crashed
 
     def observe(self) -> Array:
-        """A new float32 array (observation size, batch).
-
-        It holds x or y; η; the age, if acknowledged; the measurement's age, if there is one; and
-        the set-point, if there is one.
-        """
-        observation = self.actuator.pending()
+        """A new float32 array (observation size, batch), in the task's `observation_layout`."""
+        observation = self.actuator.ring.read(self.actuator.observation_rows)
         if self.sensor:
-            observation[: self._outputs] = self.sensor.measurement
-            observation[self._age_row + self.task.acknowledge] = self.sensor.measurement_age
+            observation[self._observed_rows] = self.sensor.ring.fallback
+            observation[self._layout[OBSERVATION_AGE]] = self.sensor.measurement_age
         else:
-            observation[: self._n] = self.state
+            observation[self._observed_rows] = self.state
         if self.task.acknowledge:
-            observation[self._age_row] = self.actuator.age
+            observation[self._layout[AGE]] = self.age
         if self._setpoints:
-            size = self.task.setpoint_size
-            observation[-size:] = self._setpoints.at(self.steps)[:size]
+            setpoints = self._setpoints.at(self.steps)[: self.task.setpoint_size]
+            observation[self._layout[SETPOINT]] = setpoints
         return observation
 
     def recent_delays(self) -> Array:
         """The delays of the last packets to the actuator, newest first: (reach, batch)."""
-        return self.actuator.recent_delays()
+        return self.actuator.ages.recent_delays()
 
     def _draw_block(self) -> None:
         steps = self.steps

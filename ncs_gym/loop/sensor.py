@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError, as_array, as_integer, as_vector
-from ncs_gym.networks.link import Link, Packets
+from ncs_gym.networks.link import Link
 from ncs_gym.networks.models import Network, transparent_network
+from ncs_gym.networks.packets import Packets
 from ncs_gym.networks.settings import NetworkLike, make_network
 from ncs_gym.plants.plant import unreached_pole
 
@@ -98,25 +99,23 @@ def _rows_for_states(name: str, indices: list[int], states: int) -> Array:
 
 
 class SensorLink(Link):
-    """The controller's side keeps the newest measurement, however old it grows."""
+    """The link to the controller. Its ring's fallback is the newest measurement, however old."""
 
     def __init__(self, sensor: Sensor, batch: int) -> None:
         default = np.zeros(len(sensor.C), np.float32)
         super().__init__(sensor.network, sensor.packets, default, batch)
         self._C = sensor.C
+        self._reach = sensor.packets.reach
         self.measurement_age = np.zeros(batch, np.int64)
-
-    @property
-    def measurement(self) -> Array:
-        return self._last_entry
 
     def measure_first(self, episodes: Array, states: Array, noise: Array) -> None:
         """After a restart: y(0) needs no network."""
-        self._last_entry[:, episodes] = self._C @ states + noise
+        self.ring.fallback[:, episodes] = self._C @ states + noise
         self.measurement_age[episodes] = 0
 
     def measure(self, states: Array, noise: Array) -> None:
-        self.send(self._C.dot(states) + noise)
+        self.ring.push(self._C.dot(states) + noise)
         self.receive()
         # The link's age stops at its reach, and the measurement's goes on.
-        self.measurement_age = np.where(self.age < self._reach, self.age, self.measurement_age + 1)
+        age = self.ages.latest
+        self.measurement_age = np.where(age < self._reach, age, self.measurement_age + 1)

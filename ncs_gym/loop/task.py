@@ -22,11 +22,16 @@ from ncs_gym.checks import (
     keywords_of,
     unknown,
 )
+from ncs_gym.loop.observation import (
+    PENDING,
+    ObservationLayout,
+    layout_with,
+)
 from ncs_gym.loop.schedule import Schedule
 from ncs_gym.loop.sensor import Sensor
 from ncs_gym.loop.variation import Variation
-from ncs_gym.networks.link import Packets
 from ncs_gym.networks.models import Network, transparent_network
+from ncs_gym.networks.packets import Packets, input_rows
 from ncs_gym.networks.settings import measured_in, with_trace_read
 from ncs_gym.plants.balance import Units, balanced_units
 from ncs_gym.plants.plant import (
@@ -270,14 +275,25 @@ class Task:
         """The length of ψ = [x, η]."""
         return self.states + self.pending_size
 
+    @cached_property
+    def observation_layout(self) -> ObservationLayout:
+        return layout_with(
+            observation=self.outputs,
+            pending=self.pending_size,
+            acknowledged=self.acknowledge,
+            has_sensor_link=self.sensor is not None,
+            setpoint=self.setpoint_size,
+        )
+
     @property
     def observation_size(self) -> int:
-        size = self.outputs + self.pending_size
-        if self.acknowledge:
-            size += 1  # the actuator's age
-        if self.sensor is not None:
-            size += 1  # the measurement's age
-        return size + self.setpoint_size
+        return self.observation_layout.size
+
+    @property
+    def due_columns(self) -> Array:
+        """Where an observation shows the inputs that act at the ages 1, 2, … reach − 1."""
+        due = input_rows(self.packets.pending.due_now, self.inputs)
+        return self.observation_layout.columns(PENDING)[due]
 
     @property
     def interface(self) -> dict[str, Any]:
@@ -389,7 +405,7 @@ class Task:
             origin = (builder, settings | no_sensor)
         return dataclasses.replace(self, sensor=None, origin=origin)
 
-    @property
+    @cached_property
     def without_network(self) -> "Task":
         """The plant alone: it shows its state, and takes one input a step."""
         return dataclasses.replace(

@@ -4,105 +4,88 @@ These *extras* are the pending actions, the acknowledged age and the observation
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from gymnasium import spaces
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.envs.spaces import LARGEST_FLOAT32, Space, axes_of
-from ncs_gym.loop.actuator import pending_layout
-from ncs_gym.networks.link import Packets, input_rows
+from ncs_gym.envs.spaces import Space, axes_of, is_flat
+from ncs_gym.loop.observation import OBSERVATION, OBSERVATION_AGE, ObservationLayout
+from ncs_gym.networks.packets import Packets, input_rows
+from ncs_gym.networks.ring import Ring
 from ncs_gym.policies.batches import Nested
 from ncs_gym.policies.protocol import check_observation
 
-# The keys of an observation that is no flat array.
-INNER = "observation"
-PENDING = "pending_actions"
-AGE = "age"
-OBSERVATION_AGE = "observation_age"
 
-Bounds = Mapping[str, tuple[Array, Array]]
-"""The least and the greatest value of each extra that is shown."""
+def shown_pending(packets: Packets, send_every: int) -> Array:
+    """The positions of the pending entries, without those of steps that sent no packet."""
+    pending = packets.pending
+    return pending.positions[pending.sent_ago % send_every == 0]
 
 
 class PendingActions:
-    """The actions already sent that may still act, newest packet first."""
+    """One episode's actions that were sent and may still act, newest packet first."""
 
-    def __init__(self, packets: Packets, send_every: int, action_size: int) -> None:
-        sent_ago, ahead = pending_layout(packets)
-        was_sent = sent_ago % send_every == 0
-        self._packets = packets
-        # Packets lie in a ring, at the step mod reach, so that nothing moves as they age.
-        slots = (np.arange(packets.reach)[:, None] - sent_ago) % packets.reach
-        entries = slots * packets.length + packets.entry(sent_ago + ahead)
-        self._indices_by_slot = list(input_rows(entries[:, was_sent], action_size))
-
-    @staticmethod
-    def count(packets: Packets, send_every: int) -> int:
-        sent_ago, _ = pending_layout(packets)
-        return int((sent_ago % send_every == 0).sum())
+    def __init__(self, packets: Packets, send_every: int, default: Array) -> None:
+        self._ring = Ring(packets, default.ravel(), batch=1)
+        self._rows = self._ring.rows_at(
+            input_rows(shown_pending(packets, send_every), default.size)
+        )
+        self._packet_shape = (packets.length, *default.shape)
 
     def restart(self, default: Array) -> None:
-        self._default = default
-        self._slot = 0
-        self._ring = np.full((self._packets.reach, self._packets.length, *default.shape), default)
+        self._no_packet = np.full(self._packet_shape, default)
+        self._ring.rows[:, 0] = np.resize(default, len(self._ring.rows))
 
     def advance(self, packet: Array | None) -> None:
-        """One step, at which this packet was sent."""
-        self._ring[self._slot] = self._default if packet is None else packet
-        self._slot = (self._slot + 1) % self._packets.reach
+        """Take one step, at which this packet was sent, or none."""
+        self._ring.push((self._no_packet if packet is None else packet).reshape(-1, 1))
 
     def values(self) -> Array:
-        return self._ring.take(self._indices_by_slot[self._slot])
+        return self._ring.read(self._rows).ravel()
 
 
-def extra_bounds(
-    low: Array, high: Array, *, pending: int, oldest_age: int | None, late_observations: bool
-) -> Bounds:
-    """For so many `pending` actions. `oldest_age` is None unless the age is acknowledged."""
-    bounds = {}
-    if pending:
-        bounds[PENDING] = np.tile(low.ravel(), pending), np.tile(high.ravel(), pending)
-    if oldest_age is not None:
-        bounds[AGE] = np.zeros(1), np.full(1, oldest_age)
-    if late_observations:
-        bounds[OBSERVATION_AGE] = np.zeros(1), np.full(1, LARGEST_FLOAT32)
-    return bounds
+class Form(ABC):
+    """How the inner env's observation and the extras make up the one that a controller is given.
 
-
-class Layout(ABC):
-    """How the inner env's observation and the extras make up the one that a controller is given."""
+    Unless the inner env's observation is flat, it takes no room in the `layout`.
+    """
 
     space: Space
 
-    def __init__(self, inner_space: Space, extras: Bounds) -> None:
+    def __init__(self, inner_space: Space, layout: ObservationLayout) -> None:
+        self.layout = layout
         self.inner_axes = axes_of(inner_space)
-        self.shows_observation_age = OBSERVATION_AGE in extras
-        self._extra_keys = list(extras)
+        self.shows_observation_age = OBSERVATION_AGE in layout.sizes
+        self._extra_keys = [name for name in layout.sizes if name != OBSERVATION]
 
     @abstractmethod
     def join(self, inner: Nested, extras: Mapping[str, Array | list[int]]) -> Nested:
-        """One observation. Of the `extras`, it takes those that it shows."""
+        """One observation, with those of the `extras` that the layout shows."""
 
     @abstractmethod
     def split(self, observation: Nested) -> tuple[Nested, Array | int]:
-        """Of one observation or a batch: the inner env's part, and its age in steps."""
+        """The inner env's part of one observation or a batch, and its age in steps."""
 
 
-def layout_for(inner_space: Space, extras: Bounds | None) -> Layout:
-    if extras is None:
-        return Unchanged(inner_space)
-    if isinstance(inner_space, spaces.Box) and len(inner_space.shape) == 1:
-        return Appended(inner_space, extras)
-    return Keyed(inner_space, extras)
+def form_for(inner_space: Space, layout: ObservationLayout, bounds: tuple[Array, Array]) -> Form:
+    """The form that suits the inner env's observations. `bounds` are those of the `layout`."""
+    if not is_flat(inner_space):
+        return Keyed(inner_space, layout, bounds)
+    low, high = bounds
+    low[layout[OBSERVATION]] = inner_space.low
+    high[layout[OBSERVATION]] = inner_space.high
+    dtype = np.result_type(inner_space.dtype, np.float32)
+    space = spaces.Box(low.astype(dtype), high.astype(dtype), dtype=dtype.type)
+    return Flat(inner_space, layout, space)
 
 
-class Unchanged(Layout):
-    """For `pending=False`."""
+class Unchanged(Form):
+    """The inner env's observation as it is, for `pending=False`."""
 
-    def __init__(self, inner_space: Space) -> None:
-        super().__init__(inner_space, {})
+    def __init__(self, inner_space: Space, layout: ObservationLayout) -> None:
+        super().__init__(inner_space, layout)
         self.space = inner_space
 
     def join(self, inner: Nested, extras: Mapping[str, Array | list[int]]) -> Nested:
@@ -112,55 +95,57 @@ class Unchanged(Layout):
         return observation, 0
 
 
-class Appended(Layout):
-    """A flat observation grows by the extras."""
+class Flat(Form):
+    """A flat observation grows by the extras. The inner env's own parts are `inner_names`."""
 
-    def __init__(self, inner_space: spaces.Box, extras: Bounds) -> None:
-        super().__init__(inner_space, extras)
-        self._dtype = np.result_type(inner_space.dtype, np.float32)
-        low = np.concatenate([inner_space.low, *(low for low, _ in extras.values())])
-        high = np.concatenate([inner_space.high, *(high for _, high in extras.values())])
-        self.space = spaces.Box(
-            low.astype(self._dtype), high.astype(self._dtype), dtype=self._dtype.type
-        )
-        self._inner_size = inner_space.shape[0]
-        self._size = len(low)
+    def __init__(
+        self,
+        inner_space: Space,
+        layout: ObservationLayout,
+        space: spaces.Box,
+        inner_names: Iterable[str] = (OBSERVATION,),
+    ) -> None:
+        super().__init__(inner_space, layout)
+        self.space = space
+        self._inner_columns = layout.columns(*inner_names)
 
     def join(self, inner: Nested, extras: Mapping[str, Array | list[int]]) -> Nested:
         parts = [extras[key] for key in self._extra_keys]
-        return np.concatenate([inner, *parts]).astype(self._dtype, copy=False)
+        return np.concatenate([inner, *parts]).astype(self.space.dtype, copy=False)
 
     def split(self, observation: Nested) -> tuple[Nested, Array | int]:
-        observation = check_observation(observation, self._size)
-        age = observation[..., -1] if self.shows_observation_age else 0
-        return observation[..., : self._inner_size], age
+        observation = check_observation(observation, self.layout.size)
+        age = observation[..., self.layout[OBSERVATION_AGE]] if self.shows_observation_age else 0
+        return observation.take(self._inner_columns, axis=-1), age
 
 
-class Keyed(Layout):
-    """A `Dict` gains the extras' keys. Any other observation goes into one, under `INNER`."""
+class Keyed(Form):
+    """A `Dict` gains the extras' keys. Any other observation goes into one, under `OBSERVATION`."""
 
-    def __init__(self, inner_space: Space, extras: Bounds) -> None:
-        super().__init__(inner_space, extras)
+    def __init__(
+        self, inner_space: Space, layout: ObservationLayout, bounds: tuple[Array, Array]
+    ) -> None:
+        super().__init__(inner_space, layout)
         self._inner_keys = None
-        parts = {INNER: inner_space}
+        parts = {OBSERVATION: inner_space}
         if isinstance(inner_space, spaces.Dict):
             parts = dict(inner_space.spaces)
             self._inner_keys = list(parts)
-        clashes = parts.keys() & extras.keys()
+        clashes = parts.keys() & self._extra_keys
         if clashes:
             raise InputError(f"the env's observation has a key {min(clashes)!r}: rename it")
-        for key, (low, high) in extras.items():
-            parts[key] = spaces.Box(low.astype(np.float32), high.astype(np.float32))
+        for key, (low, high) in layout.split(np.array(bounds, np.float32)).items():
+            parts[key] = spaces.Box(low, high)
         self.space = spaces.Dict(parts)
 
     def join(self, inner: Nested, extras: Mapping[str, Array | list[int]]) -> Nested:
         added = {key: np.array(extras[key], np.float32) for key in self._extra_keys}
         if self._inner_keys is None:
-            return {INNER: inner, **added}
+            return {OBSERVATION: inner, **added}
         return {**inner, **added}
 
     def split(self, observation: Nested) -> tuple[Nested, Array | int]:
-        age = observation[OBSERVATION_AGE][..., 0] if self.shows_observation_age else 0
+        age = observation[OBSERVATION_AGE] if self.shows_observation_age else 0
         if self._inner_keys is None:
-            return observation[INNER], age
+            return observation[OBSERVATION], age
         return {key: observation[key] for key in self._inner_keys}, age

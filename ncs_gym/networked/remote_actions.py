@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from ncs_gym.checks import Array, InputError, Settings, as_array
 from ncs_gym.envs.spaces import Space, action_space, observation_space
 from ncs_gym.loop.task import Task
-from ncs_gym.networked.observation import Layout, extra_bounds, layout_for
+from ncs_gym.networked.observation import Flat, Form
 from ncs_gym.networked.player import NEWEST_PACKET_ACTS, Playback
-from ncs_gym.networks.link import Packets
 from ncs_gym.networks.models import Network
+from ncs_gym.networks.packets import Packets
 from ncs_gym.policies.batches import Nested
 
 
@@ -31,7 +31,7 @@ class RemoteActions:
 
     inner_observation_space: Space
     inner_action_space: Space
-    layout: Layout
+    form: Form
     low: Array
     high: Array
     default: Array
@@ -58,19 +58,14 @@ class RemoteActions:
         """In action units, with the plant alone as the inner env."""
         states = observation_space(task.without_network)
         inputs = action_space(task.without_network)
-        extras = extra_bounds(
-            inputs.low,
-            inputs.high,
-            pending=task.pending_size // task.inputs,
-            oldest_age=task.packets.reach if task.acknowledge else None,
-            late_observations=False,  # an estimator stands in front, if there is a sensor link
-        )
+        seen = task.without_sensor  # an estimator stands in front, if there is a sensor link
+        inner_names = task.without_network.observation_layout.sizes
         return cls(
             network=task.network,
             packets=task.packets,
             inner_observation_space=states,
             inner_action_space=inputs,
-            layout=layout_for(states, extras),
+            form=Flat(states, seen.observation_layout, observation_space(seen), inner_names),
             low=inputs.low,
             high=inputs.high,
             default=task.default_action.astype(np.float32),

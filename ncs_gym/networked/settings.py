@@ -11,13 +11,16 @@ from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError, as_flag, as_integer, as_number
 from ncs_gym.envs.base import LoopEnv
-from ncs_gym.envs.spaces import Space, action_bounds
+from ncs_gym.envs.spaces import Space, action_bounds, is_flat, layout_bounds
+from ncs_gym.loop.observation import (
+    layout_with,
+)
 from ncs_gym.loop.sensor import make_sensor_network
 from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH
-from ncs_gym.networked.observation import Bounds, PendingActions, extra_bounds, layout_for
+from ncs_gym.networked.observation import Form, Unchanged, form_for, shown_pending
 from ncs_gym.networked.player import Playback
 from ncs_gym.networked.remote_actions import RemoteActions, default_action
-from ncs_gym.networks.link import Packets
+from ncs_gym.networks.packets import Packets
 from ncs_gym.networks.settings import NetworkLike, make_network, measured_in, with_trace_read
 from ncs_gym.policies.batches import Nested
 
@@ -70,7 +73,7 @@ def remote_actions_for(env: gym.Env[Any, Any], settings: NetworkedSettings) -> R
         default_rule = None
         default = default_action(settings.default_input, low, high)
 
-    extras = _extras(settings, packets, send_every, low, high)
+    form = _form(env.observation_space, settings, packets, send_every, (low, high))
     playback = Playback(
         blend=settings.blend, stamped=settings.stamped, request_at=settings.request_at
     )
@@ -85,7 +88,7 @@ def remote_actions_for(env: gym.Env[Any, Any], settings: NetworkedSettings) -> R
         measured=measured_in(links),
         inner_observation_space=env.observation_space,
         inner_action_space=env.action_space,
-        layout=layout_for(env.observation_space, extras),
+        form=form,
         low=low,
         high=high,
         default=default,
@@ -112,19 +115,24 @@ def _action_bounds(space: Space) -> tuple[Array, Array]:
     return bounds
 
 
-def _extras(
-    settings: NetworkedSettings, packets: Packets, send_every: int, low: Array, high: Array
-) -> Bounds | None:
-    """What the observation gains. None if it is to stay as it is."""
+def _form(
+    inner_space: Space,
+    settings: NetworkedSettings,
+    packets: Packets,
+    send_every: int,
+    action_range: tuple[Array, Array],
+) -> Form:
     acknowledge = as_flag("acknowledge", settings.acknowledge)
-    if not as_flag("pending", settings.pending):
-        if acknowledge:
-            raise InputError('acknowledge needs pending=True. Without, read info["age"]')
-        return None
-    return extra_bounds(
-        low,
-        high,
-        pending=PendingActions.count(packets, send_every),
-        oldest_age=packets.reach if acknowledge else None,
-        late_observations=settings.sensor_network is not None,
+    pending = as_flag("pending", settings.pending)
+    if acknowledge and not pending:
+        raise InputError('acknowledge needs pending=True. Without, read info["age"]')
+    low, _ = action_range
+    layout = layout_with(
+        observation=spaces.flatdim(inner_space) if is_flat(inner_space) else 0,
+        pending=len(shown_pending(packets, send_every)) * low.size if pending else 0,
+        acknowledged=acknowledge,
+        has_sensor_link=pending and settings.sensor_network is not None,
     )
+    if not pending:
+        return Unchanged(inner_space, layout)
+    return form_for(inner_space, layout, layout_bounds(layout, action_range, packets.reach))

@@ -16,10 +16,15 @@ from numpy.typing import ArrayLike
 from ncs_gym.checks import Array, InputError
 from ncs_gym.envs.published import Description, NamedWrapper, Published
 from ncs_gym.envs.seeds import reset_with_any_seed
-from ncs_gym.envs.spaces import Space
+from ncs_gym.envs.spaces import Space, is_flat
 from ncs_gym.loop.loop import episode_key
+from ncs_gym.loop.observation import (
+    AGE,
+    OBSERVATION_AGE,
+    PENDING,
+)
 from ncs_gym.loop.tally import Record
-from ncs_gym.networked.observation import AGE, OBSERVATION_AGE, PENDING, PendingActions, Unchanged
+from ncs_gym.networked.observation import PendingActions, Unchanged
 from ncs_gym.networked.player import Player
 from ncs_gym.networked.recorder import ActuatorStep, EpisodeRecorder
 from ncs_gym.networked.remote_actions import RemoteActions
@@ -129,7 +134,9 @@ class Networked(NamedWrapper, Published):
         super().__init__(env, "networked", settings.as_keywords())
         remote = remote_actions_for(env, settings)
         self.remote = remote
-        self.observation_space = remote.layout.space
+        self.observation_space = remote.form.space
+        self.observation_layout = remote.form.layout if is_flat(remote.form.space) else None
+        """The named parts of a flat observation. Any other kind has them as its keys."""
         self.action_space = _packet_space(remote)
 
         # `step` takes a packet in any of these shapes.
@@ -139,8 +146,8 @@ class Networked(NamedWrapper, Published):
         self._flat_rows_shape = (length, remote.default.size)
         self._discrete = isinstance(env.action_space, spaces.Discrete)
         self._pending: PendingActions | None = None
-        if not isinstance(remote.layout, Unchanged):  # as it is with pending=False
-            self._pending = PendingActions(remote.packets, remote.send_every, remote.default.size)
+        if not isinstance(remote.form, Unchanged):  # as it is with pending=False
+            self._pending = PendingActions(remote.packets, remote.send_every, remote.default)
 
         self._delay_generator: np.random.Generator | None = None
         self._player: Player | None = None
@@ -291,7 +298,7 @@ class Networked(NamedWrapper, Published):
                 AGE: [age],
                 OBSERVATION_AGE: [observation_age],
             }
-            observation = self.remote.layout.join(observation, extras)
+            observation = self.remote.form.join(observation, extras)
         return observation, info
 
     def ncs_description(self) -> NetworkedDescription:

@@ -80,7 +80,7 @@ class AffineObservation(Transform):
 
 @dataclass(frozen=True)
 class SetpointForward(Transform):
-    """Moves the set-point from an observation's end to just after the state or the measurement."""
+    """Moves the set-point up to the measurement. Only policies from earlier releases hold one."""
 
     outputs: Array | int
     setpoints: Array | int

@@ -71,9 +71,9 @@ class AroundFeedback(ABC):
         deterministic: bool = True,
     ) -> tuple[Array, ControllerState]:
         self._deterministic = deterministic
-        layout = self._remote.layout
-        inner, ages = layout.split(observation)
-        single = is_single(inner, layout.inner_axes)
+        form = self._remote.form
+        inner, ages = form.split(observation)
+        single = is_single(inner, form.inner_axes)
         observations = each_array(_copy_as_batch if single else np.array, inner)
         starts = start_flags(episode_start, batch_size(observations))
 

@@ -9,6 +9,9 @@ from ncs_gym.controllers.base import feedback_model
 from ncs_gym.controllers.by_name import WITH_FEEDBACK, controller_options
 from ncs_gym.controllers.pc import largest_delay
 from ncs_gym.controllers.target import Target
+from ncs_gym.loop.observation import (
+    OBSERVATION,
+)
 from ncs_gym.loop.task import Task
 from ncs_gym.networked.remote_actions import RemoteActions
 from ncs_gym.policies.functions import FunctionPolicy
@@ -56,21 +59,27 @@ def for_task(name: str, task: Task, feedback: Policy | None, options: Settings) 
     tau_max = options.get("tau_max")
     if feedback is None:
         _, _, K = feedback_model(task, options.get("gain"))
-        feedback = FunctionPolicy(functools.partial(_state_feedback, task, K), batched=True)
+        feedback = FunctionPolicy(
+            functools.partial(_state_feedback, task.without_network, K), batched=True
+        )
         if tau_max is None:  # as the linear `pc` has it, which this one then equals
             tau_max = largest_delay(task)
     elif options.get("gain") is not None:
         raise InputError("give either gain or feedback, but not both")
-    model = options.get("model") or functools.partial(_plant_step, task)
+    model = options.get("model") or functools.partial(_plant_step, task.without_network)
     return around_feedback(name, RemoteActions.of(task), feedback, model, tau_max)
 
 
 def _state_feedback(task: Task, K: Array, observations: Array) -> Array:
     target = Target.shown_in(task, observations.T.astype(np.float64))
-    return target.actions.T - (observations[:, : task.states] - target.states.T) @ K.T
+    states = observations[:, task.observation_layout[OBSERVATION]]
+    return target.actions.T - (states - target.states.T) @ K.T
 
 
 def _plant_step(task: Task, observations: Array, actions: Array) -> Array:
-    states, setpoints = np.split(observations, [task.states], axis=1)
-    states_and_inputs = np.hstack([states, actions * task.input_unit])
-    return np.hstack([task.plant.step(states_and_inputs.T).T, setpoints])
+    """The next observations of a task without a network. Only their states change."""
+    states = task.observation_layout[OBSERVATION]
+    states_and_inputs = np.hstack([observations[:, states], actions * task.input_unit])
+    following = observations.astype(np.float64)
+    following[:, states] = task.plant.step(states_and_inputs.T).T
+    return following

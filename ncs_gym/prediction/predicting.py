@@ -10,7 +10,7 @@ import numpy as np
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.networked.remote_actions import RemoteActions
-from ncs_gym.networks.link import MAX_REACH
+from ncs_gym.networks.packets import MAX_REACH
 from ncs_gym.policies.batches import Nested, each_array, take
 from ncs_gym.policies.functions import FunctionPolicy
 from ncs_gym.policies.memory import MemoryProbe, Sequential, imagined_steps_error
@@ -137,7 +137,7 @@ def _check_can_predict(name: str, remote: RemoteActions) -> None:
         )
     if remote.playback.mixes_actions:
         raise InputError(f"{name} predicts with its own actions, which blend would change")
-    if remote.sensor_network and not remote.layout.shows_observation_age:
+    if remote.sensor_network and not remote.form.shows_observation_age:
         raise InputError(f"{name} must see the observation's age: pass pending=True")
 
 

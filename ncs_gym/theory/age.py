@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, as_integer, as_probabilities
 from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH
-from ncs_gym.networks.link import Packets
+from ncs_gym.networks.packets import Packets
 
 _LEAST_LOSS = 1e-14  # a smaller one is only the rounding of the law's sum
 

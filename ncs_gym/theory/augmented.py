@@ -5,9 +5,8 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError, as_array, as_integer
-from ncs_gym.loop.actuator import due_now, pending_layout
 from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH, Task
-from ncs_gym.networks.link import MAX_REACH, Packets, input_rows
+from ncs_gym.networks.packets import MAX_REACH, Packets, input_rows
 from ncs_gym.theory.age import age_transitions
 
 MAX_MODEL_NUMBERS = 2_000_000  # (S + 1)·dim(ψ)²: S = 24 on the pendulum
@@ -59,9 +58,8 @@ def check_model_size(states: int, inputs: int, packets: Packets) -> None:
 
 def pending_positions(packets: Packets) -> dict[tuple[int, int], int]:
     """Where in η each input lies, by how many steps ago it was sent and its entry in the packet."""
-    sent_ago, ahead = pending_layout(packets)
-    entries = packets.entry(sent_ago + ahead)
-    pairs = zip(sent_ago.tolist(), entries.tolist(), strict=True)
+    pending = packets.pending
+    pairs = zip(pending.sent_ago.tolist(), pending.entries.tolist(), strict=True)
     return {pair: position for position, pair in enumerate(pairs)}
 
 
@@ -119,7 +117,7 @@ class AugmentedModel:
         self.F, self.G = np.hsplit(picks[next_pending(packets, m)], [pending_size])
 
         # At age 0 the new packet's first entry acts, and at the last age no entry does.
-        due = np.append(pending_entries, due_now(packets))
+        due = np.append(pending_entries, packets.pending.due_now)
         acting = np.pad(picks[input_rows(due[:, None], m)], ((0, 1), (0, 0), (0, 0)))
         self.H = np.pad(acting[:, :, :pending_size], ((0, 0), (0, 0), (0, held_size)))
         self.H[-1, :held_size, pending_size:] = np.eye(held_size)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ncs_gym.checks import Array
 from ncs_gym.loop.task import Task
-from ncs_gym.networks.link import Packets
+from ncs_gym.networks.packets import Packets
 from ncs_gym.theory.age import late_probabilities, stationary_weights
 from ncs_gym.theory.augmented import model_size, pending_positions
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.loop.actuator import pending_layout
 from ncs_gym.loop.task import Task
-from ncs_gym.networks.link import input_rows
+from ncs_gym.networks.packets import input_rows
 from ncs_gym.theory.augmented import TooLargeError, next_pending
 
 MAX_LOOP_STATES = 600
@@ -61,7 +60,7 @@ def check_loop_size(task: Task, memory_size: int) -> None:
 
 def first_augmented_state(task: Task) -> Array:
     """[ψ(0), 1] as a gain on [x(0), 1], with the last input between them if the actuator holds."""
-    _, ahead = pending_layout(task.packets)
+    ahead = task.packets.pending.ahead
     if task.packets.holds:
         ahead = np.append(ahead, 0)
     rows = input_rows(ahead.astype(int), task.inputs)

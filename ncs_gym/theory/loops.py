@@ -6,7 +6,7 @@ from ncs_gym.checks import Array, InputError
 from ncs_gym.loop.cases import check_has_exact_costs
 from ncs_gym.loop.sensor import Sensor
 from ncs_gym.loop.task import Task
-from ncs_gym.networks.link import input_rows
+from ncs_gym.networks.packets import input_rows
 from ncs_gym.plants.balance import balancing_scales
 from ncs_gym.plants.plant import spectral_radius
 from ncs_gym.theory.augmented import MAX_MODEL_NUMBERS, AgeModel, TooLargeError, check_model_size

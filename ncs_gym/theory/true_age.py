@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.networks.link import MAX_REACH, ages_of
+from ncs_gym.networks.ages import ages_of
 from ncs_gym.networks.mixture import MixedNetwork, members_of
 from ncs_gym.networks.models import (
     LOST,
@@ -21,6 +21,7 @@ from ncs_gym.networks.models import (
     Network,
     ReplayNetwork,
 )
+from ncs_gym.networks.packets import MAX_REACH
 from ncs_gym.theory.age import age_transitions, late_probabilities, stationary_age_law
 
 _SAMPLE_STEPS = 2000

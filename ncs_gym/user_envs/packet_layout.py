@@ -6,12 +6,17 @@ import numpy as np
 from gymnasium import spaces
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.envs.spaces import Space, observation_space
-from ncs_gym.loop.actuator import pending_layout
+from ncs_gym.envs.spaces import is_flat
+from ncs_gym.loop.observation import (
+    OBSERVATION,
+    OBSERVATION_AGE,
+    PENDING,
+    SETPOINT,
+    ObservationLayout,
+)
 from ncs_gym.networked.observation import Unchanged
 from ncs_gym.networked.remote_actions import RemoteActions
-from ncs_gym.networks.link import Packets
-from ncs_gym.policies.transforms import SetpointForward, Transform
+from ncs_gym.networks.packets import Packets, Pending
 from ncs_gym.user_envs.containers import AnyEnv, has_network, remote_of, spaces_of, task_of
 from ncs_gym.user_envs.wrapper_list import wrapper_names
 
@@ -20,9 +25,10 @@ _CREDIT = "PacketPPO credits the one entry that acted at each step"
 
 @dataclass(frozen=True, kw_only=True)
 class PacketLayout:
-    """An observation is the measurements, then the pending inputs, and then any ages.
+    """What a saved `PacketPPO` keeps of its env's `ObservationLayout` and `Packets`, by name.
 
-    A saved `PacketPPO` holds these fields by name.
+    Its weights take the *measurements*, which are the observed part and the set-points, then the
+    pending inputs, and then any ages.
     """
 
     measurements: int
@@ -33,9 +39,9 @@ class PacketLayout:
     shows_pending: bool
     has_sensor_link: bool
     setpoints: int = 0
-    """How many of the measurements are set-points. The env shows them last, and they are moved."""
+    """How many of the measurements the env shows after the ages."""
     has_uneven_limits: bool = False
-    """Of one of our own plants, whose actions count from 0 and not from their range's centre."""
+    """Whether it is one of our own plants, whose actions count from 0, with uneven limits."""
 
     @classmethod
     def of(cls, env: AnyEnv) -> "PacketLayout":
@@ -45,30 +51,21 @@ class PacketLayout:
         remote = remote_of(env)
         if remote is None:
             task = task_of(env)
-            network = task.network
-            plain_space: Space = observation_space(task)
-            layout = cls(
-                measurements=task.outputs + task.setpoint_size,
-                inputs=task.inputs,
-                sequence_length=task.sequence_length,
-                reach=task.packets.reach,
-                shows_pending=True,
-                has_sensor_link=task.sensor is not None,
-                setpoints=task.setpoint_size,
-                has_uneven_limits=not task.has_even_limits,
-            )
+            network, packets, shown = task.network, task.packets, task.observation_layout
         else:
             _check_remote(remote)
-            network = remote.network
-            plain_space = remote.layout.space
-            layout = cls(
-                measurements=spaces.flatdim(remote.inner_observation_space),
-                inputs=remote.default.size,
-                sequence_length=remote.packets.length,
-                reach=remote.packets.reach,
-                shows_pending=not isinstance(remote.layout, Unchanged),
-                has_sensor_link=remote.sensor_network is not None,
-            )
+            network, packets, shown = remote.network, remote.packets, remote.form.layout
+        setpoints = shown.size_after(OBSERVATION_AGE)
+        layout = cls(
+            measurements=shown.sizes[OBSERVATION] + setpoints,
+            inputs=remote.default.size if remote else task.inputs,
+            sequence_length=packets.length,
+            reach=packets.reach,
+            shows_pending=not (remote and isinstance(remote.form, Unchanged)),
+            has_sensor_link=(remote.sensor_network if remote else task.sensor) is not None,
+            setpoints=setpoints,
+            has_uneven_limits=remote is None and not task.has_even_limits,
+        )
         if not network.delay_law[: layout.reach].any():
             raise InputError(
                 f"{_CREDIT}, and none ever does, as no packet arrives within {layout.reach - 1} "
@@ -77,7 +74,7 @@ class PacketLayout:
         observations, actions = spaces_of(env)
         if actions.shape != (layout.packet_size,) or not isinstance(actions, spaces.Box):
             raise changed_actions(env)
-        if observations.shape != plain_space.shape:
+        if observations.shape != (shown.size,):
             raise changed_observations(env)
         return layout
 
@@ -85,26 +82,28 @@ class PacketLayout:
     def packet_size(self) -> int:
         return self.sequence_length * self.inputs
 
-    @property
-    def reordering(self) -> list[Transform]:
-        """What brings the env's observations into this layout."""
-        outputs = self.measurements - self.setpoints
-        return [SetpointForward(outputs, self.setpoints)] if self.setpoints else []
+    def column_order(self, size: int) -> Array:
+        """The columns of an observation of this size, in the order that the weights take them."""
+        observed = self.measurements - self.setpoints
+        of_links = size - self.measurements
+        shown = ObservationLayout(
+            {OBSERVATION: observed, PENDING: of_links, SETPOINT: self.setpoints}
+        )
+        return shown.columns(OBSERVATION, SETPOINT, PENDING)
 
     @property
     def packets(self) -> Packets:
         return Packets(self.sequence_length, self.reach, holds=self.reach > self.sequence_length)
 
     @property
-    def pending(self) -> tuple[Array, Array]:
-        """For each pending input that is shown: how many steps ago it was sent, and its entry."""
-        sent_ago, ahead = pending_layout(self.packets)
+    def pending(self) -> Pending:
+        """The pending entries that an observation shows."""
         shown = slice(None if self.shows_pending else 0)
-        return sent_ago[shown], self.packets.entry(sent_ago + ahead)[shown]
+        return Pending(*(field[shown] for field in self.packets.pending))
 
     def chances_to_act(self, age_shares: Array) -> Array:
-        """For each pending input that is shown, if the ages come up with these shares."""
-        sent_ago, entries = self.pending
+        """The chance of each shown pending entry to act, if the ages come up with these shares."""
+        sent_ago, _, entries, _ = self.pending
         at_this_age_or_more = np.cumsum(age_shares[: self.reach][::-1])[::-1]
         is_last = entries == self.sequence_length - 1  # which may be held
         chances = at_this_age_or_more[np.maximum(sent_ago, entries)]
@@ -112,8 +111,8 @@ class PacketLayout:
 
     @property
     def pending_columns(self) -> slice:
-        sent_ago, _ = self.pending
-        return slice(self.measurements, self.measurements + len(sent_ago) * self.inputs)
+        size = len(self.pending.entries) * self.inputs
+        return slice(self.measurements, self.measurements + size)
 
 
 def _check_remote(remote: RemoteActions) -> None:
@@ -133,8 +132,7 @@ def _check_remote(remote: RemoteActions) -> None:
             f"{_CREDIT}, and with send_every or request_at a step plays several and sums their "
             "rewards: leave it out, or use PPO"
         )
-    inner_space = remote.inner_observation_space
-    if not isinstance(inner_space, spaces.Box) or len(inner_space.shape) != 1:
+    if not is_flat(remote.inner_observation_space):
         raise InputError(
             "PacketPPO needs flat Box observations: put gymnasium.wrappers.FlattenObservation "
             "inside networked"

@@ -10,6 +10,10 @@ from ncs_gym.checks import InputError, as_integer, as_number
 from ncs_gym.controllers import LinearPolicy, make_controller
 from ncs_gym.controllers.target import Target
 from ncs_gym.envs.published import NamedWrapper
+from ncs_gym.loop.observation import (
+    PENDING,
+    SETPOINT,
+)
 from ncs_gym.policies.transforms import PacketBasis, Residual
 from ncs_gym.user_envs.containers import horizon_of, remote_of, task_of
 from ncs_gym.wrappers.transformed_env import GymEnv, check_whole_packets, plain_task, transformed
@@ -44,7 +48,8 @@ def residual(env: GymEnv, controller: str = "vci", scale: float = 0.25) -> GymEn
             "residual needs a controller without memory (ol, cs, or vci unless the actuator "
             f"holds), not {controller}"
         )
-    gain = np.pad(base.gain, ((0, 0), (0, int(task.acknowledge))))  # it ignores the age
+    layout = task.observation_layout
+    gain = np.pad(base.gain, ((0, 0), (0, layout.size_after(PENDING))))
     if task.tracking:
         if not task.tracking.steady_states.are_linear:
             raise InputError(
@@ -52,7 +57,7 @@ def residual(env: GymEnv, controller: str = "vci", scale: float = 0.25) -> GymEn
                 "each: leave it out"
             )
         unit_targets = Target.of(task, task.tracking.steady_states.gain)
-        gain = np.hstack([gain, base.response_to(unit_targets)])
+        gain[:, layout[SETPOINT]] = base.response_to(unit_targets)
     transform = Residual(gain, base.offset, np.array(as_number("scale", scale)))
     keywords = {"controller": controller, "scale": scale}
     return transformed(env, transform, "residual", keywords, action_size=task.packet_size)

@@ -5,6 +5,9 @@ import scipy.linalg
 
 from ncs_gym.controllers.estimator import EstimatedState
 from ncs_gym.envs.spaces import observation_space
+from ncs_gym.loop.observation import (
+    PENDING,
+)
 from ncs_gym.policies.transforms import AffineObservation, TimeFeatures
 from ncs_gym.theory import expected_inputs as theory
 from ncs_gym.user_envs.containers import episode_length, task_of
@@ -70,7 +73,7 @@ def expected_inputs(env: GymEnv) -> GymEnv:
     if task.packets.holds and task.pending_size:
         # The last input is not observed, so the oldest one that is stands for it.
         matrix[:, -task.inputs :] += gain[:, task.augmented_size : -1]
-    passed_on = task.observation_size - task.augmented_size  # the age and the set-point
+    passed_on = task.observation_layout.size_after(PENDING)
     matrix = scipy.linalg.block_diag(matrix, np.eye(passed_on))
     offset = np.pad(offset, (0, passed_on))
     return transformed(env, AffineObservation(matrix, offset), "expected_inputs", {})

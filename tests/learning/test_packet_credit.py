@@ -13,7 +13,7 @@ pytest.importorskip("stable_baselines3")
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from ncs_gym.sb3 import PacketPPO
+from ncs_gym.sb3 import PacketPPO, returns
 
 pytestmark = pytest.mark.filterwarnings("ignore:PacketPPO needs millions|Until the first packet")
 
@@ -157,7 +157,7 @@ def test_with_a_lambda_of_one_an_advantage_is_that_of_the_discounted_return(monk
     import torch
 
     found = []
-    monkeypatch.setattr(PacketPPO, "_relative", lambda _, advantages, values: advantages)
+    monkeypatch.setattr(returns, "relative", lambda advantages, values: advantages)
     monkeypatch.setattr(PacketPPO, "train", lambda model: found.append(model.rollout_buffer))
     model = PacketPPO("MlpPolicy", DummyVecEnv([ours()]), n_steps=30, gae_lambda=1, seed=0)
     model.learn(30)
@@ -174,13 +174,13 @@ def test_with_a_lambda_of_one_an_advantage_is_that_of_the_discounted_return(monk
     assert step == STEPS - 1
     assert not np.array_equal(final[0], rollout.features[STEPS, 0]), "it is not the next start"
     with torch.no_grad():
-        _, advantages = model._returns(rollout)
+        *_, advantages = returns.estimates(policy, found[0], rollout, gae_lambda=1)
     after = {
         STEPS: value(final[0], rollout.ages[step, 0]),
         30: value(found[0].last_features[0], found[0].last_ages[0]),
     }
     for t in range(30):
         end = STEPS if t < STEPS else 30
-        returns = np.append(rollout.rewards[t:end, 0], after[end]) @ 0.9 ** np.arange(end - t + 1)
+        total = np.append(rollout.rewards[t:end, 0], after[end]) @ 0.9 ** np.arange(end - t + 1)
         baseline = value(rollout.features[t, 0], rollout.last_ages[t, 0])
-        assert advantages[t, 0] == pytest.approx(returns - baseline, rel=1e-4, abs=1e-4)
+        assert advantages[t, 0] == pytest.approx(total - baseline, rel=1e-4, abs=1e-4)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ncs_gym.networks.link import ages_of
+from ncs_gym.networks.ages import ages_of
 
 QUIET = {"noise_std": 0.0, "initial_state": 0.0}
 

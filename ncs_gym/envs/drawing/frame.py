@@ -171,7 +171,7 @@ def _draw_packets(canvas: Canvas, loop: Loop, episode: int) -> None:
 
     shown = _packets_to_show(min(reach, steps), age)
     inputs = loop.task.inputs  # of which only the first is drawn
-    packets = [loop.actuator.recent_packet(steps_ago)[::inputs, episode] for steps_ago in shown]
+    packets = [loop.actuator.ring.sent(steps_ago)[episode, ::inputs] for steps_ago in shown]
     tallest = float(np.abs(packets).max(initial=1e-30))
     for row, (steps_ago, packet) in enumerate(zip(shown, packets, strict=True)):
         top = _PACKETS_TOP + row * height

@@ -12,7 +12,7 @@ from gymnasium import spaces
 
 from ncs_gym.checks import Array, FilePath, InputError, as_integer
 from ncs_gym.envs.seeds import TRAINING_SEEDS, reset_with_any_seed
-from ncs_gym.envs.spaces import Space, action_bounds
+from ncs_gym.envs.spaces import Space, action_bounds, is_flat
 from ncs_gym.policies.batches import Nested, checked_actions
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.prediction.models.files import save_fields
@@ -86,7 +86,7 @@ def fit_linear(
 ) -> LinearModel:
     """Warns if the model is poor."""
     space = env.observation_space
-    if not isinstance(space, spaces.Box) or len(space.shape) != 1:
+    if not is_flat(space):
         raise InputError(
             "a linear model needs a flat Box observation: apply FlattenObservation, or use "
             'kind="neural"'

@@ -1,0 +1,99 @@
+"""What an observation holds, and where: for our own envs, and for any env behind `networked`."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ncs_gym.checks import Array, InputError, unknown
+
+# The names of the parts. Behind `networked` they are also the keys of a Dict observation.
+OBSERVATION = "observation"
+PENDING = "pending_actions"
+AGE = "age"
+OBSERVATION_AGE = "observation_age"
+SETPOINT = "setpoint"
+
+
+class ObservationLayout:
+    """The named parts of a flat observation. An env has it as its `observation_layout`.
+
+    `layout[name]` is a part's slice, which is empty if the env does not show that part. In their
+    order, the parts are:
+
+    - "observation": the state or, with a sensor link, the newest measurement. Behind `networked`
+      it is the inner env's observation.
+    - "pending_actions": the actions already sent that may still act, newest packet first.
+    - "age": with `acknowledge=True`, how many steps old the packet was that last acted.
+    - "observation_age": with a sensor link, how many steps old the first part is.
+    - "setpoint": with `setpoints`, what the tracked outputs are to follow now.
+
+    Args:
+        sizes: How many numbers each part has, by name and in order.
+
+    Examples:
+        >>> env = gym.make("NetworkedPendulum-v0", setpoints=[(0, 0.5)])
+        >>> layout = env.get_wrapper_attr("observation_layout")
+        >>> layout["pending_actions"]
+        slice(4, 59, None)
+        >>> layout.split(env.reset(seed=0)[0])["setpoint"]
+        array([0.5], dtype=float32)
+    """
+
+    def __init__(self, sizes: Mapping[str, int]) -> None:
+        self._slices = {}
+        self.size = 0
+        """How many numbers the whole observation has."""
+        for name, size in sizes.items():
+            self._slices[name] = slice(self.size, self.size + size)
+            self.size += size
+        self.sizes = {name: size for name, size in sizes.items() if size}
+        """How many numbers each part has that the env shows."""
+
+    def __getitem__(self, name: str) -> slice:
+        if name not in self._slices:
+            raise unknown("part of an observation", name, self._slices)
+        return self._slices[name]
+
+    def __repr__(self) -> str:
+        return f"ObservationLayout({self.sizes})"
+
+    def split(self, observation: ArrayLike) -> dict[str, Array]:
+        """The parts that the env shows, by name, for one observation or a batch."""
+        array = np.asarray(observation)
+        if array.shape[-1:] != (self.size,):
+            raise InputError(
+                f"this layout is for observations of {self.size} numbers, and got the shape "
+                f"{array.shape}: pass one from beneath any wrapper that changes them"
+            )
+        return {name: array[..., self[name]] for name in self.sizes}
+
+    def columns(self, *names: str) -> Array:
+        """The indices of these parts' numbers, one part after the other."""
+        return np.concatenate([np.arange(self.size)[self[name]] for name in names])
+
+    def size_after(self, name: str) -> int:
+        """How many numbers follow this part."""
+        return self.size - self[name].stop
+
+    def filled(self, default: float, parts: Mapping[str, ArrayLike]) -> Array:
+        """A vector of `default`'s type, with these values in the named parts and it elsewhere."""
+        vector = np.full(self.size, default)
+        for name, values in parts.items():
+            vector[self[name]] = values
+        return vector
+
+
+def layout_with(
+    *, observation: int, pending: int, acknowledged: bool, has_sensor_link: bool, setpoint: int = 0
+) -> ObservationLayout:
+    """The one order of the parts. Stored policies count on new parts coming after the ages."""
+    return ObservationLayout(
+        {
+            OBSERVATION: observation,
+            PENDING: pending,
+            AGE: int(acknowledged),
+            OBSERVATION_AGE: int(has_sensor_link),
+            SETPOINT: setpoint,
+        }
+    )
