@@ -21,7 +21,7 @@ def pack_traces(traces: Mapping[str, Trace]) -> bytes:
 
 
 def unpack_traces(content: bytes, paths: Mapping[str, str]) -> dict[str, Trace]:
-    """`paths` names the traces, each with the file that it once came from."""
+    """The archive's traces. `paths` has their names, each with the file that it came from."""
     if not paths:
         return {}
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:

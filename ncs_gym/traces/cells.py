@@ -30,7 +30,7 @@ _SUMMARY = re.compile(
 
 
 def split_line(line: str, delimiter: str | None) -> list[str]:
-    """A `delimiter` of None splits at white space."""
+    """The line's cells. A `delimiter` of None splits at white space."""
     if '"' in line:
         cells = _split_quoted(line, delimiter or " ")
     elif delimiter is not None:
@@ -73,7 +73,7 @@ def parse_cell(cell: str, decimal: str) -> tuple[float, str | None] | None:
 
 
 def bounded(sign: str | None, value: float) -> float:
-    """`<1 ms` counts as half of its bound."""
+    """The value of a reading that may be a bound: `<1 ms` counts as half of its bound."""
     return value / 2 if sign == "<" else value
 
 
@@ -92,13 +92,13 @@ def is_number(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    """Anything but a number, a mark of loss or a time stamp."""
+    """Whether the cell is anything but a number, a mark of loss or a time stamp."""
     is_stamp = _STAMP.match(cell) and not _IPV4.fullmatch(cell)
     return not (is_number(cell) or is_loss_mark(cell) or is_stamp)
 
 
 def is_sheet_error(cell: str) -> bool:
-    """Such as #DIV/0!."""
+    """Whether the cell is a spreadsheet's error, such as #DIV/0!."""
     return _SHEET_ERROR.match(cell) is not None
 
 
@@ -107,10 +107,10 @@ def is_comment(line: str) -> bool:
 
 
 def is_rule(line: str) -> bool:
-    """A line such as ----+----. The first character spares most lines the pattern."""
+    """Whether the line is a rule like ----+----. The first test spares most lines the regex."""
     return line[:1] in "-=+|:,; \t" and _RULE.fullmatch(line[:500]) is not None
 
 
 def is_summary(row: list[str]) -> bool:
-    """A spreadsheet's row of totals."""
+    """Whether the row is a spreadsheet's total, mean or other statistic, by its label."""
     return _SUMMARY.fullmatch(row[0]) is not None

@@ -50,7 +50,7 @@ class Columns:
 
     Attributes:
         grid: The whole table.
-        head: Its first rows. What kind of column each is, is judged by these alone.
+        head: The table's first rows, which alone decide what kind each column is.
         names: The header's cells with spaces for their punctuation, or empty without a header.
     """
 
@@ -72,7 +72,7 @@ class Columns:
         return [other for other in range(self.grid.width) if other != column]
 
     def find(self, option: str) -> int:
-        """By its name, with or without a unit in brackets, or by its number from 1."""
+        """A column's index, by its name (a unit in brackets is optional) or number from 1."""
         spelling = option.lower().strip()
         names = self.grid.names
         without_units = [re.sub(r"\s*[(\[].*", "", name) for name in names]
@@ -94,14 +94,14 @@ class Columns:
         return [self.find(option)]
 
     def label(self, column: int) -> str:
-        """As a flag takes it."""
+        """A column's name, or its number if the name is not unique, as a flag takes it."""
         name = self.grid.names[column] if self.names else ""
         if name and self.grid.names.count(name) == 1:
             return repr(name)
         return str(column + 1)
 
     def unit(self, column: int) -> str | None:
-        """The unit that its name spells out."""
+        """The unit that the column's name spells out, if any."""
         name = self.names[column] if self.names else ""
         for unit, spellings in _UNIT_NAMES.items():
             if re.search(rf"(?:\b|rtt|latency|delay|time)(?:{spellings})\b", name):
@@ -128,14 +128,14 @@ class Columns:
         return None if np.isnan(values).any() else values
 
     def rises(self, column: int) -> bool:
-        """Whether most of its numbers are larger than the one before."""
+        """Whether most of the column's numbers are larger than the one before."""
         values = self.complete(column)
         if values is None or len(values) < 2:
             return False
         return (np.diff(values) > 0).mean() >= 0.75
 
     def counts_up(self, column: int) -> bool:
-        """Whether it looks like packet numbers: whole, and mostly one more than the row before."""
+        """Whether the column looks like packet numbers: whole, and mostly rising by one."""
         values = self.complete(column)
         if values is None or len(values) < 2 or (values != values.round()).any():
             return False
@@ -146,13 +146,13 @@ class Columns:
         return self.rises(column) and (np.diff(values) == 1).mean() >= 0.5
 
     def words(self, column: int) -> set[str]:
-        """In its first rows, the cells that are no numbers, stamps or marks of loss."""
+        """The cells in the column's first rows that are no numbers, stamps or marks of loss."""
         return {cell.lower() for cell in set(self.head.filled(column)) if is_word(cell)}
 
     def times_ms(
         self, column: int, unit: str | None = None, *, all_rows: bool = False
     ) -> Array | None:
-        """The column as a clock, or None if it is none.
+        """The column's times in ms, or None if the column is no clock.
 
         A clock has date-times, or numbers in a unit that is named or is that of a Unix time.
         """
@@ -169,7 +169,7 @@ class Columns:
         return values * UNITS_MS[unit] if unit else None
 
     def is_date(self, column: int) -> bool:
-        """Whether it holds date-times or Unix times."""
+        """Whether the column holds date-times or Unix times."""
         first_cells = self.head.filled(column)[:_CELLS_TO_TELL_DATES]
         cells = [cell for cell in first_cells if not is_loss_mark(cell)]
         if cells and all(not is_word(cell) and not is_number(cell) for cell in cells):
@@ -211,7 +211,7 @@ def _clocks_named(columns: Columns, pattern: re.Pattern[str]) -> list[int]:
 
 
 def latency_column(columns: Columns) -> int:
-    """It takes evidence: a name, or a file that says nothing else."""
+    """The column of latencies. That takes evidence: its name, or a file that says nothing else."""
     named = named_latencies(columns)
     if len(named) > 1:
         listed = ", ".join(map(columns.label, named))
@@ -244,7 +244,7 @@ def _is_something_else(columns: Columns, column: int) -> bool:
 
 
 def _is_candidate(columns: Columns, column: int) -> bool:
-    """Clocks and counters rise, and labels have no digits."""
+    """Whether the column may be the latency. Clocks and counters rise; labels have no digits."""
     if _is_something_else(columns, column) or column in columns.named(COUNT):
         return False
     if columns.grid.width == 1:
@@ -253,7 +253,7 @@ def _is_candidate(columns: Columns, column: int) -> bool:
 
 
 def _is_clock_or_counter(columns: Columns, column: int) -> bool:
-    """A few latencies may rise by chance, so a short column must rise in even steps."""
+    """Whether the column rises like a clock. A few rows may by chance, so must rise evenly."""
     values = columns.complete(column)
     if values is None or not columns.rises(column):
         return False
@@ -283,7 +283,7 @@ def _says_nothing_else(columns: Columns, column: int) -> bool:
 
 
 def _agrees_with_clocks(columns: Columns, column: int) -> bool:
-    """Beside two clocks, a latency is their difference: in some unit, and to within 1 ms."""
+    """Whether the column is the difference of two clocks, if any: in some unit, within 1 ms."""
     dated = [other for other in columns.other_than(column) if columns.is_date(other)]
     clocks = [times for times in map(columns.times_ms, dated) if times is not None]
     if len(clocks) < 2:

@@ -38,7 +38,7 @@ def read_fping(lines: list[Line], host: str | None) -> Trace:
         return run
 
     def open_run(name: str) -> Run:
-        """The host's latest run, or a new one if that has had its summary."""
+        """The host's latest run, or a new one if the latest has had its summary."""
         run = latest.get(name)
         if run is None or run.sent is not None:
             return begin_run(name)

@@ -33,13 +33,13 @@ class Grid:
     rows: list[str]
     """Lines from the first data row to the last, the empty ones too."""
     line_numbers: Sequence[int]
-    """Of the rows in the file, from 1."""
+    """Each row's line number in the file, from 1."""
     delimiter: str | None
-    """None splits at white space."""
+    """The character between cells, or None for white space."""
     width: int
     decimal: str | None
     empty_lines: str | None
-    """This and `decimal` are the user's options."""
+    """`empty_lines` and `decimal` are the user's options, as `read_trace` takes them."""
 
     def __post_init__(self) -> None:
         self.cells = cache(self._cells)
@@ -96,7 +96,7 @@ class Grid:
         return [cell for cell in self.cells(column) if cell is not None]
 
     def only(self, keep: Iterable[bool]) -> "Grid":
-        """`keep` has a flag for each row that holds something."""
+        """The grid of the rows to `keep`, which has a flag for each row that holds something."""
         filled = (index for index, cell in enumerate(self.cells(0)) if cell is not None)
         kept = list(compress(filled, keep))
         return dataclasses.replace(
@@ -124,7 +124,7 @@ class Grid:
         return values
 
     def numbers_and_unit(self, column: int) -> tuple[Array, str | None]:
-        """If the cells spell out units, the numbers are in "ms". If not, the unit is None."""
+        """A column's numbers and their unit: "ms" if the cells spell out units, or else None."""
         cells = self.filled(column)
         decimal = self.decimal or self._decimal_mark(cells)
         values = _plain_numbers(cells, decimal)
@@ -175,7 +175,7 @@ class Grid:
 
 
 def _plain_numbers(cells: list[str], decimal: str) -> Array | None:
-    """The fast way, for cells that NumPy can read. None if they are not all such."""
+    """The cells' numbers by the fast way, through NumPy. None if it cannot read them all."""
     if decimal != "." and any("." in cell for cell in cells):
         return None
     try:

@@ -27,7 +27,7 @@ def default_bin_column(columns: Columns) -> int:
 
 
 def is_histogram(columns: Columns, chosen: int | None) -> bool:
-    """`chosen` is the latency's column, if the user named one. A doubtful table is refused."""
+    """Whether rows are bins. Doubt is an error. `chosen` is the user's latency column, if any."""
     if columns.grid.width == 3 and not columns.names and _has_adjoining_bins(columns):
         return True
     if _has_latency_and_count(columns, chosen):
@@ -68,10 +68,10 @@ def _has_latency_and_count(columns: Columns, chosen: int | None) -> bool:
 
 
 def _judge_by_count_column(columns: Columns, count_column: int, chosen: int | None) -> bool:
-    """For a table in which a column is named as a count."""
+    """Whether a table with a column that is named as a count is a histogram."""
     may_number_packets = columns.counts_up(count_column) or (count_column == 0 and columns.rises(0))
     if may_number_packets:
-        # It does, unless the latencies look like bins too.
+        # The column numbers the packets, unless the latencies look like bins too.
         candidates = columns.named(LATENCY) or range(columns.grid.width)
         if any(columns.rises(column) for column in candidates if column != count_column):
             raise InputError(_HISTOGRAM_OR_NOT)
@@ -83,7 +83,7 @@ def _judge_by_count_column(columns: Columns, count_column: int, chosen: int | No
 
 
 def _rows_are_bins(columns: Columns, bin_column: int, count_column: int) -> bool:
-    """A name such as 'samples' is not enough: bins are in order, and nearly all differ."""
+    """Whether the rows are in order and nearly all differ, as bins do. A name is no proof."""
     cells = columns.head.filled(bin_column)
     if bin_column == count_column or columns.is_date(bin_column):
         return False
@@ -104,7 +104,7 @@ def _rows_are_bins(columns: Columns, bin_column: int, count_column: int) -> bool
 
 
 def _nearly_all_rise(edges: Array) -> bool:
-    """Rounding may print two bins alike. Latencies as they were measured do not keep rising."""
+    """Whether the edges keep rising, unlike latencies. Rounding may print two bins alike."""
     steps = np.diff(edges)
     if len(steps) < 4 or (steps > 0).mean() < 0.75:
         return False
@@ -114,7 +114,7 @@ def _nearly_all_rise(edges: Array) -> bool:
 
 
 def _refuse_evenly_rising_latencies(columns: Columns, edges: Array) -> None:
-    """Latencies do not rise in even steps, but bins do."""
+    """Refuse as doubtful a column of latencies that rises in even steps, as only bins do."""
     if len(edges) <= 3 or not columns.rises(0):
         return
     is_even = np.ptp(np.diff(edges)) < 1e-9 * edges.max()
@@ -123,7 +123,7 @@ def _refuse_evenly_rising_latencies(columns: Columns, edges: Array) -> None:
 
 
 def _judge_by_numbers(columns: Columns, edges: Array, counts: Array) -> bool:
-    """For two columns without a header."""
+    """Whether a table of two columns without a header is a histogram."""
     steps = np.diff(edges)
     if len(edges) < 3 or steps.min() <= 0 or counts.min() < 0 or edges[0] > _LARGEST_FIRST_BIN:
         return False
@@ -139,7 +139,7 @@ def _judge_by_numbers(columns: Columns, edges: Array, counts: Array) -> bool:
 def read_histogram(
     columns: Columns, bin_column: int, *, edges: Array, source: str, notes: list[str]
 ) -> Trace:
-    """`edges` are the numbers of `bin_column`, in ms."""
+    """The trace of a histogram's bins. `edges` are the numbers of `bin_column`, in ms."""
     others = columns.other_than(bin_column)
     if not others:
         raise InputError("a histogram needs two columns, latency and count: leave out --histogram")

@@ -1,4 +1,4 @@
-"""A file with several hosts holds several networks. One must be chosen."""
+"""Chooses one host of a file that has several, as each host is a network of its own."""
 
 import functools
 import re
@@ -12,7 +12,7 @@ _DOMAINS = "com|org|net|edu|gov|info|dev|app|cloud|local|lan|home|internal|[a-z]
 _HOST = re.compile(rf"{ADDRESS}|(?:[a-z][\w-]*\.)+(?:{_DOMAINS})")
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d:\d\d")  # which has the shape of an IPv6 address
 MAX_LISTED = 8  # choices in a message
-_ENOUGH_HOSTS = 800  # to refuse a file with, without comparing all its hosts
+_ENOUGH_HOSTS = 800  # a file with more is refused without comparing all its hosts
 
 
 @functools.lru_cache(maxsize=4096)  # a log repeats itself

@@ -36,7 +36,7 @@ class _Shape:
     usual_width: int
     largest_width: int
     numeric: list[int]
-    """The columns of numbers."""
+    """The columns that hold numbers."""
 
     def split(self, line: str) -> list[str]:
         return split_line(line, self.delimiter)
@@ -80,7 +80,7 @@ def read_grid(text: str, decimal: str | None, empty_lines: str | None) -> Grid:
 
 
 def _ends_in_footer(lines: list[str], shape: _Shape) -> bool:
-    """A sheet's sum without a label: after empty rows, and with no first cell as the rows have."""
+    """Whether the last line is a sheet's sum: after a gap, and the only one with no first cell."""
     rows = [shape.split(line) for line in lines[-_SAMPLED_LINES:]]
     if len(rows) < 3 or shape.delimiter is None or rows[-1][0] or any(rows[-2]):
         return False
@@ -166,7 +166,7 @@ def _header(lines: list[str], shape: _Shape) -> list[str]:
 
 
 def _names(lines: list[str], shape: _Shape) -> list[str]:
-    """The last line's cells or, if these are only units, joined to those of the line above."""
+    """The last line's cells. If they are only units, each is joined to the name above it."""
     lines = [line.lower().lstrip("# ") for line in lines]
     if shape.delimiter is None and shape.usual_width == 1:  # the one name may have spaces in it
         rows = [[line.strip('" ')] for line in lines]
@@ -183,7 +183,7 @@ def _names(lines: list[str], shape: _Shape) -> list[str]:
 
 
 def _delimiter(body: list[str], head: list[str], decimal: str | None) -> str | None:
-    """None stands for white space. `head` has the first lines, and `body` some of the data."""
+    """The delimiter, or None for white space. `head` is the first lines, `body` some data."""
     unquoted = [re.sub(r'"[^"]*"', "q", line) for line in body]
     for delimiter in "\t;|":
         if _is_in_most(delimiter, unquoted):
@@ -198,7 +198,7 @@ def _is_in_most(character: str, lines: list[str]) -> bool:
 
 
 def _commas_part_cells(body: list[str], head: list[str], decimal: str | None) -> bool:
-    """'12,5' is either two cells or twelve and a half."""
+    """Whether commas separate cells: '12,5' is either two cells or twelve and a half."""
     with_digits = [line for line in body if any(map(str.isdigit, line))]
     may_be_decimals = all(
         _VALUES_WITH_DECIMAL_COMMAS.fullmatch(line.lower()) for line in with_digits

@@ -15,7 +15,7 @@ from ncs_gym.traces.trace import Trace
 from ncs_gym.traces.unix_ping import is_unix_ping, read_unix_ping
 from ncs_gym.traces.windows_ping import is_windows_ping, read_windows_ping
 
-_HEAD_CHARACTERS = 20_000  # which tell a file's kind
+_HEAD_CHARACTERS = 20_000  # a file's kind is told from this many
 
 
 def read_trace(
@@ -38,11 +38,11 @@ def read_trace(
     Args:
         path: The file, as text or .xlsx, perhaps in gzip.
         column: The latency's column. A column is given by its name, or its number from 1.
-        unit: "s", "ms", "us" or "ns".
+        unit: The latencies' unit: "s", "ms", "us" or "ns".
         decimal: The decimal mark, "." or ",".
         histogram: Whether the rows are (latency, count).
-        empty_lines: In a single column, whether they are "lost" packets or to "skip".
-        empty_cells: Likewise for rows whose latency is empty, in a wider table.
+        empty_lines: In a single column, whether empty lines are "lost" packets or to "skip".
+        empty_cells: In a wider table, whether rows with an empty latency are "lost" or to "skip".
         host: Which of several hosts to read.
         host_column: The column of hosts, or "none".
         sequence_column: The column of packet numbers, or "none".
@@ -98,7 +98,7 @@ def _parse(text: str, options: Options) -> Trace:
 
 
 def _read_log(text: str, host: str | None) -> Trace | None:
-    """None if the text is no output of a ping program."""
+    """The trace in a ping program's output, or None if the text is no such output."""
     head = text[:_HEAD_CHARACTERS].lower()
     lines = split_stamps(head)
     last_may_be_cut = len(text) > _HEAD_CHARACTERS and len(lines) > 1

@@ -34,7 +34,6 @@ _OR_IGNORE_SEQUENCE = "or pass --sequence-column none"
 
 
 def rows_where(columns: Columns, name: str, value: str) -> Columns:
-    """The rows in which the column `name` has this value."""
     cells = columns.grid.filled(columns.find(name))
     spelling = value.lower().strip()
     keep = [cell.lower() == spelling for cell in cells]
@@ -75,7 +74,7 @@ def _host_columns(columns: Columns, host: str | None, host_column: str | None) -
 
 
 def measured_rows(columns: Columns, latency_column: int, empty_cells: str | None) -> Columns:
-    """In a log of several sensors, an empty cell is another sensor's row, and no lost packet."""
+    """The rows to read. In a log of several sensors, an empty cell is another's row, not a loss."""
     if empty_cells == "lost" or columns.grid.width == 1:
         return columns
     gaps = _empty_rows(columns, latency_column)
@@ -167,7 +166,7 @@ def _may_tell_of_losses(columns: Columns, others: list[int]) -> list[int]:
 def _loss_marks(
     columns: Columns, column: int, *, cells: Array, latencies: Array, is_status: bool
 ) -> set[str]:
-    """The values that may mean a loss."""
+    """The column's values that may mean a lost packet."""
     values = set(cells)
     is_flag = (values - {""}).issubset(_YES | _NO)
     if is_flag and column in columns.named(_LOST, _FAILED):
@@ -180,13 +179,13 @@ def _loss_marks(
     if is_status or not columns.names:
         marks |= values & {"false", "error", "down"}
     if is_status and 1 < len(values) < _TOO_MANY_STATUSES and (latencies > 0).any():
-        # So may a status that never stands beside a measured latency.
+        # A status that never stands beside a measured latency may mean a loss too.
         marks |= values - set(cells[_is_measured(latencies)])
     return marks
 
 
 def _is_measured(latencies: Array) -> Array:
-    """A long, round maximum is taken for the time-out, written down in place of a latency."""
+    """Which latencies were measured. A long, round maximum is taken for a logged time-out."""
     measured = latencies > 0
     longest = np.nanmax(latencies)
     if longest >= 1000 and longest % 500 == 0:

@@ -17,20 +17,20 @@ _RECENT_LINES = 100
 
 @dataclass
 class Run:
-    """`numbers`, `latencies` and `stamps` have an entry for each line that tells of a packet."""
+    """One run of a ping program. Its lists have an entry for each line that tells of a packet."""
 
     names: set[str] = field(default_factory=set)
-    """Of the host, as far as the log tells."""
+    """The host's names and addresses, as far as the log tells."""
     first: int | None = None
     """The first packet's number, if a header tells it."""
     numbers: list[int] = field(default_factory=list)
     latencies: list[float] = field(default_factory=list)
-    """NaN where the line tells of a loss."""
+    """Each line's latency in ms, or NaN where the line tells of a loss."""
     stamps: list[str] = field(default_factory=list)
     sent: int | None = None
     received: int | None = None
     duration_ms: float | None = None
-    """These three are the summary's."""
+    """`sent`, `received` and `duration_ms` come from the run's summary."""
 
     def add(self, number: int, latency: float, stamp: str) -> None:
         self.numbers.append(number)
@@ -38,7 +38,7 @@ class Run:
         self.stamps.append(stamp)
 
     def has_reply(self, number: int) -> bool:
-        """Among the last lines, as the numbers wrap."""
+        """Whether this packet has a reply. Only the last lines count, as the numbers wrap."""
         recent = zip(self.numbers[-_RECENT_LINES:], self.latencies[-_RECENT_LINES:], strict=True)
         return any(other == number and not isnan(latency) for other, latency in recent)
 
@@ -62,7 +62,7 @@ class Run:
         return ordered + [np.nan] * (self.sent - len(ordered))
 
     def _by_number(self, notes: list[str]) -> list[float]:
-        if not self.numbers or self.numbers == [self.first]:  # spares a loop of runs NumPy's calls
+        if not self.numbers or self.numbers == [self.first]:  # spares single pings NumPy's calls
             return self.latencies
         if self.first is None and self.sent is None and len(set(self.numbers)) == 1:
             if len(self.numbers) > 1:
@@ -82,7 +82,7 @@ class Run:
 
 
 def trace_of(runs: list[Run], program: str, *, host: str | None, notes: list[str]) -> Trace:
-    """The runs of one host, joined."""
+    """The trace of one host's runs, joined."""
     runs = [run for run in runs if run.numbers or run.sent]
     chosen = choose_host((frozenset(run.names) for run in runs), host)
     if host is not None and not all(run.names for run in runs):
@@ -133,7 +133,7 @@ def _spacing_within(run: Run) -> float | None:
 
 
 def _spacing_of_single_pings(runs: list[Run]) -> float | None:
-    """For a loop that starts ping anew for each packet."""
+    """The time between packets in ms, for a loop that starts ping anew for each packet."""
     times = []
     for run in runs[:_ENOUGH_STAMPS]:
         if run.stamps:

@@ -18,11 +18,11 @@ _PREFIX = re.compile(
 _ISO_DATE = re.compile(r"(\d{4})[-/.](\d\d)[-/.](\d\d)")
 
 Line = tuple[str, str]
-"""Its stamp, or "", and the rest."""
+"""A line of a log, as its time stamp ("" if it has none) and the rest of its text."""
 
 
 def split_stamps(text: str) -> list[Line]:
-    """The lines of a lower-case log."""
+    """The lines of a lower-case log, each split into its stamp and the rest."""
     if not re.search(r"\d:\d\d:\d|\d{10}", text):  # which spares a search in every line
         return [("", line.strip()) for line in text.split("\n")]
     lines = []
@@ -36,7 +36,7 @@ def split_stamps(text: str) -> list[Line]:
 
 
 def milliseconds(stamp: str) -> float:
-    """NaN if it is no stamp. A date counts only with its year first, which leaves no doubt."""
+    """A stamp's time in ms, or NaN. Dates are ambiguous, so only one with its year first counts."""
     if re.fullmatch(_EPOCH, stamp):
         unix_time = float(stamp.replace(",", "."))
         is_in_ms = stamp.isdigit() and len(stamp) == 13

@@ -48,7 +48,7 @@ class Options:
 
     @classmethod
     def checked(cls, *, histogram: object, where: object, **words: object) -> "Options":
-        """From the user's values. `words` are all the other fields, which become text."""
+        """The options from the user's values. `words` are the other fields, which become text."""
         for key, choices in _CHOICES.items():
             if words[key] is not None and words[key] not in choices:
                 raise unknown(key, words[key], choices)
@@ -109,7 +109,7 @@ def _read_bins(columns: Columns, chosen: int | None, unit: str | None) -> Trace:
 def _read_packets(
     columns: Columns, chosen: int | None, options: Options, *, unfiltered: Columns
 ) -> Trace:
-    """A table with a row for each packet. `chosen` is the column that the user named, if any."""
+    """Read a table with a row for each packet. `chosen` is the column the user named, if any."""
     notes: list[str] = []
 
     # A latency for each row.
@@ -169,7 +169,7 @@ def _measured_column(
 def _latencies(
     columns: Columns, column: int, *, unit: str | None, notes: list[str]
 ) -> tuple[Array, str]:
-    """In ms, and where they come from."""
+    """A column's latencies in ms, and words for where they come from."""
     values, cell_unit = columns.grid.numbers_and_unit(column)
     if not len(values):
         raise InputError("it has no rows of data: add the measurements")
@@ -199,7 +199,7 @@ def _assumed_unit(values: Array, notes: list[str]) -> str:
 def _clock_differences(
     columns: Columns, clocks: Clocks, *, unit: str | None, notes: list[str]
 ) -> tuple[Array, str]:
-    """Receive times minus send times in ms, and where they come from."""
+    """Receive times minus send times in ms, and words for where they come from."""
     sent = _times(columns, clocks.sent, unit)
     received = _times(columns, clocks.received, unit)
     check_packet_count(len(sent))
@@ -235,7 +235,7 @@ def _has_date_times(columns: Columns, column: int) -> bool:
 
 
 def _notes_on_odd_latencies(latencies: Array, *, was_guessed: bool) -> list[str]:
-    """`was_guessed`: the column is our choice among several."""
+    """Notes on latencies of 0, and on constant ones if the column `was_guessed` among several."""
     notes = []
     zeros = np.count_nonzero(latencies == 0)
     mostly_above_5_ms = (latencies > 5).sum() > (latencies > 0).sum() / 2

@@ -21,12 +21,10 @@ _MAX_SHEET_COLUMNS = 256
 
 _GZIP_SIGNATURE = b"\x1f\x8b"
 _ZIP_SIGNATURE = b"PK\x03\x04"
-_BYTE_ORDER_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+_BYTE_ORDER_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 _SUBSTITUTES = {
     "\r\r\n": "\n",
     "\r\n": "\n",
@@ -89,7 +87,7 @@ def unread_kind(cause: str) -> InputError:
 
 
 def refuse_other_kinds(head: str) -> None:
-    """`head` is the start of the text, in lower case."""
+    """Refuse JSON, mtr's report and the like, by `head`: the text's start in lower case."""
     for pattern, cause in _OTHER_KINDS.items():
         if re.search(pattern, head, re.MULTILINE):
             raise unread_kind(cause)
@@ -145,7 +143,7 @@ def _only_sheet(content: bytes) -> str:
 
 
 def _tab_separated(rows: Iterable[Iterable[object]]) -> str:
-    """Lines that all have as many cells as the longest row."""
+    """The rows as tab-separated lines, each padded to as many cells as the longest row."""
     lines = []
     for row in rows:
         cells = ["" if value is None else re.sub(r'[\t\r\n"]', " ", str(value)) for value in row]
@@ -162,8 +160,8 @@ def _tab_separated(rows: Iterable[Iterable[object]]) -> str:
 
 
 def _decode(content: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
+    for encoding, marks in _BYTE_ORDER_MARKS.items():
+        if content.startswith(marks):
             return content.decode(encoding, "replace")
     # In UTF-16, every second byte of ASCII text is zero.
     head = content[:4096]

@@ -18,12 +18,12 @@ class Trace:
     """What `read_trace` returns. It can stand wherever its file's path can.
 
     Attributes:
-        latencies_ms: As measured, in the order sent. NaN is a lost packet.
+        latencies_ms: The latencies as measured, in the order sent. NaN is a lost packet.
         source: What the file was read as.
         counts: For a histogram, how many packets had each latency.
         spacing_ms: The median time between packets, if the file tells.
-        notes: What was assumed in reading it.
-        path: The file.
+        notes: What was assumed in reading the file.
+        path: The file that was read.
         one_way: Whether the file itself says that its latencies are one-way.
 
     Examples:
@@ -42,12 +42,11 @@ class Trace:
     one_way: bool = False
 
     def __fspath__(self) -> str:
-        """A trace that has been read can stand wherever its path can."""
         return self.path
 
     @property
     def sha256(self) -> str:
-        """Of the measurements, however and wherever they were saved."""
+        """The hash of the measurements, however and wherever they were saved."""
         measurements = np.stack([np.nan_to_num(self.latencies_ms, nan=LOST), self._weights])
         content = bytes([self.ordered]) + measurements.astype("<f8").tobytes()
         return hashlib.sha256(content).hexdigest()
@@ -62,7 +61,7 @@ class Trace:
 
     @property
     def packets(self) -> int | None:
-        """None for a histogram of shares, which does not tell."""
+        """How many packets were sent. None for a histogram of shares, which does not tell."""
         weights = self._weights
         return int(weights.sum()) if (weights == weights.round()).all() else None
 
@@ -78,7 +77,7 @@ class Trace:
 
     @property
     def median_ms(self) -> float | None:
-        """Of the packets that arrived; None if none did."""
+        """The median latency of the packets that arrived; None if none did."""
         arrived = ~np.isnan(self.latencies_ms) & (self._weights > 0)
         if not arrived.any():
             return None

@@ -153,7 +153,7 @@ class _Log:
 
 
 def _latency(line: str, after_number: int) -> float | None:
-    """NaN for a line that tells of a loss, and None for a reply whose time cannot be read.
+    """The line's latency in ms: NaN for a loss, and None for a reply with no readable time.
 
     `after_number` is the index in the line at which the packet's number ends.
     """

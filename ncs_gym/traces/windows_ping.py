@@ -6,7 +6,6 @@ Each packet has one line, known by its shape, and the summary checks the count.
 import functools
 import math
 import re
-from dataclasses import dataclass
 from itertools import dropwhile
 from typing import NamedTuple
 
@@ -40,16 +39,15 @@ class _Totals(NamedTuple):
     received: int
 
 
-@dataclass(frozen=True)
-class _Outcome:
+class _Outcome(NamedTuple):
     """What a line says of a packet."""
 
     latency: float
-    """NaN unless it is a reply."""
+    """The latency in ms, or NaN unless the line is a reply."""
     replier: str | None
     """The address in a reply."""
     is_known: bool
-    """Whether it is a reply, or a failure in words that we know."""
+    """Whether the line is a reply, or a failure in words that we know."""
 
 
 _Packet = tuple[int, str, str]
@@ -90,7 +88,7 @@ def read_windows_ping(lines: list[Line], host: str | None) -> Trace:
 
 
 def _totals(line: str) -> _Totals | None:
-    """None unless the line is a summary."""
+    """The counts in a summary line, or None if the line is no summary."""
     if line.count("=") != 3 or "ttl" in line or ":" not in line:
         return None
     match = _TOTALS.search(line)
@@ -101,7 +99,7 @@ def _totals(line: str) -> _Totals | None:
 
 
 def _target(line: str) -> set[str]:
-    """The host's names, if this is a run's first line: that has an address, and a size."""
+    """The host's names if the line begins a run, as one with an address and a size does."""
     addresses = addresses_in(line)
     without_addresses = re.sub(ADDRESS + r"(%\d+)?", "", line)
     if not addresses or not re.search(r"\d", without_addresses):
@@ -128,7 +126,7 @@ def _is_known(packet: _Packet) -> bool:
 
 
 def _runs(packets: list[_Packet], names: set[str], totals: _Totals | None) -> list[Run]:
-    """The packets since the last header or summary. `names` are the header's, if there was one."""
+    """The runs of the packets since the last header or summary. `names` are a header's, if any."""
     matches_totals = totals is not None and len(packets) == totals.sent
     if not names and not matches_totals:  # what comes first is a title
         packets = list(dropwhile(lambda packet: not _is_known(packet), packets))
@@ -182,7 +180,7 @@ def _check_may_be_a_loss(line_number: int, line: str, totals: _Totals | None) ->
 
 
 def _check_totals(failures: list[str], packets: int, totals: _Totals) -> None:
-    """Windows counts a router's complaint as received."""
+    """Refuse a summary that its lines contradict. Windows counts routers' errors as received."""
     replies = packets - len(failures)
     complaints = sum(1 for line in failures if addresses_in(line))
     if packets != totals.sent or not replies <= totals.received <= replies + complaints:
