@@ -19,14 +19,14 @@ def balancing_scales(matrix: Array) -> Array:
 
 
 class Units(NamedTuple):
-    """x = states · x̃ and u = inputs · ũ. They are powers of 2, so scaling rounds nothing."""
+    """The units of x = states · x̃ and u = inputs · ũ: powers of 2, so scaling rounds nothing."""
 
     states: Array
     inputs: Array
 
 
 def balanced_units(A: Array, B: Array, Q: Array, R: Array) -> Units:
-    """Osborne's balancing: what flows into a state weighs as much as what flows out of it.
+    """Osborne's balancing: units in which as much flows into each state as flows out of it.
 
     Inputs flow in at their price in R, and states flow out at theirs in Q.
     """

@@ -11,7 +11,7 @@ from ncs_gym.plants.plant import LinearPlant, Plant, zero_order_hold
 
 _LONGEST_STEP = 0.01  # seconds
 _WORK_ROWS = 13  # 4 of the state, the force, and 2 for each of the 4 stages
-# NumPy takes these faster than Python's floats.
+# NumPy computes faster with these arrays than with Python's floats.
 _ONE = np.array(1.0)
 _TWO = np.array(2.0)
 
@@ -32,7 +32,7 @@ class CartPendulum:
     gravity: float
 
     POSITIVE: ClassVar = ("cart_mass", "pole_mass", "pole_length")
-    """The others may be 0."""
+    """The fields that must be above 0. The others may be 0."""
 
     def inertias(self) -> tuple[float, float, float]:
         """M + m, I + m l² and m l."""
@@ -119,7 +119,7 @@ class NonlinearPendulumPlant(Plant):
                 terms = matrix.dot(work[:filled])  # indexing it is faster than unpacking
                 spin = terms[1]
                 drive = terms[2]
-                if stage != 2:  # which has the angle of the stage before
+                if stage != 2:  # stage 2 has the angle of stage 1
                     half_angle = terms[0]
                     sine, cosine = sine_and_cosine(half_angle)
                     gravity_sine = self._gravity_term * sine
@@ -134,7 +134,7 @@ class NonlinearPendulumPlant(Plant):
 
 
 def sine_and_cosine(half_angle: Array) -> tuple[Array, Array]:
-    """From one tangent, at half the price."""
+    """The whole angle's sine and cosine, from one tangent, at half the price of both calls."""
     tangent = np.tan(half_angle)
     one_plus_cosine = _TWO / (_ONE + tangent * tangent)
     return tangent * one_plus_cosine, one_plus_cosine - _ONE

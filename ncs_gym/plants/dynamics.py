@@ -23,7 +23,7 @@ _BATCH_TOLERANCE = 1e-9  # between a batch and its single columns, relative to e
 
 
 def as_function(dynamics: Function | str) -> Function:
-    """A function, or "module:function"."""
+    """The user's function, which is given as itself or as "module:function"."""
     if isinstance(dynamics, str) and _IMPORT_PATH.fullmatch(dynamics):
         return _import_function(dynamics)
     if not callable(dynamics):
@@ -94,7 +94,7 @@ def _is_domain_error(error: Exception, *, states_known: bool) -> bool:
 
 
 class Dynamics:
-    """f for arrays (size, …) of any further axes. What it cannot compute is NaN.
+    """The user's f, on arrays (size, …) with any further axes. What it cannot compute is NaN.
 
     `function` takes one state and one input. `batched`, if there is one, takes columns of them.
     """
@@ -107,7 +107,7 @@ class Dynamics:
     def checked(
         cls, function: Function, batched: Function, states: Array, inputs: Array, *, strict: bool
     ) -> "Dynamics":
-        """It uses `batched` if that gives for these columns what `function` gives for each.
+        """Dynamics that use `batched` if it gives for these columns what `function` does for each.
 
         Other values are an error if `strict`. Every other misfit falls back to `function`.
         """
@@ -147,7 +147,7 @@ class Dynamics:
 
 
 def _agree(values: Array, reference: Array) -> bool:
-    """Whether they are equal up to rounding, wherever the reference is finite."""
+    """Whether the values equal the reference up to rounding, wherever the reference is finite."""
     finite = np.isfinite(reference)
     row_sizes = np.abs(np.where(finite, reference, 0)).max(axis=1, keepdims=True)
     close = np.abs(values - reference) <= _BATCH_TOLERANCE * row_sizes
@@ -176,7 +176,7 @@ def _result_array(result: ArrayLike | None, batch_shape: tuple[int, ...]) -> Arr
 
 
 def _nan_if_complex(values: ArrayLike) -> ArrayLike:
-    """Python's (-1.0) ** 0.5 is complex, where NumPy's is NaN."""
+    """The values with NaN for complex ones: Python's (-1.0) ** 0.5 is complex, NumPy's NaN."""
     if np.iscomplexobj(values):
         return np.where(np.imag(values) == 0, np.real(values), np.nan)
     return values

@@ -39,9 +39,9 @@ def integrate(
 ) -> tuple[Array, Array]:
     """The states after `dt` under held inputs, and which episodes ran out of substeps.
 
-    Both arrays are (size, copies, batch). The copies take the first one's steps, so that their
-    differences are derivatives. A run that fails ends as NaN. `sizes` are the states' typical ones.
-    A rejected substep counts towards `max_substeps` too.
+    `states` and `inputs` are (size, copies, batch). The copies take the first one's steps, so that
+    their differences are derivatives. A run that fails ends as NaN. `sizes` are the states' typical
+    sizes. A rejected substep counts towards `max_substeps` too.
     """
     states = states.copy()
     time_left = np.full(states.shape[2], dt)

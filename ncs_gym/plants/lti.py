@@ -1,4 +1,4 @@
-"""Reads the linear systems of python-control and SciPy, without importing either."""
+"""Reads the linear systems of python-control and SciPy, without importing their classes."""
 
 import functools
 from typing import Any, Protocol, TypeGuard
@@ -88,7 +88,7 @@ def transfer_function_plant(system: LinearSystem) -> StateSpace:
 
 
 def _in_derivatives(numerator: Array, denominator: Array) -> StateSpace:
-    """The states are the output and its derivatives, each less a multiple of the input."""
+    """A state space whose states are the output and its derivatives, less multiples of u."""
     n = len(denominator) - 1
     numerator = np.pad(numerator, (n + 1 - len(numerator), 0)) / denominator[0]
     denominator = denominator / denominator[0]
@@ -102,7 +102,7 @@ def _in_derivatives(numerator: Array, denominator: Array) -> StateSpace:
 
 
 def _with_outputs_first(plant: StateSpace) -> StateSpace:
-    """Each output takes the place of the state that it depends on most."""
+    """The plant in new states: each output replaces the state that it depends on most."""
     A, B, C, D = plant
     outputs, n = C.shape
     row_sizes = np.abs(C).max(axis=1, keepdims=True, initial=0)
@@ -118,7 +118,7 @@ def _with_outputs_first(plant: StateSpace) -> StateSpace:
 
 
 def _fractions(system: Any) -> list[list[Fraction]]:
-    """A row for each output, and a column for each input."""
+    """The transfer function's entries: a row for each output, and a column for each input."""
     if hasattr(system, "gain") and np.ndim(system.zeros) == 1:  # SciPy's zeros, poles and gain
         _check_proper(len(system.zeros), len(system.poles))
         value_at = functools.partial(_product_at, system.zeros, system.poles, system.gain)

@@ -21,7 +21,7 @@ _NEARBY = 0.1  # of each number of an operating point
 class NonlinearPlant(Plant):
     """x(k+1) = f(x, u) or, if `dt` is given, ẋ = f(x, u) with u held for so long.
 
-    `point` is the operating point and `sizes` are the typical ones: the states, then the inputs.
+    `point` is the operating point and `sizes` are typical sizes: of the states, then the inputs.
     """
 
     sizes: Array
@@ -137,7 +137,7 @@ class NonlinearPlant(Plant):
         return slopes
 
     def _drift(self, point: Array) -> Array:
-        """It is 0 at an equilibrium."""
+        """How far a point is from an equilibrium: f, or f − x for a discrete plant."""
         states = point[: self._n]
         with np.errstate(all="ignore"):
             value = self._dynamics(states[:, None], point[self._n :, None])[:, 0]
@@ -168,7 +168,7 @@ class NonlinearPlant(Plant):
         )
 
     def _nearby_equilibrium(self, slopes: Array, allowed: Array) -> Array | None:
-        """By Newton's method with the first slopes. Each step changes the numbers least."""
+        """An equilibrium nearby, or None, by Newton's least-change steps with fixed `slopes`."""
         scales = np.maximum(np.abs(self._point), 1e-3 * self.sizes)
         if self._dt is None:
             slopes = slopes - np.eye(*slopes.shape)

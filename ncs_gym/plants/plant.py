@@ -25,27 +25,27 @@ class SystemOutputs(NamedTuple):
 
     number: int
     C: Array | None
-    """None if they are no linear function of the state alone."""
+    """The matrix of y = C x, or None if the outputs are no linear function of the state alone."""
 
 
 class Plant(ABC):
-    """One noise-free step. A and B are the discrete linear model that controllers design for."""
+    """A plant's noise-free step. Controllers design for its discrete linear model, A and B."""
 
     A: Array
     B: Array
     sizes: Array | float = 1.0
-    """Typical ones, of the states and then the inputs."""
+    """The typical sizes of the states and then the inputs."""
     can_fail = False
     """Whether a step may leave the domain of its equations."""
     system_outputs: SystemOutputs | None = None
-    """Set where the env shows the state in their place. A python-control controller sees these."""
+    """The outputs that a python-control controller sees, where the env shows the state instead."""
 
     @abstractmethod
     def step(self, state_and_input: Array) -> Array:
         """x(k+1), of shape (n, batch), from x(k) stacked on u(k), of shape (n + m, batch)."""
 
     def step_or_fail(self, state_and_input: Array) -> tuple[Array, Array]:
-        """`step`, and where it failed. There the state stays as it was."""
+        """The next states, and in which episodes the step failed. Those keep their state."""
         return self.step(state_and_input), np.zeros(state_and_input.shape[1], bool)
 
     def step_together(self, copies: Array, *, imagined: bool) -> Array:
@@ -79,9 +79,9 @@ class LinearPlants(Plant):
 
 
 def jacobians(plant: Plant, state_and_input: Array, *, imagined: bool) -> Array:
-    """Of `plant.step`: (n, n + m, batch). A nonlinear plant's come from differences of its step.
+    """The Jacobians of `plant.step`: (n, n + m, batch). A nonlinear plant's come from differences.
 
-    Those are central, but for an `imagined` step, where half the work is accurate enough.
+    The differences are central, but for an `imagined` step, where half the work is accurate enough.
     """
     size, batch = state_and_input.shape
     if isinstance(plant, LinearPlants):

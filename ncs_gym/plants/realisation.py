@@ -19,7 +19,7 @@ from ncs_gym.plants.balance import balancing_scales
 # A pole and a zero cancel if they differ by less than this share of their size. A mode that is
 # left so close to the unit circle could not be told from one on it.
 _CANCELLATION = 1e-8
-_SAME_POLE = 1e-5  # in two entries, likewise
+_SAME_POLE = 1e-5  # the relative difference below which two entries' poles count as one
 _REMOVAL_TOLERANCE = 1e-6  # of the response, for a state to count as idle
 _REALISATION_TOLERANCE = 1e-2  # of the response, which a sampled polynomial barely pins down
 _SLOWEST_DISCRETE_PROBE = 1e-4  # closer to z = 1, a polynomial with that root is all rounding
@@ -50,11 +50,11 @@ class Fraction(NamedTuple):
     poles: Array
     gain: float
     value_at: Callable[[Array], Array]
-    """From the form that the user gave."""
+    """The entry's value at given points, computed from the form that the user gave."""
 
 
 def realise(entries: Sequence[Sequence[Fraction]], *, discrete: bool) -> StateSpace:
-    """`entries` has a row for each output, and a column for each input."""
+    """A state space for `entries`, which has a row for each output and a column for each input."""
     shift = 1.0 if discrete else 0.0
     flat = [_cancelled(entry) for row in entries for entry in row]
     chains = [_chain(entry.zeros - shift, entry.poles - shift, entry.gain) for entry in flat]
@@ -87,7 +87,7 @@ def follows(
 
 
 def probe_points(entries: Sequence[Sequence[Fraction]], *, discrete: bool) -> Array:
-    """At the frequency of each pole and zero, and beyond them on both sides.
+    """Points to compare responses at: at each pole's and zero's frequency, and beyond both ends.
 
     They lie on a ray into the unstable half-plane, clear of resonances and notches.
     """
@@ -106,7 +106,7 @@ def probe_points(entries: Sequence[Sequence[Fraction]], *, discrete: bool) -> Ar
 
 
 def _agree(response: Array, expected: Array, tolerance: float) -> bool:
-    """Entry by entry. One that is nearly 0 is measured against its row and its column."""
+    """Whether all entries agree. One that is nearly 0 is measured against its row and column."""
     sizes = np.abs(expected)
     rows = sizes.max(axis=2, keepdims=True)
     columns = sizes.max(axis=1, keepdims=True)
@@ -116,7 +116,7 @@ def _agree(response: Array, expected: Array, tolerance: float) -> bool:
 
 
 def _cancelled(entry: Fraction) -> Fraction:
-    """A factor that stands above and below is no state."""
+    """The entry without the factors that stand both above and below, as they need no state."""
     if entry.gain == 0:
         return entry._replace(zeros=np.empty(0), poles=np.empty(0))
     zeros = list(entry.zeros)
@@ -146,7 +146,7 @@ def _chain(zeros: Array, poles: Array, gain: float) -> StateSpace:
 
 
 def _sections(zeros: Array, poles: Array) -> list[tuple[Array, Array]]:
-    """Zeros go with poles of like frequency, so that no section's gain is extreme.
+    """Each section's zeros and poles, matched by frequency so that no section's gain is extreme.
 
     SciPy's `zpk2sos` does the like, but fails on some mixtures of real and complex roots.
     """
@@ -165,7 +165,7 @@ def _sections(zeros: Array, poles: Array) -> list[tuple[Array, Array]]:
 
 
 def _in_pairs(roots: Array) -> list[Array]:
-    """Complex conjugates, and real neighbours of which the last may be alone. Fastest first."""
+    """The roots in pairs, fastest first: conjugates, or real neighbours and any odd one left."""
     real = np.array(sorted(roots[roots.imag == 0].real, key=abs, reverse=True))
     pairs = [real[first : first + 2] for first in range(0, len(real), 2)]
     pairs += [np.array([root, root.conjugate()]) for root in roots[roots.imag > 0]]
@@ -187,7 +187,7 @@ def _in_series(first: StateSpace, second: StateSpace) -> StateSpace:
 
 
 def _side_by_side(chains: list[StateSpace], outputs: int) -> StateSpace:
-    """One system from those of the entries, which are listed row by row."""
+    """One system from the entries' chains, which are listed row by row."""
     inputs = len(chains) // outputs
     chains = [balanced(chain) for chain in chains]
     A, B, C, D = (scipy.linalg.block_diag(*matrices) for matrices in zip(*chains, strict=True))
@@ -197,7 +197,7 @@ def _side_by_side(chains: list[StateSpace], outputs: int) -> StateSpace:
 
 
 def _shared_poles(poles_by_entry: list[Array]) -> list[complex]:
-    """Each time that a pole stands in a further entry. Of a complex pair, the upper one.
+    """Each pole, once for every further entry that has it. Of a complex pair, the upper one.
 
     The slowest come first: each removal adds rounding, which they bear least.
     """
@@ -211,7 +211,7 @@ def _shared_poles(poles_by_entry: list[Array]) -> list[complex]:
 
 
 def _without_unreached(system: StateSpace, pole: complex, points: Array) -> StateSpace:
-    """Less the mode at this pole that the inputs reach least, if that changes no response."""
+    """The system less its least reached mode at this pole, if that changes no response."""
     A, B, C, D = system
     if not len(A):
         return system
@@ -231,7 +231,7 @@ def _without_unreached(system: StateSpace, pole: complex, points: Array) -> Stat
 
 
 def _left_null_vector(matrix: Array) -> Array:
-    """Or what comes closest. One step of refinement makes its small entries accurate too."""
+    """The v with v·matrix closest to 0. One refinement makes its small entries accurate too."""
     left_vectors, _, _ = np.linalg.svd(matrix)
     vector = left_vectors[:, -1].conj()
     others = np.arange(len(vector)) != np.abs(vector).argmax()
@@ -240,7 +240,7 @@ def _left_null_vector(matrix: Array) -> Array:
 
 
 def balanced(system: StateSpace) -> StateSpace:
-    """With the states in units in which the couplings are of like size. That rounds nothing."""
+    """The system in units of state that give its couplings like sizes. That rounds nothing."""
     A, B, C, D = system
     couplings = np.zeros((len(A) + 1, len(A) + 1))  # the last stands for the inputs and outputs
     couplings[:-1, :-1] = A - np.diag(A.diagonal())
@@ -252,7 +252,7 @@ def balanced(system: StateSpace) -> StateSpace:
 
 
 def without_idle_states(system: StateSpace) -> StateSpace:
-    """Less the states that, by the matrices' exact zeros, no input reaches or no output sees."""
+    """The system less the states that, by its exact zeros, no input reaches or no output sees."""
     A, B, C, D = system
     reached = B.any(axis=1)
     seen = C.any(axis=0)

@@ -12,14 +12,14 @@ _LEAST_PRICE = 1e-12  # of a direction that costs nothing, over the dearest
 _TOLERANCE = 1e-6  # relative to the solution's size. An observation rounds a set-point by less
 _FARTHEST = 10.0  # times the linear model's solution
 _NEWTON_STEPS = 30
-_STAGES = (1, 16)  # in which a nonlinear plant's set-point is approached, by attempt
+_STAGES = (1, 16)  # how many stages each attempt takes to approach a nonlinear plant's set-point
 _REMEMBERED = 20_000  # set-points that took a search
 
 
 class SteadyStates:
-    """Where several give a set-point, it is the one of least cost, within the limits if any is.
+    """A plant's steady state for each set-point, as a column [x, u].
 
-    Each is a column [x, u].
+    Where several give a set-point, the one of least cost is taken, within the limits if any is.
     """
 
     def __init__(
@@ -34,17 +34,17 @@ class SteadyStates:
         self._slopes = np.hstack([plant.A, plant.B])
         _, self._row_sizes = self._equations(self._slopes)
         self.gain = self._solver(self._slopes)[:, len(Q) :]
-        """Of the linear model without limits: its steady state is gain·r, if it has one."""
+        """The linear model's steady state without limits is gain·r, if it has one."""
         self._has_a_choice = self._free_directions(self._slopes).size > 0
         self._found: dict[bytes, Array] = {}
 
     @property
     def are_linear(self) -> bool:
-        """Whether they are gain·r for every set-point."""
+        """Whether the steady state is gain·r for every set-point r."""
         return isinstance(self.plant, LinearPlant) and not self._has_a_choice
 
     def of(self, setpoints: Array) -> Array:
-        """For a column of set-points each. NaN where there is none."""
+        """The steady state for each column of set-points, or NaN where there is none."""
         if isinstance(self.plant, LinearPlant):
             points = self.gain @ setpoints
             if not self._has_a_choice or (self._room(points) >= 0).all():
@@ -62,7 +62,7 @@ class SteadyStates:
         return self._found[key]
 
     def _search(self, setpoint: Array) -> Array:
-        """From the operating point."""
+        """One set-point's steady state, sought from the operating point. NaN if none is found."""
         rest = np.zeros((len(self._units), 1))
         if not setpoint.any():
             return rest
@@ -89,14 +89,14 @@ class SteadyStates:
         return point
 
     def _step(self, points: Array) -> Array:
-        """NaN where it fails."""
+        """The plant's next state from each point, or NaN where the step fails."""
         return self.plant.step_together(points[:, None], imagined=False)[:, 0]
 
     def _size(self, points: Array) -> Array:
         return np.abs(points / self._units[:, None]).max(axis=0)
 
     def _equations(self, slopes: Array) -> tuple[Array, Array]:
-        """Of the state's change and the tracked outputs, in balanced units; and each row's size."""
+        """The balanced rows for the state's change and the tracked outputs, and their sizes."""
         n = len(slopes)
         change = (slopes - np.eye(*slopes.shape)) * self._units
         outputs = self._tracked * self._units
@@ -105,7 +105,7 @@ class SteadyStates:
         return np.vstack([change, outputs]) / sizes, sizes
 
     def _solver(self, slopes: Array) -> Array:
-        """From [the state's change, r] to the point of least cost, for a plant of these slopes."""
+        """The matrix from [the state's change, r] to the cheapest point, under these slopes."""
         equations, sizes = self._equations(slopes)
         solution = np.linalg.pinv(equations, _RANK_TOLERANCE)
         free = self._free_directions(slopes)
@@ -113,19 +113,19 @@ class SteadyStates:
         return self._units[:, None] * solution / sizes.T
 
     def _free_directions(self, slopes: Array) -> Array:
-        """Along which a steady state stays one, in balanced units. They are orthonormal in cost."""
+        """The directions that keep a state steady, in balanced units and orthonormal in cost."""
         equations, _ = self._equations(slopes)
         free = scipy.linalg.null_space(equations, _RANK_TOLERANCE)
         prices, axes = np.linalg.eigh(free.T @ self._cost @ free)
         return free @ axes / np.sqrt(prices.clip(_LEAST_PRICE))
 
     def _room(self, points: Array) -> Array:
-        """From each input down to its lower limit, and then up to its upper one."""
+        """The distance from each input down to its lower limit, and then up to its upper one."""
         inputs = points[len(self._slopes) :]
         return np.vstack([inputs - self._low, self._high - inputs])
 
     def _within_limits(self, cheapest: Array, slopes: Array) -> Array:
-        """The next cheapest point, or the same if none is within them.
+        """The cheapest steady state within the input limits, or `cheapest` if there is none.
 
         That is the shortest w with G·w ≥ h, which Lawson and Hanson reduce to NNLS.
         """

@@ -11,7 +11,7 @@ from ncs_gym.checks import Array
 from ncs_gym.plants.cart_pendulum import CartPendulum, sine_and_cosine, substeps_in
 from ncs_gym.plants.plant import LinearPlant, LinearPlants, Plant
 
-# Twelve terms are exact to rounding, for a matrix whose norm is at most the next.
+# Twelve terms are exact to rounding, for a matrix whose norm is at most `_TAYLOR_NORM`.
 _TAYLOR_TERMS = np.array([1 / math.factorial(power) for power in range(12)]).reshape(3, 4)
 _TAYLOR_NORM = 0.25
 
@@ -34,7 +34,7 @@ class Pendulums:
         return plants
 
     def several(self, changes: dict[str, Array], count: int) -> CartPendulum:
-        """With an array in each field."""
+        """`count` pendulums as one `CartPendulum`, with an array in each field."""
         fields = vars(self.nominal) | changes
         arrays: dict[str, Any] = {name: value * np.ones(count) for name, value in fields.items()}
         return CartPendulum(**arrays)
@@ -55,7 +55,7 @@ class _LinearBatch(LinearPlants):
 
 
 def _exponentials(matrices: Array) -> Array:
-    """Of a stack, by scaling and squaring. SciPy takes about four times as long for 1,024."""
+    """expm of a stack, by scaling and squaring. SciPy takes about 4 times as long for 1,024."""
     norm = np.abs(matrices).sum(axis=2).max()
     squarings = max(math.ceil(math.log2(norm / _TAYLOR_NORM)), 0)
     small = matrices / 2**squarings
@@ -74,7 +74,7 @@ def _exponentials(matrices: Array) -> Array:
 
 
 class _NonlinearBatch(Plant):
-    """The equations and the method of `NonlinearPendulumPlant`, whose matrices suit one plant."""
+    """Many pendulums, stepped as by `NonlinearPendulumPlant`, whose matrices suit only one."""
 
     def __init__(self, pendulums: Pendulums, size: int) -> None:
         self._pendulums = pendulums
