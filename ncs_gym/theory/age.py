@@ -112,7 +112,7 @@ def pending_weights(delay_law: ArrayLike, packets: Packets) -> Array:
 
 
 def _at_each_step(late: Array, packets: Packets) -> Array:
-    """[i − 1, j]: how likely packet k − i is of no use at step k + j."""
+    """[i − 1, j]: the chance that packet k − i is of no use at step k + j."""
     ages = np.arange(1, packets.reach)[:, None] + np.arange(packets.length - 1)
     past_reach = late[-1] if packets.holds else 1.0
     late_by_age = np.append(late, past_reach)

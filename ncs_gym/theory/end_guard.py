@@ -31,7 +31,7 @@ class _Sensitivity(NamedTuple):
 
 
 class EndGuard:
-    """The correction to the packets of `finite_horizon_solution`, from what that returns."""
+    """Corrects the packets of `finite_horizon_solution`, given its gains and compliances."""
 
     def __init__(self, task: Task, gains: AgeGains, compliances: Array) -> None:
         self._tables = _sensitivities(task, gains, compliances)
@@ -47,7 +47,7 @@ class EndGuard:
 
 
 def _sensitivities(task: Task, gains: AgeGains, compliances: Array) -> list[_Sensitivity]:
-    """One for each table of gains, going back from the episode's last step."""
+    """A `_Sensitivity` for each table of gains, going back from the episode's last step."""
     model = AgeModel(task)
     modes = len(model.transitions)
     forecast = np.tile(np.eye(task.states, model.size), (modes, 1, 1))

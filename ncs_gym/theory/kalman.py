@@ -18,7 +18,7 @@ from ncs_gym.theory.true_age import is_markov, seeded_ages, unbounded_hazards
 # that it overrules a measurement.
 _RELATIVE_JITTER = 1e-11
 _ABSOLUTE_JITTER = 1e-100
-# Likewise for the innovation, whose covariance is singular if measurements repeat each other.
+# Added to the innovation's covariance, which is singular if measurements repeat each other.
 _RELATIVE_RIDGE = 1e-13
 _ABSOLUTE_RIDGE = 1e-200
 
@@ -35,10 +35,10 @@ class Belief(NamedTuple):
     lag: Array
     """The newest measurement's age, or reach − 1 if that is less: nothing older can still come."""
     inputs: Array
-    """(batch, reach, m), newest first."""
+    """The means of the latest inputs: (batch, reach, m), newest first."""
     input_covariances: Array
     gain: Array
-    """Of this step's measurement; 0 if none came."""
+    """The Kalman gain of this step's measurement; 0 if none came."""
 
 
 class KalmanFilter:
@@ -99,7 +99,7 @@ class KalmanFilter:
         )
 
     def after_measurement(self, belief: Belief, y: Array, age: Array, fresh: Array) -> Belief:
-        """Call it once a step. `y` counts only where it is `fresh`."""
+        """The belief after a step's `y`, which counts only where `fresh`. Call it once a step."""
         lag = np.where(fresh, age, belief.lag).clip(0, self._reach - 1)
         mean = belief.mean.copy()
         covariance = belief.covariance.copy()
@@ -117,7 +117,7 @@ class KalmanFilter:
         return belief._replace(mean=mean, covariance=covariance, lag=lag, gain=gain)
 
     def mean(self, belief: Belief, lag: Array | None = None) -> Array:
-        """Of the state now, or `lag` steps ago."""
+        """The mean of the state now, or `lag` steps ago."""
         steps = belief.lag if lag is None else belief.lag - lag
         free = np.einsum("bij,bj->bi", self._powers[steps], belief.mean)
         forced = self._window(belief.inputs, lag, steps) @ self._mean_effects
@@ -135,7 +135,7 @@ class KalmanFilter:
         return self._powers[steps], on_inputs.swapaxes(1, 2)
 
     def covariance(self, belief: Belief, lag: Array | None = None) -> Array:
-        """Of the state now, or `lag` steps ago."""
+        """The covariance of the state now, or `lag` steps ago."""
         steps = belief.lag if lag is None else belief.lag - lag
         power = self._powers[steps]
         total = power @ belief.covariance @ power.swapaxes(1, 2).copy() + self._noises[steps]
@@ -193,7 +193,7 @@ def _has_constant_delay(sensor: Sensor) -> bool:
 
 
 def least_error_covariances(task: Task, horizon: int) -> Iterator[Array]:
-    """E[e eᵀ] at the steps 0, 1, …, if the sensor gave the whole state without noise."""
+    """The error's covariance at the steps 0, 1, …, if the sensor gave the state without noise."""
     assert task.sensor is not None
     A = task.plant.A
     total = np.zeros(task.noise_cov.shape)
@@ -206,9 +206,9 @@ def least_error_covariances(task: Task, horizon: int) -> Iterator[Array]:
 
 
 def expected_error_covariances(task: Task, horizon: int) -> Iterator[Array]:
-    """E[e eᵀ] at the steps 0, 1, …, for the filter that knows which inputs acted.
+    """The error's covariance at the steps 0, 1, …, for the filter that knows which inputs acted.
 
-    They are a mean over seeded arrivals, unless `errors_are_exact`.
+    Each is a mean over seeded arrivals, unless `errors_are_exact`.
     """
     sensor = task.sensor
     assert sensor is not None

@@ -23,7 +23,7 @@ from ncs_gym.theory.moments import ClosedLoop, start_moments
 from ncs_gym.theory.true_age import age_chain, age_law, markov_chain
 
 _LEAST_DECAY = 1e-7
-_SQUARINGS = 24  # by when that decay has set in
+_SQUARINGS = 24  # enough for even the least decay to set in
 
 
 def closed_loop(task: Task, law: LinearLaw | AgeGains) -> ClosedLoop:
@@ -117,7 +117,7 @@ class BufferLoop(ClosedLoop):
         self._in_time_covariance = _overwrite_covariance(late)
         mean_overwritten = kept + (1 - late) * self._change
 
-        # Its first entry drives the plant, and the others are the next b.
+        # The overwritten buffer's first entry drives the plant, and the others are the next b.
         self._buffer_effect = np.zeros((len(z), len(kept)))
         self._buffer_effect[:n, :m] = task.plant.B * task.input_unit
         self._buffer_effect[buffer_rows] = buffer.shifted(np.eye(len(kept)))
@@ -211,7 +211,7 @@ class TwoLinkLoop(BufferLoop):
         return np.concatenate(next_moments), sum(costs)
 
     def _after_measurement(self, moments: Array) -> Array:
-        """The first two axes are the states of the sensor's network and of the actuator's."""
+        """The moments after a measurement. Axis 0 is the sensor link's state, 1 the actuator's."""
         mode_probabilities = moments[..., -1:, -1:]
         scatter = self._arrival_covariance * (self._c_change @ moments @ self._c_change.T)
         scatter += self._both_in_time * self._sensor_noise * mode_probabilities
@@ -240,7 +240,7 @@ def _with_measurement_buffer(law: OutputLaw, sensor: Sensor) -> OutputLaw:
 
 
 def _overwrite_covariance(late: Array) -> Array:
-    """Of the events "the delay is at most i", from columns of the chances that it is not."""
+    """The covariance of the events "delay ≤ i", from columns of the chances that delay > i."""
     transposed = late.swapaxes(-1, -2)
     return np.minimum(late, transposed) * (1 - np.maximum(late, transposed))
 

@@ -56,7 +56,7 @@ class ClosedLoop(ABC):
 
     @abstractmethod
     def _advance(self, moments: Array, step: int | None) -> tuple[Array, float]:
-        """The next moments without noise, and this step's expected cost. None is the long run."""
+        """The next noise-free moments, and the step's expected cost. Step None is the long run."""
 
     @abstractmethod
     def _mean_step(self) -> Array:

@@ -49,7 +49,7 @@ def bearable_loss(task: Task) -> float:
 
 
 class BackwardStep(NamedTuple):
-    """One matrix for each previous age."""
+    """One step of the Riccati recursion. Each field has a matrix for each previous age."""
 
     gains: Array
     values: Array
@@ -87,7 +87,8 @@ def backward_steps(task: Task, chain: Array | None = None) -> Iterator[BackwardS
 
 
 def _invert_scaled(hessians: Array) -> Array:
-    """Entries that rarely act have tiny rows, so equilibrate; those that never act get gain 0."""
+    """The Hessians' inverses, in which entries that never act get gain 0."""
+    # Entries that rarely act have tiny rows, so equilibrate.
     diagonal = np.diagonal(hessians, axis1=1, axis2=2)
     acts = diagonal > _NEVER_ACTS
     scale = (acts / np.sqrt(np.where(acts, diagonal, 1.0)))[:, :, None]
@@ -98,12 +99,12 @@ def _invert_scaled(hessians: Array) -> Array:
 
 
 def overflows(values: Array) -> bool:
-    """NaN counts too."""
+    """Whether any value is too large to go on with, or is NaN."""
     return not np.abs(values).max() < _LARGEST_VALUE
 
 
 def settled(values: Array, previous: Array) -> bool:
-    """Each entry counts against its own row and column, so units do not matter."""
+    """Whether the values have converged, each relative to its row and column, so in any units."""
     sizes = np.sqrt(np.abs(np.diagonal(values, axis1=1, axis2=2)).max(axis=0))
     # The constant's own entry gathers the noise's cost, and grows for ever.
     change = np.abs(values[:, :-1] - previous[:, :-1]).max(axis=0)
@@ -181,7 +182,7 @@ def cost_floor(task: Task, horizon: int = EPISODE_STEPS) -> float:
         horizon: The steps of an episode.
 
     Returns:
-        That cost.
+        The floor for an episode of `horizon` steps.
 
     Raises:
         InputError: With `setpoints`, `loads`, `vary` or `one_of`.

@@ -142,7 +142,7 @@ class MomentMap:
         return bool(np.linalg.eigvalsh(X).min() > 0)
 
     def radius(self) -> float:
-        """For such a map the spectral radius is itself an eigenvalue: the rightmost one."""
+        """The spectral radius, which for such a map is itself an eigenvalue: the rightmost."""
         unknowns = math.prod(self._shape)
         is_slow = abs(1 - self._mean_radius) < _SLOW
         is_small = unknowns <= _MOST_DENSE_UNKNOWNS
@@ -162,7 +162,7 @@ class MomentMap:
         return self._by_dense_matrix() if is_small else self._by_growth(start)
 
     def _by_dense_matrix(self) -> float:
-        """Krylov methods cannot part eigenvalues that crowd, as several slow poles make them."""
+        """The radius from the dense matrix. Krylov methods cannot part slow poles that crowd."""
         is_upper = np.triu(np.ones(self._shape, bool))
         columns = []
         for mode, row, column in np.argwhere(is_upper):
@@ -203,7 +203,7 @@ class MomentMap:
         return value ** (1 / stride), vector
 
     def _by_inversion(self, start: Array) -> tuple[float, Array]:
-        """(1 − T / shift)⁻¹ spreads out the eigenvalues that crowd just below the shift."""
+        """The top eigenpair by (1 − T / shift)⁻¹, which spreads the crowd just below the shift."""
         least_margin = abs(1 - self._mean_radius) + 1e-8
         for widening in (1, 8, 64, 512):
             shift = self._mean_radius**2 + least_margin * widening
@@ -234,7 +234,7 @@ class MomentMap:
         return float(abs(value)), vector / vector[np.abs(vector).argmax()]
 
     def _by_growth(self, matrices: Array) -> float:
-        """Power iteration, for the defective maps on which the other methods fail."""
+        """The radius by power iteration, for defective maps on which the other methods fail."""
         growth = []
         for _ in range(_MOST_STEPS):
             matrices = self(matrices)
@@ -264,7 +264,7 @@ class MomentMap:
 
     @cached_property
     def _mean_powers(self) -> list[Array]:
-        """M, M², M⁴, … until they have died away."""
+        """The mean step's powers M, M², M⁴, … until they have died away."""
         if not self._mean_radius < 1 - 1e-12:
             return []
         powers = [self.mean.T if self.adjoint else self.mean]

@@ -81,7 +81,7 @@ def stationary_gains(task: Task, chain: Array | None = None) -> AgeGains:
 
 
 def _by_value_iteration(task: Task, chain: Array) -> AgeGains:
-    """The least cost lets an unseen mode go, so policy iteration has no stable loop to work on."""
+    """The optimal gains if they let an unseen mode go: policy iteration needs a stable loop."""
     steps = backward_steps(task, chain)
     previous_values = next(steps).values
     most_steps = min(_MOST_VALUE_STEPS, int(_MOST_VALUE_WORK / previous_values.size))
@@ -95,7 +95,7 @@ def _by_value_iteration(task: Task, chain: Array) -> AgeGains:
 
 
 class _PolicyIteration:
-    """Values are in the env's units, and are balanced only for the solvers and their tolerances."""
+    """Policy iteration on values in the env's units, balanced only for solvers and tolerances."""
 
     def __init__(self, task: Task, model: AgeModel) -> None:
         self._task = task
@@ -117,7 +117,8 @@ class _PolicyIteration:
         return self._by_rising_discount(values)
 
     def _by_rising_discount(self, values: Array) -> Array:
-        """Any gains are stable under enough discount, and the optimum there bears a little less."""
+        """The optimal gains, through discounted problems whose discount factor rises to 1."""
+        # Any gains are stable under enough discount, and the optimum there bears a little less.
         gains, _ = self._improve(values, discount=1.0)
         discount = 0.0
         for _ in range(_MOST_DISCOUNTS):
@@ -164,7 +165,7 @@ class _PolicyIteration:
         raise UndecidedError("the Riccati equations were not solved accurately")
 
     def _is_indefinite(self, values: Array, last_change: Array) -> bool:
-        """By more than the error of the last change, and rounding, can explain."""
+        """Whether the values are indefinite beyond the last change's error and rounding."""
         balanced = (values / self._value_units)[:, :-1, :-1]
         error = 0.01 * self._size(last_change) + 1e-9 * self._size(values)
         return bool(np.linalg.eigvalsh(balanced).min() < -error)
@@ -191,7 +192,7 @@ class _PolicyIteration:
         return half[:, :size] + gains.swapaxes(1, 2) @ half[:, size:]
 
     def _value_map(self, gains: Array) -> MomentMap:
-        """Takes balanced values a step back under these gains, without the step's cost."""
+        """The map that takes balanced values a step back under these gains, adding no cost."""
 
         def step(values: Array) -> Array:
             pulled = self._model.pull(values * self._value_units)

@@ -35,14 +35,14 @@ _ROUNDING = 1e-12  # of a sum of probabilities
 
 
 def is_markov(network: Network) -> bool:
-    """Independent delays are a Markov network with one state."""
+    """Whether the network is Markov. Independent delays count, as a chain with one state."""
     return isinstance(network, IndependentNetwork | MarkovNetwork)
 
 
 def markov_chain(network: Network, sequence_length: int) -> tuple[Array, Array, Array]:
     """The states' transitions, their long-run shares, and each one's `late_probabilities`.
 
-    Any other network gets those of independent delays with the same law.
+    A network that is no `MarkovNetwork` gets one state, with independent delays of the same law.
     """
     if not isinstance(network, MarkovNetwork):
         late = late_probabilities(network.delay_law, sequence_length)
@@ -62,11 +62,11 @@ def age_law(network: Network, sequence_length: int) -> Array:
     """Compute how often each age occurs in the long run, also on a network with memory.
 
     Args:
-        network: An env's, which is `env.unwrapped.task.network`.
+        network: An env's network, which is `env.unwrapped.task.network`.
         sequence_length: S, the entries in a packet.
 
     Returns:
-        The probabilities of the ages 0 … S. The last is that of an empty buffer.
+        The probabilities of the ages 0 … S. Age S stands for an empty buffer.
 
     Examples:
         >>> env = gym.make("NetworkedPendulum-v0", network={"delays": 0, "loss": 0.5})
@@ -137,7 +137,7 @@ def age_chain(network: Network, sequence_length: int) -> Array:
     """Compute how the age changes from step to step, also on a network with memory.
 
     Args:
-        network: An env's, which is `env.unwrapped.task.network`.
+        network: An env's network, which is `env.unwrapped.task.network`.
         sequence_length: S, the entries in a packet.
 
     Returns:
