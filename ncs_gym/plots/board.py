@@ -1,4 +1,4 @@
-"""The leaderboard's summary."""
+"""The figure that sums up a leaderboard."""
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -11,7 +11,7 @@ _ROW_HEIGHT = 0.6  # over which a task's recipes are spread
 
 
 def board_figure(board: Board) -> Figure:
-    """One line for each task, with a dot for each training seed."""
+    """The figure of cost ratios to VCI: a row for each task, and a dot for each training seed."""
     tasks = [text(standing.name) for standing in board.standings]
     size = (10, 1.8 + 0.55 * len(tasks))
     figure, (left, right) = panels(

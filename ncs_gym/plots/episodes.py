@@ -113,7 +113,7 @@ def _draw_signals(
 
 
 def _signal_labels(task: Task) -> tuple[dict[int, str], dict[int, str]]:
-    """The states and the inputs to draw: their labels, by their index."""
+    """The labels of the states and of the inputs to draw, by their index."""
     states = {state: f"state x[{state}]" for state in range(min(task.states, _MAX_STATES))}
     inputs = {entry: f"input u[{entry}]" for entry in range(min(task.inputs, _MAX_INPUTS))}
     if task.pole_length is not None:
@@ -127,7 +127,7 @@ def _signal_labels(task: Task) -> tuple[dict[int, str], dict[int, str]]:
 
 
 def _times(episode: Episode, task: Task) -> Array:
-    """Of each state, in seconds. There is one more than there are steps."""
+    """The time of each state, in seconds. There is one more state than there are steps."""
     return task.dt * np.arange(len(episode.states))
 
 
@@ -162,7 +162,7 @@ def _film(name: str, policy: Policy, realisation: Realisation) -> Iterator[Array
 
 
 def save_animation(policies: Mapping[str, Policy], realisation: Realisation, path: Path) -> None:
-    """A GIF with the policies' renderings one above the other."""
+    """Save a GIF with the policies' renderings one above the other."""
     if realisation.scenario.horizon * len(policies) > MAX_ANIMATED_STEPS:
         raise InputError(
             f"an animation's limit is {MAX_ANIMATED_STEPS:,} steps over all policies: "

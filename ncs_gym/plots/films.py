@@ -21,12 +21,12 @@ MAX_FRAMES = 200
 MAX_FILMS = 8
 _FRAME_SECONDS = 0.06
 _SHORTEST_FRAME_MS = 20  # viewers slow down anything faster
-_PANEL = (360, 270)  # pixels, as is the next
-_CAPTION_HEIGHT = 26
+_PANEL = (360, 270)  # pixels
+_CAPTION_HEIGHT = 26  # pixels
 
 
 def save_films(policies: Mapping[str, InEnv], env: AnyEnv, seed: int, path: Path) -> None:
-    """In about real time. A policy whose episode has ended keeps its last frame."""
+    """Save a GIF in about real time. A policy whose episode has ended keeps its last frame."""
     if not isinstance(env, gym.Env) or env.render_mode != "rgb_array":
         raise InputError(
             'an animation needs a single env that was made with render_mode="rgb_array"'

@@ -230,7 +230,7 @@ def _learning_curve(report: LearningCurve) -> Figure:
 
 @figure_of.register
 def _returns_by_network(report: Sweep) -> Figure:
-    """Constant delays are joined by lines. Other networks stand apart, to their right."""
+    """The return on each network. Lines join constant delays; other networks stand to the right."""
     positions = _network_positions(report.results)
     size = (max(8, 0.9 * len(positions)), 4.8)
     figure, (panel,) = panels(report.table().title, rows=1, columns=1, size=size)
@@ -260,7 +260,7 @@ def _returns_by_network(report: Sweep) -> Figure:
 
 
 def _network_positions(results: list[SweepResult]) -> dict[str, int]:
-    """On the x axis: the constant delays in rising order, then the others as they come."""
+    """Each network's place on the x axis: constant delays rising, then the others as they come."""
     constant = {(result.delay, result.network) for result in results if result.delay is not None}
     others = dict.fromkeys(result.network for result in results if result.delay is None)
     networks = [network for _, network in sorted(constant)] + list(others)
@@ -280,7 +280,7 @@ def _tick_label(network: str) -> str:
 
 
 def _use_log_scale(panel: Axes) -> None:
-    """With plain numbers at 1, 2 and 5 in each decade."""
+    """Make the y axis logarithmic, with plain numbers at 1, 2 and 5 in each decade."""
     panel.set_yscale("log")
     panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     panel.yaxis.set_major_formatter("{x:g}")

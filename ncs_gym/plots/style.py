@@ -35,7 +35,7 @@ _DPI = 130
 
 
 def colours(names: Iterable[str]) -> dict[str, str]:
-    """A policy's colour follows from its name, so it is the same in every figure."""
+    """A colour for each policy, chosen by its name so that it keeps it from figure to figure."""
     chosen: dict[str, str] = {}
     for name in names:
         if name in _CONTROLLER_COLOURS:
@@ -49,7 +49,7 @@ def colours(names: Iterable[str]) -> dict[str, str]:
 
 
 def text(name: str) -> str:
-    """Users' text, kept from Matplotlib's mathtext and from its rule that hides `_labels`."""
+    """A user's text, escaped against Matplotlib's mathtext and its rule that hides `_labels`."""
     escaped = printable(name).replace("$", r"\$")
     return " " + escaped if escaped.startswith("_") else escaped
 

@@ -30,7 +30,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 def timeline_figure(policies: Mapping[str, InEnv], env: AnyEnv, seed: int) -> Figure:
-    """The first steps of one episode. The chunks are those of the policy that lasts longest."""
+    """A figure of an episode's first steps, with the chunks of the policy that lasts longest."""
     if not isinstance(env, gym.Env):
         raise InputError("a timeline needs a single env")
     timelines = {name: _timeline(name, placed, env, seed) for name, placed in policies.items()}
@@ -63,7 +63,7 @@ def _timeline(name: str, placed: InEnv, env: gym.Env[Any, Any], seed: int) -> li
 
 
 def _draw_chunks(panel: Axes, timeline: list[ActuatorStep]) -> None:
-    """A row for each chunk, from the top."""
+    """Draw each chunk's journey and use in a row of its own, from the top."""
     row_by_sending_step: dict[int, int] = {}
     for now, step in enumerate(timeline):
         if step.delay is None:
