@@ -67,7 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _spelled_out(error: UnicodeError) -> tuple[str, int]:
-    """For characters that the terminal's code page lacks."""
+    """A codec's error handler: spells out the characters that the terminal's code page lacks."""
     if not isinstance(error, UnicodeEncodeError):
         raise error
     spelled = ""

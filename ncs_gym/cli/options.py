@@ -31,7 +31,7 @@ def _as_dict(
 
 
 def parse_value(name: str, text: str) -> Any:
-    """JSON, a number, True, False or None; otherwise the text itself. An error quotes `name`."""
+    """The text as JSON, a number, True, False or None, or else as is. An error quotes `name`."""
     try:
         return json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -56,7 +56,7 @@ def pairs(flag: str, name: str, *, help: str) -> Decorator:
 def output_file(
     flag: str, endings: tuple[str, ...], *, help: str, needs: tuple[str, ...] = ()
 ) -> Decorator:
-    """A file to write. It and the modules that it `needs` are checked before the work begins."""
+    """A flag for a file to write. The path and the modules it `needs` are checked up front."""
 
     def check(context: click.Context, parameter: click.Parameter, path: str | None) -> Path | None:
         if path is None:

@@ -1,4 +1,4 @@
-"""Data goes to stdout, and progress to stderr."""
+"""How commands print: data goes to stdout, and progress to stderr."""
 
 import contextlib
 import sys

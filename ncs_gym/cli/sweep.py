@@ -74,6 +74,16 @@ def sweep(
     Example:
       ncs-gym sweep Hopper-v5 agent.zip --network 2 --network A --network ping.log --plot delay.png
     """
+
+    def deliver(report: ncs_gym.Sweep) -> None:
+        try:
+            if out is not None:
+                report.save(out)
+            if save_model is not None and report.model is not None:
+                report.model.save(save_model)
+        finally:  # a full disk must not cost the result
+            emit(report, as_json, plot)
+
     network_settings = [flags.parse_value("--network", text) for text in networks]
     try:
         with progress_bar("sweep") as progress:
@@ -84,22 +94,6 @@ def sweep(
                 **arguments,
             )
     except SweepInterrupted as interruption:
-        _deliver(interruption.report, out, save_model, as_json, plot)
+        deliver(interruption.report)
         raise
-    _deliver(report, out, save_model, as_json, plot)
-
-
-def _deliver(
-    report: ncs_gym.Sweep,
-    out: Path | None,
-    save_model: Path | None,
-    as_json: bool,
-    plot: Path | None,
-) -> None:
-    try:
-        if out is not None:
-            report.save(out)
-        if save_model is not None and report.model is not None:
-            report.model.save(save_model)
-    finally:  # a full disk must not cost the result
-        emit(report, as_json, plot)
+    deliver(report)
