@@ -49,7 +49,7 @@ class InputError(ValueError):
 
 
 class UnknownKeywordError(InputError, TypeError):
-    """TorchRL tries keywords of its own, and goes on only after a TypeError in Python's words."""
+    """An unknown keyword. TorchRL tries its own, and recovers only from Python's TypeError text."""
 
 
 class MissingExtraError(InputError, ImportError):
@@ -61,7 +61,7 @@ class DefaultFloat(float):
 
 
 class DefaultInt(int):
-    """Likewise."""
+    """A keyword's whole-number default, which `is_default` tells from a caller's equal number."""
 
 
 def is_default(value: object) -> bool:
@@ -79,7 +79,7 @@ def require(purpose: str, *modules: str) -> None:
 
 
 def import_from_here(module: str, wanted: str) -> ModuleType:
-    """As with `python -m`, modules in the working folder are found.
+    """Import a module, which may lie in the working folder, as with `python -m`.
 
     `wanted` is what the user asked for, such as "module:factory". An error quotes it.
     """
@@ -117,13 +117,14 @@ def check_names(kind: str, names: Iterable[str], known: Iterable[str]) -> None:
 
 
 def keywords_of(function: Callable[..., object]) -> list[str]:
-    """The names of its keyword-only parameters."""
+    """The names of the function's keyword-only parameters."""
     parameters = inspect.signature(function).parameters.values()
     return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
 
 
 def _unboxed(value: object, kind: type) -> object:
-    """MATLAB's files hold every number as a 1 × 1 matrix, and often a flag or count as a float."""
+    """The number in a 1 × 1 matrix, as a `kind` if that loses nothing; or else `value`."""
+    # MATLAB's files hold every number as such a matrix, and often a flag or count as a float.
     is_boxed = isinstance(value, list | np.ndarray) and np.array(value, object).shape == (1, 1)
     if not is_boxed:
         return value
@@ -135,7 +136,7 @@ def _unboxed(value: object, kind: type) -> object:
 
 
 def _flattened(array: Array) -> Array:
-    """MATLAB's files hold every vector as a matrix with one row or one column."""
+    """A matrix of one row or one column as a vector, since MATLAB's files hold vectors so."""
     is_line = array.ndim == 2 and 1 in array.shape
     return array.squeeze() if is_line else array
 

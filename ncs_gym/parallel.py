@@ -27,7 +27,7 @@ Submit = Callable[[Callable[[Any], Any], Any], "Future[Any]"]
 def open_workers(
     cluster: str | None, jobs: int | None
 ) -> contextlib.AbstractContextManager[Submit]:
-    """`cluster` is None, "dask:ADDRESS" or "ray:ADDRESS". `jobs` counts local processes."""
+    """Open `jobs` local processes or, if given, a `cluster`: "dask:ADDRESS" or "ray:ADDRESS"."""
     if cluster is None:
         if jobs is None:
             jobs = _usable_cores()
@@ -83,7 +83,7 @@ def _local(jobs: int) -> Iterator[Submit]:
 
 
 def _set_up_worker(parent_pid: int) -> None:
-    """A worker leaves Ctrl-C to its parent, and ends with it, even if that is killed."""
+    """Make a worker leave Ctrl-C to its parent, and end with the parent, even a killed one."""
 
     def end_with_parent() -> None:
         while os.getppid() == parent_pid:
@@ -153,7 +153,7 @@ def _ray(address: str) -> Iterator[Submit]:
 
 
 def _check_reachable(ray_address: str) -> None:
-    """Ray itself would retry a dead address for many minutes."""
+    """Raise if the address's port does not answer. Ray itself would retry for many minutes."""
     host, _, port = ray_address.removeprefix("ray://").rpartition(":")
     if port.isdecimal():
         socket.create_connection((host.strip("[]"), int(port)), timeout=_CONNECT_SECONDS).close()

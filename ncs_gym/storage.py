@@ -40,7 +40,7 @@ FORMAT_VERSIONS = {
 
 
 def versions(*more: str) -> dict[str, str]:
-    """Of Python, of the packages that every result depends on, and of `more` packages."""
+    """The versions of Python, of the packages that every result depends on, and of `more`."""
     packages = ["ncs-gym", "gymnasium", "numpy", "scipy", *more]
     installed = {name: importlib.metadata.version(name) for name in packages}
     return {**installed, "python": platform.python_version()}
@@ -87,13 +87,13 @@ def to_json(data: object) -> str:
 
 
 def write_record(path: Path, data: Mapping[str, object]) -> None:
-    """JSON with one field a line, which keeps generated files short."""
+    """Write JSON with one field a line, which keeps generated files short."""
     fields = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in plain(data).items())
     write_atomically(path, "{\n" + ",\n".join(fields) + "\n}\n")
 
 
 def to_csv(rows: Iterable[Mapping[str, object]]) -> str:
-    """The first row's keys are the header."""
+    """The rows as CSV text, with the first row's keys as the header."""
     text = io.StringIO()
     writer = None
     for row in rows:
@@ -151,7 +151,7 @@ def remove_scratch(folder: Path) -> None:
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    """Afterwards the file holds all of the new content, or is as it was."""
+    """Write a file so that it holds all of the new content, or stays as it was."""
     with _scratch_for(path) as scratch:
         with scratch.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
