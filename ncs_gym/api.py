@@ -157,7 +157,7 @@ def evaluate(
                     batch_size=batch_size,
                     progress=progress,
                 )
-    return dataclasses.replace(report, notes=report.notes + placement.notes)
+    return dataclasses.replace(report, notes=[*report.notes, *placement.notes])
 
 
 def analyze(

@@ -1,7 +1,6 @@
 """The one route from whatever a user hands over to a `Policy`.
 
-Each step also returns *notes*: what a reader of the policy's score must know. A note is a
-sentence without its subject, which is the policy's name.
+Each step also returns notes on the policy, which lack their subject, the policy's name.
 """
 
 import functools
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import flatdim
 
+from ncs_gym import wording
 from ncs_gym.agents.interface import EnvInterface
 from ncs_gym.agents.names import PolicyLike, is_controller, open_named
 from ncs_gym.agents.saved_models import SavedModel, SavedWrappers, Statistics
@@ -36,6 +36,7 @@ from ncs_gym.envs.registry import DEFAULT_ENV
 from ncs_gym.envs.spaces import axes_of
 from ncs_gym.loop.task import Task
 from ncs_gym.networked.remote_actions import RemoteActions
+from ncs_gym.notes import Note, about
 from ncs_gym.plants.lti import LinearSystem, is_lti, sampled_controller
 from ncs_gym.plants.realisation import StateSpace
 from ncs_gym.policies.functions import FunctionPolicy
@@ -107,7 +108,7 @@ def make_policy(
 
 def policy_for(
     agent: object, env: AnyEnv | Task | None, options: Settings
-) -> tuple[Policy, list[str]]:
+) -> tuple[Policy, list[Note]]:
     """`make_policy`, with the notes."""
     if is_controller(agent):
         return _reference_controller(agent, env, options)
@@ -133,7 +134,7 @@ def _remote_of(env: AnyEnv | Task) -> RemoteActions | None:
 
 def user_policy(
     agent: object, interface: EnvInterface | None, env_for_factory: object
-) -> tuple[Policy, list[str]]:
+) -> tuple[Policy, list[Note]]:
     """For an agent of the user's own. Without an `interface` it is taken on trust."""
     if isinstance(agent, str | os.PathLike):
         agent = open_named(agent, env_for_factory)
@@ -144,7 +145,7 @@ def user_policy(
     if is_lti(agent):
         return _system_feedback(agent, interface), []
     policy = _as_policy(agent)
-    notes: list[str] = []
+    notes: list[Note] = []
     if interface is not None:
         policy, notes = with_training_wrappers(policy, interface)
         if type(policy) is FunctionPolicy:
@@ -209,7 +210,7 @@ def _has_flat_spaces(interface: EnvInterface) -> bool:
 
 def _reference_controller(
     name: str, env: AnyEnv | Task | None, options: Settings
-) -> tuple[Policy, list[str]]:
+) -> tuple[Policy, list[Note]]:
     if env is None:
         raise InputError(f"{name} is designed for an env: pass one, such as {DEFAULT_ENV}")
     if not isinstance(env, Task):
@@ -231,29 +232,26 @@ def _reference_controller(
 
 def _controller_behind_networked(
     name: str, env: AnyEnv, remote: RemoteActions, options: Settings
-) -> tuple[Policy, list[str]]:
+) -> tuple[Policy, list[Note]]:
     feedback, notes = _feedback(options, EnvInterface.of_inner_env(env, remote))
 
     env_name = descriptions(env)[0].name
     fitted_to = getattr(options.get("model"), "env", None)
     if isinstance(fitted_to, str) and fitted_to != env_name:
-        mismatch = f"was fitted to {fitted_to}, and predicts here for {env_name}."
+        mismatch = wording.MODEL_OF_OTHER_ENV(fitted_to=fitted_to, env=env_name)
         warnings.warn(f"the model {mismatch}", stacklevel=5)
-        notes.append(f"has a model that {mismatch}")
+        notes += about("has a model that", [mismatch])
 
     controller = for_networked_env(name, remote, feedback, options)
     if isinstance(controller, PredictingPc) and controller.needed_length > remote.packets.length:
-        too_short = (
-            "fixes actions that its packets are too short to carry, so it predicts wrongly. "
-            f"It needs sequence_length={controller.needed_length} or more."
-        )
+        too_short = wording.PC_TOO_SHORT(length=controller.needed_length)
         warnings.warn(f"pc {too_short}", stacklevel=5)
         notes.append(too_short)
     return controller, notes
 
 
-def _feedback(options: Settings, interface: EnvInterface) -> tuple[Policy | None, list[str]]:
+def _feedback(options: Settings, interface: EnvInterface) -> tuple[Policy | None, list[Note]]:
     if options.get("feedback") is None:
         return None, []
     feedback, notes = user_policy(options["feedback"], interface, env_for_factory=None)
-    return feedback, [f"has a feedback that {note}" for note in notes]
+    return feedback, about("has a feedback that", notes)

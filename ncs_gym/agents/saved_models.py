@@ -15,6 +15,7 @@ from typing import Any, Literal, TypeAlias
 import gymnasium as gym
 from gymnasium import spaces
 
+from ncs_gym import wording
 from ncs_gym.agents import zoo
 from ncs_gym.agents.files import load_agent_file, sb3_file
 from ncs_gym.agents.interface import EnvInterface
@@ -27,6 +28,7 @@ from ncs_gym.agents.training_env import (
 )
 from ncs_gym.checks import FilePath, InputError, Settings, as_integer
 from ncs_gym.envs.spaces import Space
+from ncs_gym.notes import Note
 from ncs_gym.policies.protocol import Policy
 
 MAX_FRAMES = 1000
@@ -41,7 +43,7 @@ class SavedModel:
     vecnormalize: Statistics = None
     frame_stack: int | None = None
 
-    def as_policy(self, interface: EnvInterface | None) -> tuple[Policy, list[str]]:
+    def as_policy(self, interface: EnvInterface | None) -> tuple[Policy, list[Note]]:
         """With the notes for a report."""
         path = sb3_file(self.model)
         model: Any = load_agent_file(path) if path else self.model
@@ -59,7 +61,7 @@ class SavedModel:
 
     def _completed(
         self, path: Path, model: Any, interface: EnvInterface
-    ) -> tuple["SavedModel", list[str]]:
+    ) -> tuple["SavedModel", list[Note]]:
         """With what an RL Zoo folder tells, and the env does not provide."""
         complete = self
         notes = []
@@ -67,20 +69,16 @@ class SavedModel:
         statistics = zoo.statistics_of(path)
         if statistics and self.vecnormalize is None and wrappers.isdisjoint(NORMALISERS):
             if wrappers:
-                notes.append(
-                    f"has the statistics {statistics}, which are not applied, as this env's "
-                    "wrappers may do that. If they do not, pass that file as vecnormalize."
-                )
+                notes.append(wording.ZOO_STATISTICS_UNUSED(file=str(statistics)))
             else:
                 complete = dataclasses.replace(complete, vecnormalize=statistics)
-                notes.append(f"takes its VecNormalize from {statistics}.")
+                notes.append(wording.ZOO_STATISTICS(file=str(statistics)))
         frames = _size(model.observation_space) // _size(interface.observation_space)
         if self.frame_stack is None and frames > 1 and zoo.has_setting(path, "frame_stack"):
             complete = dataclasses.replace(complete, frame_stack=frames)
-            notes.append(f"stacks {frames} frames, as in its RL Zoo settings.")
+            notes.append(wording.ZOO_FRAMES(frames=frames))
         notes += [
-            f"was trained with {setting} in its RL Zoo settings. Unless those wrappers change only "
-            "the reward, this env must have them too."
+            wording.ZOO_WRAPPERS(setting=setting)
             for setting in ("env_wrapper", "vec_env_wrapper")
             if zoo.has_setting(path, setting)
         ]

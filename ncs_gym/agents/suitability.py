@@ -6,6 +6,7 @@ import warnings
 import gymnasium as gym
 import numpy as np
 
+from ncs_gym import wording
 from ncs_gym.agents.trained import TrainedPolicy
 from ncs_gym.checks import InputError, Settings
 from ncs_gym.controllers import Controller
@@ -13,13 +14,14 @@ from ncs_gym.controllers.age_filter import AgeAwareController
 from ncs_gym.controllers.base import is_yardstick
 from ncs_gym.controllers.estimator import Estimated
 from ncs_gym.loop.task import Task
+from ncs_gym.notes import Note
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.policies.transforms import TimeFeatures, TransformedPolicy
 from ncs_gym.user_envs.containers import AnyEnv, horizon_of, task_of
 from ncs_gym.user_envs.wrapper_list import wrapper_names
 
 
-def check_suits(policy: Policy, env: AnyEnv) -> list[str]:
+def check_suits(policy: Policy, env: AnyEnv) -> list[Note]:
     """Refuses a policy for other spaces, and returns what else a reader must know."""
     task = task_of(env)
     if isinstance(policy, TrainedPolicy):
@@ -45,8 +47,8 @@ def _check_interface(interface: Settings, task: Task, origin: str) -> None:
             )
 
 
-def _start_notes(policy: TrainedPolicy, task: Task) -> list[str]:
-    """If episodes start where the policy's training never did."""
+def _start_notes(policy: TrainedPolicy, task: Task) -> list[Note]:
+    """A note, if episodes start where the policy's training never did."""
     training = policy.training
     if training.env not in gym.registry or not task.origin:
         return []
@@ -61,26 +63,20 @@ def _start_notes(policy: TrainedPolicy, task: Task) -> list[str]:
     furthest = np.abs(task.initial_state - trained.initial_state) + task.initial_spread
     if (furthest <= trained.initial_spread * (1 + 1e-9)).all():
         return []
-    return [
-        f"was trained on starts within {_starts(trained)}, and starts here within {_starts(task)}. "
-        "It may fail there: train it with an initial_spread that covers them."
-    ]
+    return [wording.OTHER_STARTS(before=_starts(trained), now=_starts(task))]
 
 
 def _starts(task: Task) -> str:
     return f"{task.initial_state.tolist()} ± {task.initial_spread.tolist()}"
 
 
-def horizon_warning(policy: object, horizon: int | None) -> str | None:
-    """For a policy that counts steps, and expects another end."""
+def horizon_warning(policy: object, horizon: int | None) -> Note | None:
+    """A note, if the policy counts its steps and expects the episode to end elsewhere."""
     expected = _expected_horizon(policy)
     if expected is None or expected == horizon:
         return None
     steps = "any number" if horizon is None else f"{horizon:,}"
-    return (
-        f"counts the steps of an episode of {expected:,}, and runs here for "
-        f"{steps}. It may let the plant go where it expects the end."
-    )
+    return wording.OTHER_HORIZON(expected=expected, steps=steps)
 
 
 def _expected_horizon(policy: object) -> int | None:

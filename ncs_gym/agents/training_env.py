@@ -14,19 +14,20 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from ncs_gym import wording
 from ncs_gym.agents.frame_stack import FrameStacked
 from ncs_gym.agents.interface import EnvInterface
 from ncs_gym.checks import Array, InputError
 from ncs_gym.envs.spaces import Space
+from ncs_gym.notes import Note
 from ncs_gym.policies.batches import Nested
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.policies.transforms import TransformedPolicy
 from ncs_gym.user_envs.containers import AnyEnv, is_closed, layers
 from ncs_gym.user_envs.scenario import identity
 from ncs_gym.user_envs.wrapper_list import WrapperInfo, wrappers_in
+from ncs_gym.wording import PASS_ITS_ENV, PASS_STATISTICS
 
-_ADVICE = "Pass the env that it was trained in"
-_IF_NONE = "If it had none, say vecnormalize=False, or --vecnormalize none."
 NORMALISERS = ("VecNormalize", "NormalizeObservation")
 
 
@@ -37,7 +38,7 @@ def training_env_of(agent: Any) -> AnyEnv | None:
 
 def with_training_wrappers(
     model: Policy, interface: EnvInterface, rebuilt_env: AnyEnv | None = None, *, guess: bool = True
-) -> tuple[Policy, list[str]]:
+) -> tuple[Policy, list[Note]]:
     """The model, with those of its wrappers that the env lacks; and notes for the report.
 
     For a saved model, `rebuilt_env` has the wrappers that are known. Unless `guess`, it had no
@@ -53,19 +54,19 @@ def with_training_wrappers(
     policy, moved = _move_into_policy(model, trained_under, missing, interface)
     lacking = missing[len(moved) :]
     if lacking:
-        problem = f"was trained inside {_names(lacking)}, which this env lacks. {_ADVICE}"
+        problem = wording.LACKS_WRAPPERS(wrappers=_names(lacking))
         surely_matters = any(one.transform or one.name == "VecNormalize" for one in lacking)
         if surely_matters:
             raise InputError(f"it {problem}")
-        cautions.append(f"{problem}, unless that is meant.")
+        cautions.append(wording.UNLESS_MEANT(problem=problem))
     if guess and rebuilt_env is not None and not _vec_normalisers(rebuilt_env):
         stacked = dataclasses.replace(interface, observation_space=rebuilt_env.observation_space)
         cautions += _guess_at_lost_wrappers(model, stacked)
-    notes = [f"takes {_names(moved)} from its own env."] if moved and not rebuilt_env else []
+    notes = [wording.TAKES_WRAPPERS(wrappers=_names(moved))] if moved and not rebuilt_env else []
     return policy, notes + _warn(cautions)
 
 
-def _warn(cautions: list[str]) -> list[str]:
+def _warn(cautions: list[Note]) -> list[Note]:
     for caution in cautions:
         warnings.warn(f"the model {caution}", stacklevel=2)
     return cautions
@@ -92,7 +93,7 @@ def _vec_normalisers(env: AnyEnv) -> list[Any]:
 
 def _compare(
     trained_under: list[WrapperInfo], present: list[WrapperInfo]
-) -> tuple[list[WrapperInfo], list[str]]:
+) -> tuple[list[WrapperInfo], list[Note]]:
     """The training wrappers that have no twin here, and how the others differ from theirs.
 
     The lists are outermost first, and twins are paired from the inside.
@@ -134,7 +135,7 @@ def _move_into_policy(
     return policy, outermost
 
 
-def _differences(trained: WrapperInfo, present: WrapperInfo) -> list[str]:
+def _differences(trained: WrapperInfo, present: WrapperInfo) -> list[Note]:
     name = trained.name
     if trained.source is present.source or trained.source is None or present.source is None:
         return []
@@ -144,13 +145,13 @@ def _differences(trained: WrapperInfo, present: WrapperInfo) -> list[str]:
                 "this env's VecNormalize has other statistics than the model's own: pass the "
                 "model's env, or call sync_envs_normalization(model.get_env(), env) first"
             )
-        return [f"was trained with other statistics in {name}, so its score is off. {_ADVICE}."]
+        return [wording.OTHER_STATISTICS(wrapper=name)]
     before = _keywords(trained.source)
     now = _keywords(present.source)
     # To try a model on another network is the very point of an evaluation.
     if name == "Networked" or before is None or now is None or not _differ(before, now):
         return []
-    return [f"was trained under {name} with {before}, and this env has {now}. {_ADVICE}."]
+    return [wording.OTHER_KEYWORDS(wrapper=name, before=str(before), now=str(now))]
 
 
 def _differ(keywords: object, other_keywords: object) -> bool:
@@ -190,12 +191,13 @@ def check_spaces(model: Policy, moved: list[WrapperInfo], interface: EnvInterfac
     ):
         raise InputError(
             f"its observation_space is {observations}, and this env's is "
-            f"{interface.observation_space}. {_ADVICE} or, after VecFrameStack, the right "
+            f"{interface.observation_space}. {PASS_ITS_ENV} or, after VecFrameStack, the right "
             "frame_stack"
         )
     if isinstance(actions, spaces.Space) and not _same_actions(actions, interface.action_space):
         raise InputError(
-            f"its action_space is {actions}, and this env's is {interface.action_space}. {_ADVICE}"
+            f"its action_space is {actions}, and this env's is {interface.action_space}. "
+            f"{PASS_ITS_ENV}"
         )
 
 
@@ -218,28 +220,24 @@ def _is_image(space: Space) -> bool:
     return space.dtype == np.uint8 and len(space.shape or ()) == 3
 
 
-def _guess_at_lost_wrappers(model: Policy, interface: EnvInterface) -> list[str]:
+def _guess_at_lost_wrappers(model: Policy, interface: EnvInterface) -> list[Note]:
     """A saved model has lost its wrappers, but SB3's private fields keep the last observations."""
     space = getattr(model, "observation_space", None)
-    from_a_file = (
-        "comes from a file, which holds no wrappers. If it had any, pass an env inside them."
-    )
     may_have_been_normalised = getattr(model, "_last_original_obs", None) is not None
     is_normalised_here = any(wrapper.name == "VecNormalize" for wrapper in interface.wrappers)
     if is_normalised_here or not may_have_been_normalised:
         is_plain_box = isinstance(space, spaces.Box) and not _is_image(space)
         if is_plain_box and space != interface.observation_space:
-            return [f"has another observation_space than this env, and {from_a_file}"]
+            return [wording.OTHER_SPACE()]
         return []
 
-    advice = "Pass the file of its statistics as vecnormalize=PATH, or --vecnormalize PATH"
     if _out_of_bounds(getattr(model, "_last_obs", None), space):  # as only a normalised one is
-        raise InputError(f"it was trained under VecNormalize, which its file lacks. {advice}")
+        raise InputError(
+            f"it was trained under VecNormalize, which its file lacks. {PASS_STATISTICS}"
+        )
     if getattr(model, "buffer_size", None):  # off-policy models keep an "original" in any case
-        return [f"{from_a_file} With VecNormalize, this score is wrong. {advice}. {_IF_NONE}"]
-    return [
-        f"was trained under VecNormalize. If that scaled observations, this is wrong. {advice}."
-    ]
+        return [wording.MAY_LACK_STATISTICS()]
+    return [wording.LACKS_STATISTICS()]
 
 
 def _out_of_bounds(observations: Array | None, space: object) -> bool:

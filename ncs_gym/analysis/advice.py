@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ncs_gym.analysis.figures import figures_of
 from ncs_gym.analysis.long_runs import Trial, long_runs
 from ncs_gym.analysis.obstacles import obstacles
-from ncs_gym.analysis.packet_length import NEAR_BEST, Designer, LengthSweep, with_length
+from ncs_gym.analysis.packet_length import NEAR_BEST, Designer, LengthSweep
 from ncs_gym.evaluation.caveats import hopeless_sensor
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.packets import MAX_REACH
@@ -37,7 +37,7 @@ def advise(
     @functools.cache
     def trial_at(length: int) -> Trial | None:
         try:
-            sized = with_length(task, length)
+            sized = task.changed(sequence_length=length)
             return long_runs(design(sized), sized, horizon)
         except (NotStabilisableError, TooLargeError, UndecidedError):
             return None
@@ -70,7 +70,7 @@ def advise(
     if not best.disturbed:
         return _no_length(f"Here {best}.", best)
     if not best.holds:
-        causes = obstacles(design, with_length(task, longest), horizon)
+        causes = obstacles(design, task.changed(sequence_length=longest), horizon)
         return _no_length(f"Even with a length of {longest}, {best}. {causes}", best)
     if _is_unstable(design, task, sweep, length=longest):
         reason = f"Even with a length of {longest}, the theory finds it unstable. Then {best}."
@@ -99,7 +99,7 @@ def _is_unstable(design: Designer, task: Task, sweep: LengthSweep, length: int) 
     swept = [point for point in sweep.points if point.sequence_length <= length]
     if swept and (sweep.complete or swept[-1].sequence_length == length):
         return swept[-1].stable is False
-    sized = with_length(task, length).without_sensor
+    sized = task.changed(sequence_length=length).without_sensor
     try:
         return figures_of(design(sized), sized, horizon=1).stable is False
     except NotStabilisableError:

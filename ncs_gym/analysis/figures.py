@@ -3,20 +3,21 @@
 import math
 from typing import NamedTuple
 
+from ncs_gym import wording
 from ncs_gym.controllers import Controller
 from ncs_gym.controllers.age_filter import AgeAwareController
 from ncs_gym.controllers.base import task_for
 from ncs_gym.controllers.estimator import Estimated
 from ncs_gym.evaluation.caveats import age_is_visible, drops_late_packets, hopeless_sensor, links_of
-from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH, Task
+from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import IndependentNetwork, Network
+from ncs_gym.networks.packets import MAX_SEQUENCE_LENGTH
+from ncs_gym.notes import Note
 from ncs_gym.plants.plant import LinearPlant
 from ncs_gym.theory import UndecidedError, age_law, closed_loop
 from ncs_gym.theory.moments import STABLE_BELOW
 from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
 from ncs_gym.theory.true_age import is_markov, outage_persistence
-
-INDEPENDENT_DELAYS = "delays were independent"
 
 
 class Figures(NamedTuple):
@@ -24,8 +25,8 @@ class Figures(NamedTuple):
     long_run_cost: float | None = None
     spectral_radius: float | None = None
     stable: bool | None = None
-    stand_in: str | None = None
-    """What the figures assume that is not so. None if they are exact."""
+    assumed: tuple[Note, ...] = ()
+    """What the figures assume that is not so. It is empty if they are exact."""
     undecided: str | None = None
     """Why a figure is missing."""
 
@@ -38,12 +39,12 @@ def figures_of(controller: Controller, task: Task, horizon: int) -> Figures:
     if isinstance(controller, Estimated):
         if not is_hopeless(task):
             return Figures(expected_cost=math.nan)
-        assumed = stand_in(task, knows_age=False) if drops_late_packets(task) else None
+        assumed = assumptions(task, knows_age=False) if drops_late_packets(task) else ()
         return unstable_figures(assumed)
 
     loop = closed_loop(task, controller.law)
-    assumed = stand_in(task, knows_age=isinstance(controller, AgeAwareController))
-    figures = Figures(expected_cost=loop.episode_cost(horizon), stand_in=assumed)
+    assumed = assumptions(task, knows_age=isinstance(controller, AgeAwareController))
+    figures = Figures(expected_cost=loop.episode_cost(horizon), assumed=assumed)
     if loop.time_varying:
         return figures
     # Each of these may be undecided, and those before it then still stand.
@@ -62,25 +63,25 @@ def is_marginal(radius: float) -> bool:
     return abs(radius - 1) <= 1 - STABLE_BELOW
 
 
-def unstable_figures(assumed: str | None = None) -> Figures:
-    """For a loop that cannot be stable, and whose radius is not known."""
-    return Figures(expected_cost=math.inf, long_run_cost=math.inf, stable=False, stand_in=assumed)
+def unstable_figures(assumed: tuple[Note, ...] = ()) -> Figures:
+    """The figures of a loop that cannot be stable, and whose radius is not known."""
+    return Figures(expected_cost=math.inf, long_run_cost=math.inf, stable=False, assumed=assumed)
 
 
-def stand_in(task: Task, knows_age: bool) -> str | None:
-    """What the theory has to assume, as the words after "if"."""
+def assumptions(task: Task, knows_age: bool) -> tuple[Note, ...]:
+    """What the theory has to assume of this task, though it is not so."""
     assumed = []
     if not isinstance(task.plant, LinearPlant):
-        assumed.append("the plant were linear")
+        assumed.append(wording.IF_LINEAR())
     if knows_age and not isinstance(task.network, IndependentNetwork):
-        assumed.append("the age were a Markov chain")
+        assumed.append(wording.IF_AGE_IS_MARKOV())
     elif not links_are_markov(task):
-        assumed.append(INDEPENDENT_DELAYS)
+        assumed.append(wording.IF_INDEPENDENT())
     if drops_late_packets(task):
-        assumed.append("the latest packets were lost")
+        assumed.append(wording.IF_LATE_ARE_LOST())
     if knows_age and not age_is_visible(task):
-        assumed.append("the age were known")
-    return " and ".join(assumed) or None
+        assumed.append(wording.IF_AGE_IS_KNOWN())
+    return tuple(assumed)
 
 
 def empty_share(network: Network, sequence_length: int) -> float:
@@ -102,31 +103,20 @@ def outgrows_outages(task: Task) -> bool:
     return is_markov(task.network) and outages_defeat_control(task, persistence)
 
 
-def outage_note(task: Task) -> str:
-    """For a plant that `outgrows_outages`."""
+def outage_note(task: Task) -> Note:
+    """Why no controller holds a plant that `outgrows_outages`."""
     persistence = outage_persistence(task.network, task.packets.reach)
-    odds = (
-        f"an outage goes on with probability {persistence:.4f} a step, and the plant allows "
-        f"{bearable_loss(task):.4f}"
-    )
+    odds = wording.ODDS(persistence=persistence, bearable=bearable_loss(task))
     if task.packets.too_late(task.network):
-        return f"With the latest packets counted as lost, no controller holds this plant: {odds}."
+        return wording.HOPELESS_IF_LATE_ARE_LOST(odds=odds)
     with_longest_packets = outage_persistence(task.network, MAX_SEQUENCE_LENGTH)
     if not outages_defeat_control(task, with_longest_packets):
-        return (
-            f"Packets of {task.sequence_length} entries are too short for any controller, as most "
-            f"come too late to act: {odds}. Longer packets can help."
-        )
+        return wording.PACKETS_TOO_SHORT(length=task.sequence_length, odds=odds)
     if task.network.delay_law[MAX_SEQUENCE_LENGTH:].any():
-        return f"Even packets of {MAX_SEQUENCE_LENGTH} entries are too short here: {odds}."
-    return f"No controller can stabilise this loop: {odds}."
+        return wording.LONGEST_PACKETS_TOO_SHORT(length=MAX_SEQUENCE_LENGTH, odds=odds)
+    return wording.HOPELESS(odds=odds)
 
 
-def loss_note(task: Task) -> str:
+def loss_note(task: Task) -> Note:
     loss = bearable_loss(task)
-    if loss > 1 - 1e-9:
-        return "The plant has no growing mode, so in theory it bears any packet loss below 100%."
-    return (
-        f"The plant bears a packet loss of at most {100 * loss:.4g}%, with independent losses, "
-        "long packets and no input limit."
-    )
+    return wording.BEARS_ANY_LOSS() if loss > 1 - 1e-9 else wording.BEARS_LOSS(percent=100 * loss)

@@ -12,29 +12,14 @@ from ncs_gym.controllers.base import task_for
 from ncs_gym.controllers.compensator import Compensator
 from ncs_gym.controllers.vci import VirtualControlInputs
 from ncs_gym.envs.seeds import episode_keys
-from ncs_gym.evaluation.rollouts import Rollout
-from ncs_gym.evaluation.settling import (
-    Runs,
-    Settling,
-    judge_settling,
-    may_not_settle,
-    with_nonlinear_noise,
-)
-from ncs_gym.loop.runaway import usual_loop, usual_sizes
-from ncs_gym.loop.tally import Tally
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import ReplayNetwork
 from ncs_gym.plants.plant import MAX_MAGNITUDE, LinearPlant, spectral_radius
-
-_RUNS = 400
-_TIME_CONSTANTS = 20  # that a run should last
-_FEWEST_STEPS = 1000  # and a run's length is a multiple of this
-_MOST_STEPS = 10_000
-_LONGEST_FOLLOW_UP = 40_000  # steps, for runs that are still growing
-# Runs are still growing if their second half strays further than both of these.
-_GROWTH = 1.3  # times as far as their first half
-_NOTABLE = 2.0  # times a state's usual size
-_HOPELESS = 1e9  # times a state's usual size: such a run ends, so that its numbers stay finite
+from ncs_gym.survival.judge import fates_of, running_away
+from ncs_gym.survival.runs import Runs
+from ncs_gym.survival.settling import with_nonlinear_noise
+from ncs_gym.survival.sizes import sizes_under, usual_loop, usual_sizes
+from ncs_gym.survival.thresholds import THRESHOLDS
 
 
 @dataclass(frozen=True)
@@ -97,16 +82,17 @@ class Trial:
 
 
 def run_length(task: Task, controller: Controller | None = None) -> int:
-    """Many time constants of the loop without a network."""
+    """The steps of a long run: many time constants of the loop without a network."""
     loops = [usual_loop(task)]
     if isinstance(controller, Compensator):
         loops.append(controller.ideal_step)
     slowest_rate = min(abs(1 - spectral_radius(loop)) for loop in loops)
-    steps = _TIME_CONSTANTS / max(slowest_rate, 1e-9)
+    steps = THRESHOLDS.time_constants / max(slowest_rate, 1e-9)
     # The second half of a run should come after the last set-point and load.
     for schedule in task.schedules.values():
         steps = max(steps, 2 * schedule.steps.max(initial=0))
-    return min(_FEWEST_STEPS * math.ceil(steps / _FEWEST_STEPS), _MOST_STEPS)
+    rounded_up = THRESHOLDS.shortest_run * math.ceil(steps / THRESHOLDS.shortest_run)
+    return min(rounded_up, THRESHOLDS.longest_run)
 
 
 def long_runs(controller: Controller, task: Task, horizon: int) -> Trial:
@@ -114,10 +100,10 @@ def long_runs(controller: Controller, task: Task, horizon: int) -> Trial:
     steps = run_length(task, controller)
     sizes = usual_sizes(task)
     if isinstance(controller, Compensator) and spectral_radius(controller.ideal_step) < 1:
-        sizes = np.fmax(sizes, controller.ideal_sizes())  # it need not aim for what LQR does
+        sizes = np.fmax(sizes, sizes_under(controller))  # it need not aim for what LQR does
     while True:
         trial, is_open = _run_trial(controller, task, horizon=horizon, steps=steps, sizes=sizes)
-        if trial.failures or not is_open or 2 * steps > _LONGEST_FOLLOW_UP:
+        if trial.failures or not is_open or 2 * steps > THRESHOLDS.longest_follow_up:
             return trial
         # A slow divergence or recovery, or a long spell of bad delays, takes longer to show.
         steps *= 2
@@ -148,34 +134,33 @@ def _run_trial(
     # A crashed run keeps all its cost.
     second_half_costs = tally.costs - first_half_costs * ~tally.ended
     peaks = np.fmax(np.maximum(early_peaks, late_peaks), np.abs(tally.last_states).max(axis=1))
-    watched = Runs(rollout)
-    if tally.running_away(sizes).any() and not isinstance(task.plant, LinearPlant):
-        sizes = with_nonlinear_noise(watched, sizes)
+    if running_away(rollout, sizes).any() and not isinstance(task.plant, LinearPlant):
+        sizes = with_nonlinear_noise(rollout, sizes)
     early_excursion = (early_peaks / sizes).max()
     late_excursion = (late_peaks / sizes).max()
     excursions = peaks / sizes
     worst = int(excursions.argmax())
-    ran_away = crashed_or_ran_away(tally, sizes)
-    settling = settling_of(watched, tally, ran_away)
+    has_grown = late_excursion > max(THRESHOLDS.growth * early_excursion, THRESHOLDS.notable_growth)
+    fates = fates_of(rollout, sizes)
     trial = Trial(
         runs=runs,
         steps=steps,
-        failures=int((ran_away | settling.fails).sum()),
+        failures=int(fates.lost.sum()),
         episode_cost=float(episode_costs.mean()),
         long_run_cost=float(second_half_costs.mean()) / half,
         worst_state=worst,
         worst_value=float(peaks[worst]),
         worst_excursion=float(excursions[worst]),
         saturation_share=float(tally.saturated_steps.sum() / tally.steps.sum()),
-        still_growing=bool(late_excursion > max(_GROWTH * early_excursion, _NOTABLE)),
-        unsettled=int((settling.fails & ~ran_away).sum()),
+        still_growing=bool(has_grown),
+        unsettled=int(fates.unsettled.sum()),
     )
-    return trial, trial.still_growing or bool(settling.is_unfinished.any())
+    return trial, trial.still_growing or bool(fates.is_unfinished.any())
 
 
 def _spread_over_traces(task: Task, half: int) -> tuple[Task, int]:
     """The task with its traces replayed evenly, and enough runs to cover them in `half` steps."""
-    runs = _RUNS
+    runs = THRESHOLDS.runs
     if task.sensor and isinstance(task.sensor.network, ReplayNetwork):
         # Where both links replay one trace, an outage then hits both at once.
         delays = task.sensor.network.delays
@@ -184,34 +169,22 @@ def _spread_over_traces(task: Task, half: int) -> tuple[Task, int]:
     if isinstance(task.network, ReplayNetwork):
         delays = task.network.delays
         runs = max(runs, math.ceil(len(delays) / half))
-        task = task.on_network(_EvenReplay(delays))
+        task = task.changed(network=_EvenReplay(delays))
     return task, runs
 
 
-def start_runs(controller: Controller, task: Task, steps: int, runs: int, sizes: Array) -> Rollout:
-    """`sizes` are the states' usual ones."""
+def start_runs(controller: Controller, task: Task, steps: int, runs: int, sizes: Array) -> Runs:
+    """Long runs at their first step. `sizes` are the states' usual ones."""
     if task.has_default_state_limit:  # which means something else in each unit
-        task = task.changed(state_limit=np.minimum(_HOPELESS * sizes, MAX_MAGNITUDE))
+        task = task.changed(state_limit=np.minimum(THRESHOLDS.hopeless * sizes, MAX_MAGNITUDE))
     # VCI's recursive form is the faster one.
     policy = controller.recursive if isinstance(controller, VirtualControlInputs) else controller
-    return Rollout(policy, task, horizon=steps, keys=episode_keys(0, runs), watched=runs)
-
-
-def crashed_or_ran_away(tally: Tally, sizes: Array) -> Array:
-    return tally.ended | tally.running_away(sizes)
-
-
-def settling_of(runs: Runs, tally: Tally, ran_away: Array) -> Settling:
-    """For runs from `start_runs`, with their finished `tally`. Those that ran away need no twin."""
-    if not may_not_settle(runs.task, bool(tally.saturated.any())):
-        nobody = np.zeros_like(ran_away)
-        return Settling(fails=nobody, is_unfinished=nobody)
-    return judge_settling(runs, runs.noisy._replace(crashed=ran_away), can_wait=True)
+    return Runs(policy, task, horizon=steps, keys=episode_keys(0, runs))
 
 
 def without_input_limit(task: Task) -> Task:
     wide = np.minimum(1e9 * task.input_unit, MAX_MAGNITUDE)
-    return dataclasses.replace(task, max_input=wide, min_input=None)
+    return task.changed(max_input=wide, min_input=-wide)
 
 
 class _EvenReplay(ReplayNetwork):

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ncs_gym import storage
+from ncs_gym import storage, wording
 from ncs_gym.analysis.advice import Advice, advise
-from ncs_gym.analysis.figures import empty_share, loss_note, stand_in
+from ncs_gym.analysis.figures import assumptions, empty_share, loss_note
 from ncs_gym.analysis.long_runs import Trial
 from ncs_gym.analysis.packet_length import (
     NO_SWEEP,
@@ -29,6 +29,7 @@ from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import IndependentNetwork
 from ncs_gym.networks.packets import WHEN_EMPTY
 from ncs_gym.networks.settings import read_measured, rounding_notes
+from ncs_gym.notes import Note, joined
 from ncs_gym.reports.progress import Progress, no_progress
 from ncs_gym.reports.tables import Table, number
 from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
@@ -203,7 +204,7 @@ def analyze_network(
         lengths[other_kind], note = _other_actuator(controller, scenario, when_empty=other_kind)
         notes.append(note)
 
-        exact = stand_in(task, knows_age=False) is None and not task.has_signals
+        exact = not assumptions(task, knows_age=False) and not task.has_signals
         advice = advise(_designer(controller), task, scenario.horizon, sweep=sweep, exact=exact)
         lengths[task.when_empty] = advice.length
         trial = advice.trial
@@ -239,26 +240,18 @@ def analyze_network(
     )
 
 
-def _conversion_notes(trace: Trace, task: Task, *, one_way: bool, both_ways: bool) -> list[str]:
-    step_ms = 1000 * task.dt
-    direction = (
-        "Latencies are taken as one-way."
-        if one_way
-        else "Latencies are taken as round trips and halved (--one-way if they are not)."
-    )
+def _conversion_notes(trace: Trace, task: Task, *, one_way: bool, both_ways: bool) -> list[Note]:
+    sentences = [wording.ONE_WAY() if one_way else wording.HALVED()]
     if both_ways:
-        direction += " Each link gets that delay, and every loss."
+        sentences.append(wording.BOTH_WAYS())
     elif task.sensor is None:
-        direction += (
-            " Every loss counts against the way out, and measurements come at once "
-            "(--both-ways if they do not)."
-        )
-    notes = [f"{direction} They are rounded up to steps of {step_ms:g} ms."]
+        sentences.append(wording.ONLY_WAY_OUT())
+    notes = [joined([*sentences, wording.ROUNDED_UP(step_ms=1000 * task.dt)])]
     notes += measured_notes({"The network": task.measured["network"]}, task.dt)
     notes += rounding_notes(task.settings, task.dt)
     notes += late_notes(links_of(task))
     if trace.packets is not None and trace.packets < _FEW_PACKETS:
-        notes.append(f"With only {trace.packets} packets, rare delays and losses may be missing.")
+        notes.append(wording.FEW_PACKETS(packets=trace.packets))
     return notes
 
 
@@ -269,17 +262,15 @@ def _designer(controller: str) -> Designer:
 
 def _other_actuator(controller: str, scenario: Scenario, when_empty: str) -> tuple[int | None, str]:
     """The length for an actuator of another kind, and a note that gives it."""
-    task = dataclasses.replace(scenario.task, when_empty=when_empty, warm_start=False)
+    task = scenario.task.changed(when_empty=when_empty, warm_start=False)
     advice = advise(_designer(controller), task, scenario.horizon, sweep=NO_SWEEP, exact=False)
 
-    kind = "holds its last input" if when_empty == "hold" else "falls back on the default input"
-    opening = f'With an actuator that {kind} (when_empty="{when_empty}"), {controller}'
+    opening = wording.HOLDING_ACTUATOR if when_empty == "hold" else wording.DEFAULTING_ACTUATOR
+    finding = wording.GETS_NO_LENGTH(reason=advice.reason)
     if advice.length:
-        finding = f"needs a length of {advice.length}."
-    else:
-        finding = f"gets no length. {advice.reason}"
+        finding = wording.NEEDS_LENGTH(length=advice.length)
     late = late_notes({"actuator": (task.packets, task.network)})
-    return advice.length, " ".join([opening, finding, *late])
+    return advice.length, joined([opening(), controller, finding, *late])
 
 
 def _advice_in_words(controller: str, advice: Advice, task: Task) -> str:

@@ -1,24 +1,15 @@
 """Names what is in the way where no packet length holds a plant."""
 
-import dataclasses
-
 import numpy as np
 
-from ncs_gym.analysis.long_runs import (
-    crashed_or_ran_away,
-    long_runs,
-    run_length,
-    settling_of,
-    start_runs,
-    without_input_limit,
-)
+from ncs_gym.analysis.long_runs import long_runs, run_length, start_runs, without_input_limit
 from ncs_gym.analysis.packet_length import Designer
 from ncs_gym.checks import Array
 from ncs_gym.controllers.vci import vci
-from ncs_gym.evaluation.settling import Runs
-from ncs_gym.loop.runaway import usual_sizes
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import LOST, transparent_network
+from ncs_gym.survival.judge import fates_of
+from ncs_gym.survival.sizes import usual_sizes
 from ncs_gym.theory.true_age import sampled_ages
 
 _GAPS = 24  # lengths of an outage that are tried, at most
@@ -72,16 +63,16 @@ def survived_gap(task: Task, longest: int) -> int | None:
     gaps = np.unique(np.geomspace(1, longest + 1, _GAPS).round().astype(int)) - 1
     calm_steps = run_length(task) // 2  # before the gap, and again after it
     steps = 2 * calm_steps + longest
-    perfect = dataclasses.replace(task, network=transparent_network(), sensor=None)
-    interrupted = perfect.on_network(_OneOutage(calm_steps, gaps))
+    perfect = task.changed(
+        network=transparent_network(), sensor=None, sequence_length=task.sequence_length
+    )
+    interrupted = perfect.changed(network=_OneOutage(calm_steps, gaps))
     sizes = usual_sizes(task)
     rollout = start_runs(
         vci(perfect), interrupted, steps=steps, runs=len(gaps) * _RUNS_A_GAP, sizes=sizes
     )
-    tally = rollout.advance(steps)
-    ran_away = crashed_or_ran_away(tally, sizes)
-    failed_runs = ran_away | settling_of(Runs(rollout), tally, ran_away).fails
-    failed_gaps = failed_runs.reshape(-1, len(gaps)).any(axis=0)
+    rollout.advance(steps)
+    failed_gaps = fates_of(rollout, sizes).lost.reshape(-1, len(gaps)).any(axis=0)
     # A gap counts only if all shorter ones are survived too.
     survived = np.logical_and.accumulate(~failed_gaps)
     return int(gaps[survived][-1]) if survived.any() else None

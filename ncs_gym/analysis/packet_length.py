@@ -68,14 +68,6 @@ NO_SWEEP = LengthSweep(
 """Where the theory has nothing to say."""
 
 
-def with_length(task: Task, length: int) -> Task:
-    origin = None
-    if task.origin is not None:
-        builder, settings = task.origin
-        origin = (builder, {**settings, "sequence_length": length})
-    return dataclasses.replace(task, sequence_length=length, origin=origin)
-
-
 def sweep_for_advice(
     design: Designer, task: Task, horizon: int, progress: Progress = no_progress
 ) -> LengthSweep:
@@ -106,7 +98,7 @@ def _sweep_lengths(design: Designer, task: Task, horizon: int, progress: Progres
             points.append(dataclasses.replace(points[-1], sequence_length=length))
             continue
 
-        sized = with_length(task, length)
+        sized = task.changed(sequence_length=length)
         try:
             controller = design(sized)
             figures = figures_of(controller, sized, horizon)

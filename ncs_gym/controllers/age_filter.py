@@ -5,9 +5,7 @@ import numpy as np
 from ncs_gym.checks import Array
 from ncs_gym.controllers.base import Controller, Memory, as_stored
 from ncs_gym.controllers.target import Target
-from ncs_gym.loop.observation import (
-    AGE,
-)
+from ncs_gym.loop.observation import AGE
 from ncs_gym.loop.task import Task
 from ncs_gym.theory import AgeGains, age_transitions
 

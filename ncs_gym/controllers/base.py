@@ -7,9 +7,7 @@ from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError, as_array
 from ncs_gym.controllers.target import Target
-from ncs_gym.loop.observation import (
-    OBSERVATION,
-)
+from ncs_gym.loop.observation import OBSERVATION
 from ncs_gym.loop.task import Task
 from ncs_gym.policies.batches import FLAT, is_single
 from ncs_gym.policies.protocol import check_observation

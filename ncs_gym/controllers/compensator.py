@@ -5,7 +5,6 @@ import numpy as np
 from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers.base import Controller, Memory
 from ncs_gym.controllers.target import Target
-from ncs_gym.loop.runaway import first_moments, load_peaks, loop_sizes
 from ncs_gym.loop.task import Task
 from ncs_gym.plants.lti import LinearSystem, sampled_controller
 from ncs_gym.plants.realisation import StateSpace
@@ -104,18 +103,6 @@ class Compensator(Controller):
         plant = self.task.plant
         outputs = self.task.output_matrix
         return np.block([[plant.A + plant.B @ D @ outputs, plant.B @ C], [B @ outputs, A]])
-
-    def ideal_sizes(self) -> Array:
-        """The sizes of the plant's states in that loop, which must be stable."""
-        task = self.task
-        A, B, _, D = self.system
-        start = np.pad(first_moments(task), (0, len(A)))
-        noise = np.pad(task.noise_cov, (0, len(A)))
-        if task.sensor:
-            sensor_noise_effect = np.vstack([task.plant.B @ D, B]) * task.sensor.noise_std
-            noise += sensor_noise_effect @ sensor_noise_effect.T
-        sizes = loop_sizes(self.ideal_step, start, noise)[: task.states]
-        return np.fmax(sizes, load_peaks(task, self.ideal_step))
 
     def _first_memory(self, observations: Array) -> Memory:
         return (np.zeros((len(self.system.A), observations.shape[1])),)

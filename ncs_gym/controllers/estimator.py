@@ -14,9 +14,7 @@ from ncs_gym.checks import Array, InputError
 from ncs_gym.controllers.age_filter import AgeAwareController
 from ncs_gym.controllers.base import Controller, Memory
 from ncs_gym.controllers.target import Target
-from ncs_gym.loop.observation import (
-    OBSERVATION_AGE,
-)
+from ncs_gym.loop.observation import OBSERVATION_AGE
 from ncs_gym.loop.task import Task
 from ncs_gym.policies.transforms import Transform
 from ncs_gym.theory import LinearLaw, age_law

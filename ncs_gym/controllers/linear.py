@@ -3,10 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ncs_gym import wording
 from ncs_gym.checks import Array, InputError, as_array, as_vector
 from ncs_gym.controllers.base import Controller, Memory
 from ncs_gym.controllers.target import Target
 from ncs_gym.loop.task import Task
+from ncs_gym.notes import Note
 from ncs_gym.plants.plant import spectral_radius
 from ncs_gym.theory import LinearLaw
 
@@ -22,18 +24,15 @@ def _stabilises_as_k(task: Task, gain: Array) -> bool:
     return has_its_shape and spectral_radius(task.plant.A - task.plant.B @ K) < 1
 
 
-def sign_notes(policy: object) -> list[str]:
-    """For a user's gain that looks like an LQR's K, which has another sign and unit."""
+def sign_notes(policy: object) -> list[Note]:
+    """A note, if a user's gain looks like an LQR's K, which has another sign and unit."""
     if type(policy) is not LinearPolicy or not _stabilises_as_k(policy.task, policy.gain):
         return []
     plant = policy.task.plant
     as_given = plant.A + plant.B * policy.task.input_unit @ policy.gain
     if spectral_radius(as_given) <= spectral_radius(plant.A - plant.B @ policy.gain):
         return []
-    return [
-        "is read as action = gain·observation, with a plus sign and in units of the input limit. "
-        f"As u = −K x it would be stable without a network. {HOW_TO_PASS_K}."
-    ]
+    return [wording.LOOKS_LIKE_K(advice=HOW_TO_PASS_K)]
 
 
 class LinearPolicy(Controller):

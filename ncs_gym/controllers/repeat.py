@@ -25,4 +25,4 @@ class TransparentLink(Repeat):
     """`cs`, which is scored on the true state, with zero delay and no loss."""
 
     def runs_on(self, task: Task) -> Task:
-        return task.without_sensor.on_network(transparent_network())
+        return task.changed(sensor=None, network=transparent_network())

@@ -9,10 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.loop.observation import (
-    OBSERVATION,
-    SETPOINT,
-)
+from ncs_gym.loop.observation import OBSERVATION, SETPOINT
 from ncs_gym.loop.task import Task
 from ncs_gym.policies.transforms import Transform
 

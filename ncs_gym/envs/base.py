@@ -15,9 +15,7 @@ from ncs_gym.checks import Array, InputError, Settings, keywords_of, require, un
 from ncs_gym.envs.published import Published, TaskDescription
 from ncs_gym.loop.disturbances import Script, read_script
 from ncs_gym.loop.loop import Loop
-from ncs_gym.loop.observation import (
-    ObservationLayout,
-)
+from ncs_gym.loop.observation import ObservationLayout
 from ncs_gym.loop.tally import Record, Tally
 from ncs_gym.loop.task import Task, build_task
 from ncs_gym.networks.settings import as_json_data

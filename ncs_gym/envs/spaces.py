@@ -6,12 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from ncs_gym.checks import Array
-from ncs_gym.loop.observation import (
-    AGE,
-    OBSERVATION_AGE,
-    PENDING,
-    ObservationLayout,
-)
+from ncs_gym.loop.observation import AGE, OBSERVATION_AGE, PENDING, ObservationLayout
 from ncs_gym.loop.task import Task
 from ncs_gym.policies.batches import Axes
 

@@ -14,6 +14,7 @@ from ncs_gym.envs.spaces import action_bounds
 from ncs_gym.evaluation.driver import Driver, driver_for
 from ncs_gym.evaluation.rollouts import blamed_on
 from ncs_gym.loop.tally import Record
+from ncs_gym.notes import Note, about
 from ncs_gym.policies.batches import (
     Nested,
     checked_actions,
@@ -140,7 +141,7 @@ class _CheckedActor:
 
 def play_all(
     policies: Mapping[str, InEnv], horizon: int, episodes: int, first_seed: int, progress: Progress
-) -> tuple[dict[str, list[Record]], list[str]]:
+) -> tuple[dict[str, list[Record]], list[Note]]:
     """Each policy's episodes, and what a reader must know."""
     played = {}
     notes = []
@@ -164,11 +165,11 @@ def probed(policy: Policy) -> Policy:
     return policy if isinstance(policy, Controller) else MemoryProbe(policy)
 
 
-def memory_notes(policies: Mapping[str, Policy]) -> list[str]:
+def memory_notes(policies: Mapping[str, Policy]) -> list[Note]:
     """For `probed` policies, once they have played."""
     notes = []
     for name, policy in policies.items():
         if isinstance(policy, MemoryProbe):
             with blamed_on(name):
-                notes += [f"{name} {note}" for note in policy.check()]
+                notes += about(name, policy.check())
     return notes

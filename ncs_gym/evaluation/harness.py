@@ -5,40 +5,28 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ncs_gym import wording
 from ncs_gym.agents.suitability import horizon_warning
 from ncs_gym.checks import InputError, Settings
 from ncs_gym.controllers import CONTROLLERS, Controller, make_controller
 from ncs_gym.controllers.base import is_yardstick
 from ncs_gym.controllers.linear import sign_notes
 from ncs_gym.envs.seeds import first_episode_seed
-from ncs_gym.evaluation.caveats import (
-    POOR_GUIDE,
-    agent_crash_notes,
-    floor_if_it_holds,
-    giving_up_notes,
-    late_notes,
-    limit_notes,
-    links_of,
-    measured_notes,
-    mostly_crashes,
-    unsound_mean_notes,
-    weight_notes,
-)
+from ncs_gym.evaluation import caveats
 from ncs_gym.evaluation.evaluator import InEnv, column, memory_notes, play_all, probed
 from ncs_gym.evaluation.report import Report, Result, TrackingResult
 from ncs_gym.evaluation.rollouts import Outcome, blamed_on, run_paired
-from ncs_gym.evaluation.settling import JUDGED_EPISODES, judge_first_episodes, settling_notes
 from ncs_gym.evaluation.step_response import StepFigures, method_note, signal_notes, step_figures
 from ncs_gym.loop.tally import Record
 from ncs_gym.networks.settings import rounding_notes
+from ncs_gym.notes import Note, about
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.reports.progress import Progress, no_progress
 from ncs_gym.reports.statistics import paired_ratio, standard_error
+from ncs_gym.survival.judge import EpisodeJudge
+from ncs_gym.survival.thresholds import THRESHOLDS
 from ncs_gym.user_envs.scenario import Scenario
 from ncs_gym.user_envs.wrapper_list import wrapper_names
-
-_NO_VCI = "There is no ratio to VCI, as LQR cannot stabilise the linear model of this plant."
-_NO_PLAN_FOR_LIMIT = "Of the reference controllers only mpc plans for the input limit."
 
 
 def score(
@@ -57,13 +45,9 @@ def score(
     reference, playing = _with_reference(policies, scenario)
     first_seed = first_episode_seed(seed)
     outcomes, notes = _play(playing, scenario, episodes, first_seed, batch_size, progress)
-    for name, policy in policies.items():
-        if not isinstance(policy, InEnv):
-            judge_first_episodes(
-                policy, outcomes[name], task, horizon=scenario.horizon, first_seed=first_seed
-            )
+    losses = {name: outcomes[name].losses(scenario.horizon, first_seed) for name in policies}
     reference_costs = None if reference is None else outcomes[reference].costs
-    floor, floor_notes = floor_if_it_holds(task, scenario.horizon)
+    floor, floor_notes = caveats.floor_if_it_holds(task, scenario.horizon)
     notes += floor_notes
     if task.tracking:
         notes.append(method_note(task, scenario.horizon))
@@ -82,7 +66,7 @@ def score(
                 step, step_notes = step_figures(
                     policy, task, horizon=scenario.horizon, episodes=episodes, first_seed=first_seed
                 )
-            notes += [f"{name} {note}" for note in step_notes]
+            notes += about(name, step_notes)
         results.append(
             (TrackingResult if task.tracking else Result)(
                 policy=name,
@@ -100,31 +84,36 @@ def score(
                 **step._asdict(),
             )
         )
-        notes += [f"{name} {note}" for note in _policy_notes(policy, scenario)]
+        notes += about(name, _policy_notes(policy, scenario))
 
     reported = {name: outcomes[name] for name in policies}
     failed_agents = {
         name: outcome
         for name, outcome in reported.items()
-        if mostly_crashes(outcome) and not isinstance(policies[name], Controller)
+        if outcome.failures > episodes / 2 and not isinstance(policies[name], Controller)
     }
     others = {name: outcome for name, outcome in reported.items() if name not in failed_agents}
-    notes += agent_crash_notes(failed_agents, task)
-    notes += limit_notes(others, task, _NO_PLAN_FOR_LIMIT if floor is None else POOR_GUIDE)
-    notes += weight_notes(task)
-    notes += unsound_mean_notes(reported)
-    notes += settling_notes(reported, task)
-    notes += late_notes(links_of(task))
-    notes += measured_notes(task.measured, task.dt)
+    notes += caveats.limit_notes(failed_agents, task, wording.HOW_TO_TRAIN)
+    consequence = wording.ONLY_MPC_PLANS if floor is None else wording.POOR_GUIDE
+    notes += caveats.limit_notes(others, task, consequence)
+    notes += caveats.weight_notes(task)
+    notes += caveats.runaway_notes(losses, episodes)
+    for name, outcome in reported.items():
+        notes += caveats.unsound_mean_notes(name, outcome.costs)
+    notes += caveats.settling_notes(losses, task)
+    notes += caveats.late_notes(caveats.links_of(task))
+    notes += caveats.measured_notes(task.measured, task.dt)
     notes += rounding_notes(task.settings, task.dt)
-    notes += [_NO_VCI] if reference is None else giving_up_notes(outcomes[reference])
+    notes += (
+        [wording.NO_VCI()] if reference is None else caveats.giving_up_notes(outcomes[reference])
+    )
     return Report(
         **scenario.describe(),
         options=dict(options or {}),
         episodes=int(episodes),
         seed=int(seed),
         floor=floor,
-        notes=notes,
+        notes=list(notes),
         results=results,
         reference_costs=reference_costs if per_episode else None,
         trace_sha256=scenario.digests,
@@ -146,18 +135,18 @@ def _with_reference(
     return name, {**policies, name: make_controller("vci", scenario.task, scenario.horizon)}
 
 
-def _policy_notes(policy: Policy | InEnv, scenario: Scenario) -> list[str]:
+def _policy_notes(policy: Policy | InEnv, scenario: Scenario) -> list[Note]:
     notes = sign_notes(policy)
     if is_yardstick(policy, scenario.task):
-        notes.append("runs without the network: it is a yardstick, not a rival.")
+        notes.append(wording.YARDSTICK())
     warning = horizon_warning(policy, scenario.horizon)
     if warning:
         notes.append(warning)
     wrappers = wrapper_names(policy.envs[0]) if isinstance(policy, InEnv) else []
     if wrappers:
-        notes.append(f"runs inside {', '.join(wrappers)}; VCI plays the same episodes unwrapped.")
+        notes.append(wording.IN_WRAPPERS(wrappers=", ".join(wrappers)))
     if scenario.task.tracking and isinstance(policy, InEnv):
-        notes.append("has no step figures, as those are taken on the plain env.")
+        notes.append(wording.NO_STEP_FIGURES())
     return notes
 
 
@@ -168,7 +157,7 @@ def _play(
     first_seed: int,
     batch_size: int | None,
     progress: Progress,
-) -> tuple[dict[str, Outcome], list[str]]:
+) -> tuple[dict[str, Outcome], list[Note]]:
     """Each policy's outcome, and notes on those that may keep hidden memory."""
     in_env = {name: one for name, one in policies.items() if isinstance(one, InEnv)}
     on_task = {name: probed(one) for name, one in policies.items() if not isinstance(one, InEnv)}
@@ -181,29 +170,31 @@ def _play(
         batch_size=batch_size,
         # Beside a wrapped env, the plain one takes no time to speak of.
         progress=no_progress if in_env else progress,
-        watched=JUDGED_EPISODES,
+        watched=THRESHOLDS.judged_episodes,
     )
     played, notes = play_all(in_env, scenario.horizon, episodes, first_seed, progress)
     for name, records in played.items():
         with blamed_on(name):
-            outcomes[name] = _outcome_of(records, scenario.horizon)
+            outcomes[name] = _outcome_of(records, in_env[name].policy, scenario)
     return outcomes, notes + memory_notes(on_task)
 
 
-def _outcome_of(records: list[Record], horizon: int) -> Outcome:
+def _outcome_of(records: list[Record], policy: Policy, scenario: Scenario) -> Outcome:
+    horizon = scenario.horizon
     for record in records:
         if not record.over:
             raise InputError(
                 f"a wrapper ended an episode after {record.steps} of its {horizon} steps, so its "
                 "cost cannot be compared: leave that wrapper out for the evaluation"
             )
-    outcome = Outcome(np.empty(len(records)))
+    crashed = column(records, "terminated")
+    outcome = Outcome(np.empty(len(records)), EpisodeJudge(policy, scenario.task))
+    outcome.judge.add(column(records, "last_state").T, column(records, "late_saturation"), crashed)
     outcome.enter(
         start=0,
         costs=column(records, "cost"),
-        crashed=column(records, "terminated"),
+        crashed=crashed,
         saturated=column(records, "saturated"),
-        running_away=column(records, "running_away"),
         steps=column(records, "steps"),
     )
     return outcome
@@ -219,7 +210,7 @@ def score_references(scenario: Scenario, episodes: int, seed: int) -> Report:
         try:
             controllers[name] = make_controller(name, scenario.task, scenario.horizon)
         except InputError as error:
-            notes.append(f"{name} is left out: {error}.")
+            notes.append(wording.LEFT_OUT(name=name, cause=str(error)))
     report = score(controllers, scenario, episodes, seed)
     return dataclasses.replace(report, notes=report.notes + notes)
 

@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from ncs_gym import wording
 from ncs_gym.agents.names import is_controller, is_factory, is_folder, share_options
 from ncs_gym.agents.route import policy_for
 from ncs_gym.agents.trained import TrainedPolicy
@@ -20,6 +21,7 @@ from ncs_gym.controllers.base import is_yardstick
 from ncs_gym.envs.registry import DEFAULT_ENV, make_env
 from ncs_gym.evaluation.evaluator import InEnv
 from ncs_gym.evaluation.rollouts import blamed_on
+from ncs_gym.notes import Note, about
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.policies.transforms import TransformedPolicy
 from ncs_gym.prediction.base import AroundFeedback
@@ -31,11 +33,6 @@ from ncs_gym.user_envs.wrapper_list import must_be_stepped, wrapper_names, wrapp
 
 SIDE_BY_SIDE = 32
 """How many envs an id or a function is made into, unless the user says otherwise."""
-
-_RESET_NOTE = (
-    "is scored in the env that it trains in, which is reset. That is fine once training is over. "
-    "To score it during training, pass a second env."
-)
 
 
 @dataclass(frozen=True)
@@ -91,7 +88,7 @@ def _venue_of(resolved: ResolvedEnv, side_by_side: int, *, allow_wrappers: bool)
 def _venue_of_training(training_env: AnyEnv, policies: Collection[object]) -> Venue:
     if _wrappers_can_move(training_env, policies):  # then its training goes on undisturbed
         return Venue(Scenario.beneath(training_env), envs=[])
-    warnings.warn(f"the model {_RESET_NOTE}", stacklevel=5)
+    warnings.warn(f"the model {wording.IN_TRAINING_ENV()}", stacklevel=5)
     return _venue_of(ResolvedEnv(training_env), side_by_side=1, allow_wrappers=True)
 
 
@@ -134,7 +131,7 @@ def _wrappers_can_move(training_env: AnyEnv, policies: Collection[object]) -> bo
 class Placement:
     policies: dict[str, Policy | InEnv]
     """In the user's order. Those that are not `InEnv` run on the plain task."""
-    notes: list[str]
+    notes: list[Note]
 
     @property
     def in_env(self) -> dict[str, InEnv]:
@@ -155,11 +152,11 @@ def place_policies(agents: Mapping[str, object], venue: Venue, options: Settings
         with blamed_on(name):
             policy, notes = _place(agent, venue, options_by_name[name])
         placement.policies[name] = policy
-        placement.notes.extend(f"{name} {note}" for note in notes)
+        placement.notes.extend(about(name, notes))
     return placement
 
 
-def _place(agent: object, venue: Venue, options: Settings) -> tuple[Policy | InEnv, list[str]]:
+def _place(agent: object, venue: Venue, options: Settings) -> tuple[Policy | InEnv, list[Note]]:
     scenario = venue.scenario
     if scenario is not None and (is_controller(agent) or not venue.envs):
         # A factory may ask its env for the id, say. For all others, the task in an env will do.
@@ -172,9 +169,9 @@ def _place(agent: object, venue: Venue, options: Settings) -> tuple[Policy | InE
     if scenario is None:
         _check_sees_networked(policy, env)
     elif _is_for_plain_env(policy, scenario):
-        return policy, ["is made for the plain env, and runs there.", *notes]
+        return policy, [wording.ON_PLAIN_ENV(), *notes]
     if training_env_of(agent) is env:
-        notes.append(_RESET_NOTE)
+        notes.append(wording.IN_TRAINING_ENV())
     return InEnv(policy, venue.envs), notes
 
 

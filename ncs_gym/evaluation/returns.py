@@ -5,6 +5,7 @@ A return may have either sign, so there are paired differences in place of ratio
 
 from collections.abc import Mapping
 
+from ncs_gym import wording
 from ncs_gym.checks import InputError, Settings
 from ncs_gym.envs.seeds import first_episode_seed
 from ncs_gym.evaluation.caveats import measured_notes
@@ -18,8 +19,6 @@ from ncs_gym.reports.progress import Progress
 from ncs_gym.reports.statistics import mean_interval, standard_error
 from ncs_gym.user_envs.containers import AnyEnv, descriptions, horizon_of
 from ncs_gym.user_envs.scenario import identity
-
-RETURNS_NOTE = "Higher returns are better. A termination may be a success or a failure."
 
 
 def score_returns(
@@ -72,7 +71,7 @@ def score_returns(
     notes += description.notes
     notes += measured_notes(remote.measured, remote.dt)
     notes += rounding_notes(description.keywords, remote.dt)
-    notes.append(RETURNS_NOTE)
+    notes.append(wording.RETURNS())
     return Report(
         env=str(description.name),
         settings=description.keywords,
@@ -81,7 +80,7 @@ def score_returns(
         episodes=episodes,
         seed=int(seed),
         floor=None,
-        notes=notes,
+        notes=list(notes),
         results=results,
         reference_costs=reference_costs if per_episode else None,
         trace_sha256=trace_digests(remote.measured),

@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ncs_gym import wording
 from ncs_gym.checks import Array
 from ncs_gym.controllers.base import task_for
 from ncs_gym.envs.seeds import episode_keys
-from ncs_gym.evaluation.rollouts import Rollout
-from ncs_gym.loop.task import Task, Tracking
+from ncs_gym.loop.schedule import Tracking
+from ncs_gym.loop.task import Task
+from ncs_gym.notes import Note
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.reports.tables import counted
+from ncs_gym.rollout import Rollout
 
 _EPISODES = 100
 _MOST_NUMBERS = 10_000_000  # in the responses that are kept
@@ -40,8 +43,8 @@ def first_step(task: Task, horizon: int) -> tuple[int, int] | None:
 
 def step_figures(
     policy: Policy, task: Task, *, horizon: int, episodes: int, first_seed: int
-) -> tuple[StepFigures, list[str]]:
-    """With notes on what the medians hide."""
+) -> tuple[StepFigures, list[Note]]:
+    """The figures of the response to the first step, and notes on what their medians hide."""
     task = _without_noise(task_for(policy, task))
     tracking = task.tracking
     assert tracking is not None
@@ -65,10 +68,7 @@ def step_figures(
     unsettled = int(np.isinf(steps).any(axis=0).sum())
     if not unsettled:
         return figures, []
-    return figures, [
-        f"has no settling time in {unsettled} of {len(keys)} episodes without noise: they "
-        "crash, keep moving, or never leave their start."
-    ]
+    return figures, [wording.NO_SETTLING_TIME(count=unsettled, episodes=len(keys))]
 
 
 def _without_noise(task: Task) -> Task:
@@ -110,26 +110,21 @@ def _median_of_worst(figures: Array) -> float | None:
     return median if math.isfinite(median) else None
 
 
-def method_note(task: Task, horizon: int) -> str:
-    note = (
-        f"The step's figures are medians over up to {_EPISODES} of the episodes, played without "
-        "noise. The error is that at the episode's end."
-    )
+def method_note(task: Task, horizon: int) -> Note:
     span = first_step(task, horizon)
     if span is None:
-        return f"{note} The set-point never changes, so there is no overshoot and no settling time."
+        return wording.STEP_METHOD(episodes=_EPISODES, span=wording.NO_STEP())
     begin, end = span
     unit = "seconds" if task.has_dt else "steps"
-    return (
-        f"{note} Overshoot and settling time (to within {_BAND:.0%} of the final value, in {unit}) "
-        f"are those of the {counted(end - begin, 'step')} after the set-point's first change."
-    )
+    measured = wording.STEP_SPAN(band=_BAND, unit=unit, steps=counted(end - begin, "step"))
+    return wording.STEP_METHOD(episodes=_EPISODES, span=measured)
 
 
-def signal_notes(task: Task, horizon: int) -> list[str]:
+def signal_notes(task: Task, horizon: int) -> list[Note]:
     return [
-        f"An episode has {counted(horizon, 'step')}, so it never meets step "
-        f"{schedule.steps[-1]:,} of {name}: raise max_episode_steps."
+        wording.SIGNAL_NEVER_MET(
+            steps=counted(horizon, "step"), step=schedule.steps[-1], keyword=name
+        )
         for name, schedule in task.schedules.items()
         if (schedule.steps >= horizon).any()
     ]

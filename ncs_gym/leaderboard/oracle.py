@@ -4,14 +4,16 @@ import dataclasses
 
 import numpy as np
 
+from ncs_gym import wording
 from ncs_gym.checks import InputError
 from ncs_gym.controllers import make_controller
 from ncs_gym.envs.seeds import episode_keys, first_episode_seed
 from ncs_gym.evaluation.report import Report
-from ncs_gym.evaluation.rollouts import Rollout, run_paired
+from ncs_gym.evaluation.rollouts import run_paired
 from ncs_gym.loop.cases import with_draw
 from ncs_gym.loop.loop import Loop
 from ncs_gym.reports.statistics import paired_ratio, standard_error
+from ncs_gym.rollout import Rollout
 from ncs_gym.user_envs.scenario import Scenario
 
 ORACLE = "optimal (oracle)"
@@ -22,7 +24,7 @@ def with_oracle(references: Report, scenario: Scenario) -> Report:
     try:
         return _with_oracle(references, scenario)
     except InputError as error:
-        note = f"{ORACLE} is left out: {error}."
+        note = wording.LEFT_OUT(name=ORACLE, cause=str(error))
         return dataclasses.replace(references, notes=[*references.notes, note])
 
 
@@ -57,10 +59,7 @@ def _with_oracle(references: Report, scenario: Scenario) -> Report:
         ratio_to_floor=None,
         mean_length=float(np.mean([tally.steps for tally in tallies])),
     )
-    note = (
-        f"{ORACLE} is told each episode's plant and network, so it is a yardstick and no rival. "
-        f"Its figures, and VCI's in its ratio, are of the first {episodes:,} episodes."
-    )
+    note = wording.ORACLE(name=ORACLE, episodes=episodes)
     return dataclasses.replace(
         references, results=[*references.results, result], notes=[*references.notes, note]
     )

@@ -16,12 +16,7 @@ from ncs_gym.envs.seeds import episode_keys
 from ncs_gym.learning.gradients import Act, Unrolled, unroll
 from ncs_gym.learning.recipes import RECIPES, Recipe
 from ncs_gym.learning.taped_estimator import BehindEstimator
-from ncs_gym.loop.observation import (
-    AGE,
-    OBSERVATION,
-    PENDING,
-    SETPOINT,
-)
+from ncs_gym.loop.observation import AGE, OBSERVATION, PENDING, SETPOINT
 from ncs_gym.loop.task import Task
 from ncs_gym.user_envs.scenario import Scenario
 

@@ -10,10 +10,7 @@ import scipy.linalg
 
 from ncs_gym.checks import Array, as_integer
 from ncs_gym.loop.loop import Loop
-from ncs_gym.loop.observation import (
-    OBSERVATION,
-    PENDING,
-)
+from ncs_gym.loop.observation import OBSERVATION, PENDING
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.packets import input_rows
 from ncs_gym.plants.plant import pull_back

@@ -10,12 +10,14 @@ from ncs_gym.loop.task import Task
 from ncs_gym.networks.mixture import MixedNetwork
 from ncs_gym.networks.models import Network
 
+MAX_CASES = 1000
+
 
 class Case(NamedTuple):
     draw: dict[str, float]
-    """As an episode's `info` tells it."""
+    """What an episode has drawn, as its `info` tells it."""
     chance: float
-    """Of its networks."""
+    """The probability that an episode draws this case's networks."""
 
     def __str__(self) -> str:
         return ", ".join(
@@ -55,6 +57,11 @@ def cases_of(task: Task) -> list[Case]:
             Case(case.draw | option.draw, case.chance * option.chance)
             for case, option in itertools.product(cases, options)
         ]
+    if len(cases) > MAX_CASES:
+        raise InputError(
+            f"one_of and vary give {len(cases):,} cases to judge, past the limit of {MAX_CASES:,}: "
+            "list fewer networks, vary fewer numbers, or use evaluate"
+        )
     return cases
 
 

@@ -20,7 +20,8 @@ from ncs_gym.loop.schedule import ScheduleLike
 from ncs_gym.loop.sensor import make_sensor
 from ncs_gym.loop.signals import with_signals
 from ncs_gym.loop.system_plant import is_transfer_function, keywords_for, outputs_of
-from ncs_gym.loop.task import NO_STATE_LIMIT, Task
+from ncs_gym.loop.task import Task
+from ncs_gym.loop.task_parts import NO_STATE_LIMIT
 from ncs_gym.loop.variation import RangesLike, read_variation
 from ncs_gym.networks.settings import NetworkLike, make_network
 from ncs_gym.plants.lti import LinearSystem

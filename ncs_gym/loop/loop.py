@@ -8,12 +8,7 @@ import scipy.linalg
 from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.loop.actuator import Actuator
 from ncs_gym.loop.disturbances import NO_SCRIPT, Disturbances, Script, start_states
-from ncs_gym.loop.observation import (
-    AGE,
-    OBSERVATION,
-    OBSERVATION_AGE,
-    SETPOINT,
-)
+from ncs_gym.loop.observation import AGE, OBSERVATION, OBSERVATION_AGE, SETPOINT
 from ncs_gym.loop.schedule import Signal
 from ncs_gym.loop.sensor import SensorLink
 from ncs_gym.loop.tally import Tally

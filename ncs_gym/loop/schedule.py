@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError, as_array, as_integer, as_vector
 from ncs_gym.plants.plant import MAX_MAGNITUDE
+from ncs_gym.plants.steady_state import SteadyStates
 from ncs_gym.shortcuts import any_true
 
 MAX_CHANGES = 10_000
@@ -69,6 +70,24 @@ class Schedule:
 
     def scaled(self, factor: float) -> "Schedule":
         return Schedule(self.steps, factor * self.values)
+
+
+@dataclass(frozen=True, eq=False)
+class Tracking:
+    """The tracked outputs, matrix·x, are to follow the set-point r."""
+
+    matrix: Array
+    steady_states: SteadyStates
+    schedule: Schedule
+    """Its values are r, and then the *target* [xᵣ, uᵣ], the steady state that gives r."""
+
+    @property
+    def setpoints(self) -> Schedule:
+        return Schedule(self.schedule.steps, self.schedule.values[: len(self.matrix)])
+
+    @property
+    def targets(self) -> Schedule:
+        return Schedule(self.schedule.steps, self.schedule.values[len(self.matrix) :])
 
 
 def _is_pair(entry: object) -> bool:

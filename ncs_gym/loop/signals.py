@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError
-from ncs_gym.loop.schedule import Schedule, ScheduleLike
+from ncs_gym.loop.schedule import Schedule, ScheduleLike, Tracking
 from ncs_gym.loop.sensor import as_outputs
-from ncs_gym.loop.task import Task, Tracking
+from ncs_gym.loop.task import Task
 from ncs_gym.plants.plant import LinearPlant
 from ncs_gym.plants.steady_state import SteadyStates
 

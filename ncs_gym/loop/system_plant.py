@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ncs_gym.checks import Array, InputError, Settings, as_array
-from ncs_gym.loop.task import NO_STATE_LIMIT
+from ncs_gym.loop.task_parts import NO_STATE_LIMIT
 from ncs_gym.plants.lti import LinearSystem, timebase, transfer_function_plant
 from ncs_gym.plants.plant import MAX_MAGNITUDE, SystemOutputs, zero_order_hold
 from ncs_gym.plants.realisation import StateSpace

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ncs_gym.checks import Array
-from ncs_gym.loop.runaway import has_run_away, usual_sizes
 from ncs_gym.loop.task import Task
 from ncs_gym.shortcuts import any_true
 
 
 @dataclass
 class Record:
-    """One episode so far."""
+    """What has been counted of one episode so far."""
 
     key: int = 0
     scripted: bool = False
@@ -22,7 +21,8 @@ class Record:
     over: bool = False
     """Whether it has ended by the env's own rules."""
     saturated: bool = False
-    running_away: bool = False
+    last_state: Array | None = None
+    late_saturation: float = 0.0
     success: bool | None = None
     """The last `info["is_success"]` or `info["success"]`, if the env gives one."""
     packets: int = 0
@@ -33,10 +33,9 @@ class Record:
 
 
 class Tally:
-    """For each env of a batch: the first episode that it begins, up to a crash or `horizon`."""
+    """Counts the first episode that each env of a batch begins, up to a crash or `horizon`."""
 
     def __init__(self, task: Task, batch: int, horizon: int) -> None:
-        self._task = task
         self._horizon = horizon
         self._begun = np.zeros(batch, bool)
         self.counting = np.zeros(batch, bool)
@@ -45,11 +44,11 @@ class Tally:
         self.costs = np.zeros(batch)
         self.steps = np.zeros(batch, np.int64)
         self.ended = np.zeros(batch, bool)
-        """By a crash."""
+        """Whether each episode has crashed."""
         self.saturated_steps = np.zeros(batch, np.int64)
         self._late_saturated_steps = np.zeros(batch, np.int64)  # in the last quarter
         self.last_states = np.zeros((task.states, batch))
-        """As deviations from the set-point's steady state."""
+        """Each episode's last state, less the set-point's steady state."""
 
     @property
     def saturated(self) -> Array:
@@ -99,15 +98,10 @@ class Tally:
             self.last_states[:, just_finished] = states[:, just_finished]
             counting[just_finished] = False
 
-    def running_away(self, sizes: Array | None = None) -> Array:
-        """Whether each episode has lost the plant without a crash. `sizes` are the usual ones."""
-        sizes = usual_sizes(self._task) if sizes is None else sizes
-        return has_run_away(self._task, sizes, self.last_states, self.late_saturation) & ~self.ended
-
     def records(self) -> list[Record]:
         over = self.whole
         saturated = self.saturated
-        running_away = self.running_away()
+        late_saturation = self.late_saturation
         return [
             Record(
                 key=int(self.keys[env]),
@@ -117,7 +111,8 @@ class Tally:
                 terminated=bool(self.ended[env]),
                 over=bool(over[env]),
                 saturated=bool(saturated[env]),
-                running_away=bool(running_away[env]),
+                last_state=self.last_states[:, env].copy(),
+                late_saturation=float(late_saturation[env]),
             )
             for env in range(len(self.keys))
         ]

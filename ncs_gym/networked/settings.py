@@ -12,15 +12,12 @@ from numpy.typing import ArrayLike
 from ncs_gym.checks import Array, InputError, as_flag, as_integer, as_number
 from ncs_gym.envs.base import LoopEnv
 from ncs_gym.envs.spaces import Space, action_bounds, is_flat, layout_bounds
-from ncs_gym.loop.observation import (
-    layout_with,
-)
+from ncs_gym.loop.observation import layout_with
 from ncs_gym.loop.sensor import make_sensor_network
-from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH
 from ncs_gym.networked.observation import Form, Unchanged, form_for, shown_pending
 from ncs_gym.networked.player import Playback
 from ncs_gym.networked.remote_actions import RemoteActions, default_action
-from ncs_gym.networks.packets import Packets
+from ncs_gym.networks.packets import MAX_SEQUENCE_LENGTH, Packets
 from ncs_gym.networks.settings import NetworkLike, make_network, measured_in, with_trace_read
 from ncs_gym.policies.batches import Nested
 

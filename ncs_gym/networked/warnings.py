@@ -4,17 +4,19 @@ from typing import Any
 
 import gymnasium as gym
 
+from ncs_gym import wording
 from ncs_gym.envs.base import LoopEnv
 from ncs_gym.networked.remote_actions import RemoteActions
 from ncs_gym.networked.settings import NetworkedSettings
 from ncs_gym.networks.mixture import members_of
 from ncs_gym.networks.models import ReplayNetwork
 from ncs_gym.networks.settings import is_in_time, measured_in
+from ncs_gym.notes import Note
 
 
 def warnings_about(
     env: gym.Env[Any, Any], settings: NetworkedSettings, remote: RemoteActions
-) -> list[str]:
+) -> list[Note]:
     candidates = [
         _dt_against_frame_rate(env, settings, remote),
         _default_on_the_edge(settings, remote),
@@ -25,7 +27,7 @@ def warnings_about(
 
 def _dt_against_frame_rate(
     env: gym.Env[Any, Any], settings: NetworkedSettings, remote: RemoteActions
-) -> str | None:
+) -> Note | None:
     """An env's `dt` may be that of its physics. Its frame rate mostly tells the control step."""
     if settings.dt is not None or isinstance(env.unwrapped, LoopEnv):
         return None
@@ -36,36 +38,24 @@ def _dt_against_frame_rate(
     fps = env.metadata.get("render_fps")
     if not fps or not remote.dt or 0.5 <= remote.dt * fps <= 2:
         return None
-    return (
-        f"The env's dt is {remote.dt:g} s, but its render_fps of {fps:g} suggests steps of "
-        f"{1 / fps:g} s. Delays in time are converted with dt. If one call of step() takes longer "
-        "or shorter than that, pass the right dt to networked."
-    )
+    return wording.DT_AGAINST_FRAME_RATE(dt=remote.dt, fps=fps, frame=1 / fps)
 
 
-def _default_on_the_edge(settings: NetworkedSettings, remote: RemoteActions) -> str | None:
+def _default_on_the_edge(settings: NetworkedSettings, remote: RemoteActions) -> Note | None:
     never_acts = remote.network.delay_law[0] == 1 and remote.packets.holds
     if settings.default_input is not None or never_acts or remote.discrete:
         return None
     on_edge = (remote.default == remote.low) | (remote.default == remote.high)
     if not (on_edge & (remote.low < remote.high)).any():
         return None
-    return (
-        f"Until the first packet arrives, the action {remote.default.tolist()} acts, which lies on "
-        "the edge of the action space. Choose one with default_input. Where an action is a "
-        "position, pass a function that takes it from the first observation."
-    )
+    return wording.DEFAULT_ON_THE_EDGE(action=remote.default.tolist())
 
 
-def _skipped_rows(settings: NetworkedSettings, remote: RemoteActions) -> str | None:
+def _skipped_rows(settings: NetworkedSettings, remote: RemoteActions) -> Note | None:
     sends_every_step = remote.send_every == 1 and remote.playback.request_at is None
     measured = measured_in({"network": settings.network}).values()
     has_chosen = all("replay" in setting for setting in measured)
     replays = any(isinstance(member, ReplayNetwork) for member, _ in members_of(remote.network))
     if sends_every_step or has_chosen or not replays:
         return None
-    return (
-        "The trace is replayed one row a step, so the rows between two packets are skipped. If it "
-        'has one row for each call of a policy, add "replay": "per_packet" beside "trace". If not, '
-        'add "replay": True.'
-    )
+    return wording.SKIPS_ROWS()

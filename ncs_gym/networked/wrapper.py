@@ -18,11 +18,7 @@ from ncs_gym.envs.published import Description, NamedWrapper, Published
 from ncs_gym.envs.seeds import reset_with_any_seed
 from ncs_gym.envs.spaces import Space, is_flat
 from ncs_gym.loop.loop import episode_key
-from ncs_gym.loop.observation import (
-    AGE,
-    OBSERVATION_AGE,
-    PENDING,
-)
+from ncs_gym.loop.observation import AGE, OBSERVATION_AGE, PENDING
 from ncs_gym.loop.tally import Record
 from ncs_gym.networked.observation import PendingActions, Unchanged
 from ncs_gym.networked.player import Player
@@ -34,6 +30,7 @@ from ncs_gym.networks.episode_link import Delays, DictatedDelays, Mailbox
 from ncs_gym.networks.models import as_delays
 from ncs_gym.networks.settings import NetworkLike
 from ncs_gym.networks.streams import SENSOR
+from ncs_gym.notes import Note
 from ncs_gym.policies.batches import Nested
 from ncs_gym.shortcuts import all_finite
 from ncs_gym.storage import plain
@@ -123,7 +120,7 @@ class NetworkedDescription(Description):
     """Its `keywords` are those of `networked` that differ from the defaults."""
 
     remote: RemoteActions
-    notes: list[str]
+    notes: list[Note]
     """What a reader of a score on this env must know."""
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ncs_gym.checks import Array, InputError, unknown
 from ncs_gym.networks.models import Network
 
+MAX_SEQUENCE_LENGTH = 128
 MAX_REACH = 128
 WHEN_EMPTY = ("default", "hold")
 

@@ -12,6 +12,7 @@ from typing import Any, Protocol, TypeAlias, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ncs_gym import wording
 from ncs_gym.checks import (
     Array,
     InputError,
@@ -33,6 +34,7 @@ from ncs_gym.networks.models import (
     Network,
     ReplayNetwork,
 )
+from ncs_gym.notes import Note, joined
 from ncs_gym.reports.tables import counted
 from ncs_gym.traces import MAX_DELAY, Trace, read_trace
 
@@ -279,22 +281,18 @@ def _times_in(setting: object) -> list[re.Match[str]]:
     return [time] if time else []
 
 
-def rounding_notes(settings: Settings, dt: float | None) -> list[str]:
+def rounding_notes(settings: Settings, dt: float | None) -> list[Note]:
     """The steps that each time became, in an env's keywords. Warns where that is much longer."""
     notes = []
     for name in ("network", "sensor_network"):
         for time in _times_in(settings.get(name)):
             steps = _steps_in(time, dt)
             assert dt is not None
-            note = (
-                f"In {name}, a delay of {time.string} is {counted(steps, 'step')} of {1000 * dt:g} "
-                "ms, as a packet acts at the first step after it arrives."
+            note = wording.ROUNDED(
+                link=name, time=time.string, steps=counted(steps, "step"), step_ms=1000 * dt
             )
             if steps * dt > _MUCH_LONGER * _seconds(time):
-                note += (
-                    f" That is {steps * dt / _seconds(time):.3g} times as long, so the figures may "
-                    "be too pessimistic: a shorter dt rounds less."
-                )
+                note = joined([note, wording.ROUNDED_MUCH(factor=steps * dt / _seconds(time))])
                 warnings.warn(note, stacklevel=2)
             notes.append(note)
     return list(dict.fromkeys(notes))

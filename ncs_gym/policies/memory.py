@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from ncs_gym import wording
 from ncs_gym.checks import Array, InputError
+from ncs_gym.notes import Note
 from ncs_gym.policies.batches import (
     Nested,
     actions_in,
@@ -94,7 +96,7 @@ class MemoryProbe:
         self.calls += 1
         return actions, state
 
-    def check(self) -> list[str]:
+    def check(self) -> list[Note]:
         """Without a `state`, equal observations must get equal actions.
 
         If they do not, this refuses where memory has surely spoilt the result. Otherwise it warns,
@@ -116,11 +118,7 @@ class MemoryProbe:
                 "Give it a reset() method, and it is played one episode at a time. "
                 f"Or: {_USE_STATE}"
             )
-        note = (
-            "does not always give the same action for the same observation. If it is random, that "
-            "is fine. If it keeps memory, episodes disturb each other and its score is wrong: give "
-            "it a reset() method."
-        )
+        note = wording.NOT_REPEATABLE()
         warnings.warn(f"a policy {note}", stacklevel=2)
         return [note]
 

@@ -9,9 +9,7 @@ from ncs_gym.controllers.base import feedback_model
 from ncs_gym.controllers.by_name import WITH_FEEDBACK, controller_options
 from ncs_gym.controllers.pc import largest_delay
 from ncs_gym.controllers.target import Target
-from ncs_gym.loop.observation import (
-    OBSERVATION,
-)
+from ncs_gym.loop.observation import OBSERVATION
 from ncs_gym.loop.task import Task
 from ncs_gym.networked.remote_actions import RemoteActions
 from ncs_gym.policies.functions import FunctionPolicy

@@ -24,10 +24,7 @@ from ncs_gym.sb3.policy import PacketPolicy
 from ncs_gym.sb3.tuning import TUNING
 from ncs_gym.sb3.vec_env import make_native_vec_env
 from ncs_gym.user_envs.containers import remote_of
-from ncs_gym.user_envs.packet_layout import (
-    PacketLayout,
-    no_packets,
-)
+from ncs_gym.user_envs.packet_layout import PacketLayout, no_packets
 
 MAX_STORED_NUMBERS = 500_000_000
 

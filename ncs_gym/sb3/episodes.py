@@ -12,10 +12,7 @@ from ncs_gym.networks.ring import Ring
 from ncs_gym.sb3.policy import PacketPolicy
 from ncs_gym.sb3.tuning import TUNING
 from ncs_gym.user_envs.containers import remote_of, task_of
-from ncs_gym.user_envs.packet_layout import (
-    changed_actions,
-    changed_observations,
-)
+from ncs_gym.user_envs.packet_layout import changed_actions, changed_observations
 
 
 class Played(NamedTuple):

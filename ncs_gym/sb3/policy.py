@@ -21,9 +21,7 @@ from ncs_gym.policies.history import SPANS, History
 from ncs_gym.policies.protocol import check_observation
 from ncs_gym.policies.transforms import TransformedPolicy
 from ncs_gym.sb3.tuning import TUNING
-from ncs_gym.user_envs.packet_layout import (
-    PacketLayout,
-)
+from ncs_gym.user_envs.packet_layout import PacketLayout
 
 _NEEDS_STATE = (
     "With a sensor link PacketPPO has a memory, and without it may lose the plant. Pass it on: "

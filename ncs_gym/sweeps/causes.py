@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
+from ncs_gym import wording
+from ncs_gym.notes import Note
 from ncs_gym.reports.tables import share
 from ncs_gym.sweeps.rows import ALONE, ENOUGH, SweepResult, kept_bounds, share_cell
 
@@ -13,7 +15,7 @@ _ERROR_AT_RANDOM_DELAY = 0.1
 
 def likely_causes(
     rows: Sequence[SweepResult], default_action: str, model_is_given: bool
-) -> list[str]:
+) -> list[Note]:
     poor = [row for row in _best_of_each_network(rows) if (row.kept or 0) < ENOUGH]
     bad_start = [row for row in poor if (row.ceiling or 0) < ENOUGH]
     bad_prediction = [row for row in poor if row.controller != ALONE and _is_below_ceiling(row)]
@@ -31,43 +33,18 @@ def likely_causes(
     notes = []
     if bad_start:
         ceilings = _listed(bad_start, lambda row: share_cell(row.ceiling, row.ceiling_interval))
-        notes.append(
-            f"The start is a likely cause of poor rows: {default_action} acts until the first "
-            f"packet arrives, and that alone left {ceilings}. If another action does less harm, "
-            "choose it with default_input."
-        )
+        notes.append(wording.BLAME_START(action=default_action, ceilings=ceilings))
     if bad_model:
-        advice = "The env may be noisy, hide part of its state, or be too abrupt for this fit."
-        if model_is_given:
-            advice = (
-                "If it was made for other physics or another agent, fit it anew. If the env is "
-                "noisy or abrupt, that may not help."
-            )
-        notes.append(
-            "The model is a likely cause of poor rows: of the change over the delay, it misses "
-            f"{_listed(bad_model, _error)}. {advice}"
-        )
+        advice = wording.FIT_ANEW() if model_is_given else wording.HARD_TO_FIT()
+        notes.append(wording.BLAME_MODEL(errors=_listed(bad_model, _error), advice=advice))
     if varying:
-        notes.append(
-            f"The model misses {_listed(varying, _error)}. The rows there are poor for that, or "
-            "as the delays vary. To tell which, sweep a constant delay: there an exact model "
-            "reaches the ceiling."
-        )
+        notes.append(wording.BLAME_MODEL_OR_DELAYS(errors=_listed(varying, _error)))
     if constant:
-        notes.append(
-            f"The model misses {_listed(constant, _error)}, and yet the rows stay well below the "
-            "ceiling. The packets may be too short, or the model wrong where the delay leads."
-        )
+        notes.append(wording.POOR_DESPITE_MODEL(errors=_listed(constant, _error)))
     if narrowly:
-        notes.append(
-            f"On {_networks(narrowly)} the start and the prediction each cost under "
-            f"{1 - ENOUGH:.0%}, and more than that together."
-        )
+        notes.append(wording.BLAME_BOTH(networks=_networks(narrowly), share=1 - ENOUGH))
     if by_chance:
-        notes.append(
-            f"On {_networks(by_chance)} there are too few episodes to tell whether the best row "
-            f"really keeps less than {ENOUGH:.0%}."
-        )
+        notes.append(wording.BLAME_CHANCE(networks=_networks(by_chance), enough=ENOUGH))
     return notes
 
 

@@ -14,10 +14,10 @@ import gymnasium as gym
 import numpy as np
 
 from ncs_gym.checks import FilePath, InputError, Settings, as_integer, check_names
-from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH
 from ncs_gym.networked.remote_actions import RemoteActions
 from ncs_gym.networked.settings import KEYWORDS
 from ncs_gym.networked.wrapper import networked
+from ncs_gym.networks.packets import MAX_SEQUENCE_LENGTH
 from ncs_gym.networks.settings import NetworkLike, is_in_time, is_measured, with_trace_read
 from ncs_gym.prediction.pc import COVERED_BY_PC, usual_tau_max
 from ncs_gym.reports.tables import counted

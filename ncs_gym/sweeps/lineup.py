@@ -9,10 +9,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from ncs_gym import wording
 from ncs_gym.agents.interface import without_network
 from ncs_gym.agents.route import Checked, make_policy, user_policy
 from ncs_gym.checks import InputError
 from ncs_gym.networked.wrapper import networked
+from ncs_gym.notes import Note, about
 from ncs_gym.policies.batches import Nested, actions_in, as_chunks, as_numpy, batch_of_one
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.prediction.models.exploring_env import UnsuitedError
@@ -33,7 +35,7 @@ class Agent:
     policy: Policy
     chunk_length: int
     """How many actions it gives at once."""
-    notes: list[str]
+    notes: list[Note]
 
     @classmethod
     def of(cls, agent: object, env: gym.Env[Any, Any]) -> "Agent":
@@ -53,7 +55,7 @@ class Agent:
             env=env,
             policy=policy,
             chunk_length=1 if chunks is None else chunks.shape[1],
-            notes=[f"The agent {note}" for note in notes],
+            notes=about("The agent", notes),
         )
 
 
@@ -61,7 +63,7 @@ class Agent:
 class Lineup:
     controllers_by_way: dict[str, list[str]]
     """Each list begins with `ALONE`."""
-    notes: list[str]
+    notes: list[Note]
     """Why others are left out."""
     model: Model | None = None
 
@@ -90,8 +92,8 @@ class Lineup:
                 # Among several ways, a controller may well suit only some.
                 if name == ALONE or (insist and not condition.way):
                     raise
-                of_way = f" of {condition.way}" if condition.way else ""
-                self.notes.append(f"{name} is left out{of_way}: {error}.")
+                kind = wording.LEFT_OUT_OF_WAY if condition.way else wording.LEFT_OUT
+                self.notes.append(kind(name=name, way=condition.way, cause=str(error)))
             else:
                 working.append(name)
         self.controllers_by_way[condition.way] = working
@@ -109,10 +111,7 @@ class Lineup:
     ) -> None:
         """Or, if none can be fitted, keep only the agent alone and say why."""
         if importlib.util.find_spec("torch") is None:
-            self._keep_only_alone(
-                "Only repeat ran. With torch, a model is fitted and the predicting controllers run "
-                "too, which often bear several times the delay: pip install '.[sb3]' in your clone."
-            )
+            self._keep_only_alone(wording.NO_TORCH())
             return
         predicting = list(filter(self.predicts_in, conditions))
         if steps == "auto":  # it stops once this network is borne
@@ -131,9 +130,9 @@ class Lineup:
                 progress=progress,
             )
         except UnsuitedError as error:
-            self._keep_only_alone(f"Only repeat ran, as {error}.")
+            self._keep_only_alone(wording.NO_MODEL(cause=str(error)))
 
-    def _keep_only_alone(self, reason: str) -> None:
+    def _keep_only_alone(self, reason: Note) -> None:
         self.controllers_by_way = {way: [ALONE] for way in self.controllers_by_way}
         self.notes = [reason]
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import gymnasium as gym
 
+from ncs_gym import wording
 from ncs_gym.agents.names import PolicyLike
 from ncs_gym.agents.saved_models import SavedWrappers, Statistics
 from ncs_gym.checks import FilePath, InputError, Settings, as_flag, as_integer
 from ncs_gym.envs.seeds import MAX_SEED
-from ncs_gym.evaluation.returns import RETURNS_NOTE
 from ncs_gym.evaluation.rollouts import MAX_EPISODES
 from ncs_gym.networks.settings import NetworkLike
+from ncs_gym.notes import Note
 from ncs_gym.prediction.models.load import load_model
 from ncs_gym.prediction.models.neural import NeuralModel
 from ncs_gym.prediction.models.neural_fit import Steps, check_steps
@@ -164,7 +165,7 @@ def sweep(
         undelayed=scores.result(scores.undelayed, errors),
         random_return=scores.reports[scores.random_job].results[0].mean_return,
         results=results,
-        notes=_notes(tried_agent, lineup, scores) + causes,
+        notes=[*_notes(tried_agent, lineup, scores), *causes],
         trace_sha256={label: one["network"] for label, one in digests.items() if "network" in one},
         model=lineup.model,
     )
@@ -204,32 +205,23 @@ def _env_without_network(resolved: ResolvedEnv) -> gym.Env[Any, Any]:
     return resolved.env
 
 
-def _normaliser_notes(env: gym.Env[Any, Any]) -> list[str]:
+def _normaliser_notes(env: gym.Env[Any, Any]) -> list[Note]:
     notes = []
     for layer in layers(env):
         if isinstance(layer, gym.wrappers.NormalizeReward):
-            notes.append(
-                "The returns are those of NormalizeReward, and not the env's own. To publish them, "
-                "leave that wrapper out: the agent does not need it to act."
-            )
+            notes.append(wording.NORMALISED_REWARD())
         if isinstance(layer, gym.wrappers.NormalizeObservation) and layer.obs_rms.count < 2:
-            notes.append(
-                "NormalizeObservation has no statistics, so the agent may see other numbers than "
-                "in training: set its obs_rms to the one that the agent was trained with."
-            )
+            notes.append(wording.EMPTY_NORMALISER())
     return notes
 
 
 def _notes(agent: Agent, lineup: Lineup, scores: Scores) -> list[str]:
     rows = scores.finished_rows
-    notes = agent.notes + lineup.notes + _normaliser_notes(agent.env)
+    notes: list[str] = [*agent.notes, *lineup.notes, *_normaliser_notes(agent.env)]
     if len(rows) < len(scores.rows):
-        notes.append(
-            f"Interrupted: only {len(rows)} of {len(scores.rows)} rows were scored, and all that "
-            "is said here rests on those."
-        )
+        notes.append(wording.INTERRUPTED(done=len(rows), rows=len(scores.rows)))
     for row in [scores.undelayed, *rows]:
-        notes += [note for note in scores.reports[row.job].notes if note != RETURNS_NOTE]
+        notes += [note for note in scores.reports[row.job].notes if note != wording.RETURNS()]
     poor_fit = lineup.model.poor_fit_note() if isinstance(lineup.model, NeuralModel) else None
     if poor_fit:
         notes.append(poor_fit)

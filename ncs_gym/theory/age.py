@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, as_integer, as_probabilities
-from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH
-from ncs_gym.networks.packets import Packets
+from ncs_gym.networks.packets import MAX_SEQUENCE_LENGTH, Packets
 
 _LEAST_LOSS = 1e-14  # a smaller one is only the rounding of the law's sum
 

@@ -5,8 +5,8 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ncs_gym.checks import Array, InputError, as_array, as_integer
-from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH, Task
-from ncs_gym.networks.packets import MAX_REACH, Packets, input_rows
+from ncs_gym.loop.task import Task
+from ncs_gym.networks.packets import MAX_REACH, MAX_SEQUENCE_LENGTH, Packets, input_rows
 from ncs_gym.theory.age import age_transitions
 
 MAX_MODEL_NUMBERS = 2_000_000  # (S + 1)·dim(ψ)²: S = 24 on the pendulum

@@ -10,10 +10,7 @@ from ncs_gym.checks import InputError, as_integer, as_number
 from ncs_gym.controllers import LinearPolicy, make_controller
 from ncs_gym.controllers.target import Target
 from ncs_gym.envs.published import NamedWrapper
-from ncs_gym.loop.observation import (
-    PENDING,
-    SETPOINT,
-)
+from ncs_gym.loop.observation import PENDING, SETPOINT
 from ncs_gym.policies.transforms import PacketBasis, Residual
 from ncs_gym.user_envs.containers import horizon_of, remote_of, task_of
 from ncs_gym.wrappers.transformed_env import GymEnv, check_whole_packets, plain_task, transformed

@@ -5,9 +5,7 @@ import scipy.linalg
 
 from ncs_gym.controllers.estimator import EstimatedState
 from ncs_gym.envs.spaces import observation_space
-from ncs_gym.loop.observation import (
-    PENDING,
-)
+from ncs_gym.loop.observation import PENDING
 from ncs_gym.policies.transforms import AffineObservation, TimeFeatures
 from ncs_gym.theory import expected_inputs as theory
 from ncs_gym.user_envs.containers import episode_length, task_of

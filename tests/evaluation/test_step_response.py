@@ -4,7 +4,7 @@ import pytest
 from helpers import HOLDING, LAG, LINEAR, NONLINEAR, make
 
 import ncs_gym
-from ncs_gym.loop.runaway import usual_sizes
+from ncs_gym.survival.sizes import usual_sizes
 
 PLANT = control.tf([4], [1, 1.5, 2])
 PI = control.tf([1, 0.8], [1, 0])

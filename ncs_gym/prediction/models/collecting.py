@@ -12,8 +12,8 @@ import numpy as np
 from ncs_gym.checks import InputError, Settings
 from ncs_gym.envs.seeds import TRAINING_SEEDS
 from ncs_gym.envs.spaces import axes_of
-from ncs_gym.loop.task import MAX_SEQUENCE_LENGTH
 from ncs_gym.networked.wrapper import Networked, networked
+from ncs_gym.networks.packets import MAX_SEQUENCE_LENGTH
 from ncs_gym.networks.settings import make_network
 from ncs_gym.policies.functions import FunctionPolicy
 from ncs_gym.policies.protocol import Policy

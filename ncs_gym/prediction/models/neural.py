@@ -9,7 +9,9 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ncs_gym import wording
 from ncs_gym.checks import Array, FilePath, InputError
+from ncs_gym.notes import Note
 from ncs_gym.policies.batches import Nested
 from ncs_gym.prediction.models.files import save_fields
 from ncs_gym.prediction.models.trajectories import AHEAD, error_table, mean_error
@@ -106,16 +108,12 @@ class NeuralModel:
         change = values @ self.last_weights + self.last_bias + inputs @ self.shortcut
         return _clip(flat + change * self.change_scale, self.low, self.high)
 
-    def poor_fit_note(self) -> str | None:
+    def poor_fit_note(self) -> Note | None:
         error = mean_error(self.errors)
         error_ahead = mean_error(self.errors_ahead)
         if max(error, error_ahead) <= _POOR_ERROR:
             return None
-        return (
-            f"The neural model is poor: it misses {error:.0%} of a step's change, and "
-            f"{error_ahead:.0%} after {AHEAD} steps. The env may be noisy or hide part of its "
-            "state, or the fit needs more steps."
-        )
+        return wording.POOR_FIT(error=error, error_ahead=error_ahead, ahead=AHEAD)
 
     def save(self, path: FilePath) -> None:
         """Write an .npz file, which `ncs_gym.load_model` opens."""

@@ -1,21 +1,14 @@
-"""When a run has run away. That depends on no unit and on no state limit.
-
-`evaluation/settling.py` judges the runs that stay near, and yet do not settle.
-"""
+"""A state's *usual size*: its size under good control, against which runs are measured."""
 
 import functools
 
 import numpy as np
-import scipy.linalg
 
 from ncs_gym.checks import Array
+from ncs_gym.controllers.compensator import Compensator
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import Network
-from ncs_gym.plants.plant import UNIT_CIRCLE, LinearPlant, lqr, spectral_radius
-
-# How many times its usual size a state may end at.
-FAR = 100.0
-FAR_WHEN_SATURATED = 10.0
+from ncs_gym.plants.plant import UNIT_CIRCLE, lqr, spectral_radius
 
 _LONGEST_COAST = 200  # steps without feedback
 _DOUBLINGS = 14
@@ -35,7 +28,7 @@ def usual_sizes(task: Task) -> Array:
         coast += _typical_age(task.sensor.network)
 
     # Second moments, as they grow while the plant coasts through the delay.
-    start = first_moments(task)
+    start = _first_moments(task)
     noise = task.noise_cov
     unseen_noise = np.zeros(A.shape)  # what has come too recently for the controller to answer
     default_response = np.zeros((len(A), 1))
@@ -50,10 +43,10 @@ def usual_sizes(task: Task) -> Array:
             peak = np.fmax(peak, start.diagonal())
         after_coast = start + default_response @ default_response.T
         closed_loop = usual_loop(task)
-        under_lqr = loop_sizes(closed_loop, after_coast, noise)
+        under_lqr = _loop_sizes(closed_loop, after_coast, noise)
         for push in pushes.T:
             peak = np.fmax(peak, _outage_peaks(task, push) ** 2)
-        peak = np.fmax(peak, load_peaks(task, closed_loop) ** 2)
+        peak = np.fmax(peak, _load_peaks(task, closed_loop) ** 2)
         sizes = np.sqrt(np.fmax(peak, under_lqr**2) + unseen_noise.diagonal())
     return np.where(sizes > 0, sizes, np.inf)
 
@@ -84,7 +77,7 @@ def _outage_peaks(task: Task, push: Array) -> Array:
     return peaks
 
 
-def load_peaks(task: Task, step: Array) -> Array:
+def _load_peaks(task: Task, step: Array) -> Array:
     """How far the loads take the plant in a stable loop, whose first states are the plant's."""
     if task.loads is None:
         return np.zeros(task.states)
@@ -99,7 +92,7 @@ def load_peaks(task: Task, step: Array) -> Array:
 
 
 def usual_loop(task: Task) -> Array:
-    """The plant's step under LQR. Where there is none, that for the plant with some damping."""
+    """The plant's step under LQR. A plant that LQR cannot stabilise is first damped a little."""
     A, B = task.plant.A, task.plant.B
     if task.has_lqr:
         return A - B @ task.lqr_gain
@@ -108,7 +101,7 @@ def usual_loop(task: Task) -> Array:
     return damping * (A - B @ K)
 
 
-def first_moments(task: Task) -> Array:
+def _first_moments(task: Task) -> Array:
     """E[x xᵀ] at the start, widened by the set-point's jumps and by the sensor's noise."""
     moments = np.outer(task.initial_state, task.initial_state) + task.initial_cov
     if task.tracking and len(task.tracking.targets.steps):
@@ -121,7 +114,7 @@ def first_moments(task: Task) -> Array:
     return moments + error @ error.T
 
 
-def loop_sizes(step: Array, start: Array, noise: Array) -> Array:
+def _loop_sizes(step: Array, start: Array, noise: Array) -> Array:
     """The largest root mean square of each state of z ← step·z + noise, at the steps 1, 2, 4, …"""
     peak = start.diagonal()
     for _ in range(_DOUBLINGS):
@@ -141,31 +134,14 @@ def _typical_age(network: Network) -> int:
     return int(median_delay + 1 / arriving - 1 + 1e-9)
 
 
-def has_run_away(task: Task, sizes: Array, states: Array, saturation: Array) -> Array:
-    """Whether each run has lost the plant.
-
-    The runs end in these `states` (n, runs), measured from the set-point's, with the input at its
-    limit in the share `saturation` of their last quarter. `sizes` are the usual ones.
-    """
-    excursion = (np.abs(states) / sizes[:, None]).max(axis=0)
-    needs_control = spectral_radius(task.plant.A) >= UNIT_CIRCLE
-    stuck = (saturation > 0.5) & needs_control
-    far = ~(excursion <= np.where(stuck, FAR_WHEN_SATURATED, FAR))  # NaN is far too
-    return far | _past_return(task, states)
-
-
-def _past_return(task: Task, states: Array) -> Array:
-    """Whether an unstable mode grows by more in a step than any input can take off it."""
-    if not isinstance(task.plant, LinearPlant) or task.variation:
-        return np.zeros(states.shape[1], bool)
-    poles, left_vectors = scipy.linalg.eig(task.plant.A, left=True, right=False)
-    growing = np.abs(poles) > 1 + 1e-7
-    modes = left_vectors.conj().T[growing]
-    growth_rates = np.abs(poles[growing])[:, None] - 1
-    largest_input = task.input_unit
-    if task.tracking:
-        largest_input = largest_input + abs(task.tracking.targets.values[task.states :]).max(axis=1)
-    if task.loads:
-        largest_input = largest_input + abs(task.loads.values).max(axis=1)
-    strongest_push = np.abs(modes @ task.plant.B) @ largest_input
-    return (growth_rates * np.abs(modes @ states) > strongest_push[:, None]).any(axis=0)
+def sizes_under(compensator: Compensator) -> Array:
+    """The sizes of the plant's states in this controller's loop, if that is stable and ideal."""
+    task = compensator.task
+    A, B, _, D = compensator.system
+    start = np.pad(_first_moments(task), (0, len(A)))
+    noise = np.pad(task.noise_cov, (0, len(A)))
+    if task.sensor:
+        sensor_noise_effect = np.vstack([task.plant.B @ D, B]) * task.sensor.noise_std
+        noise += sensor_noise_effect @ sensor_noise_effect.T
+    sizes = _loop_sizes(compensator.ideal_step, start, noise)[: task.states]
+    return np.fmax(sizes, _load_peaks(task, compensator.ideal_step))
