@@ -169,9 +169,10 @@ def analyze(
     packet_lengths: bool = True,
     progress: Progress = no_progress,
 ) -> Analysis:
-    """Compute the expected costs and the stability of linear controllers, without sampling.
+    """Compute the expected costs and the stability of linear controllers.
 
-    Stable means mean-square stable: the state's variance stays bounded.
+    Stable means mean-square stable: the state's variance stays bounded. The costs and the radius
+    come from theory. It also simulates, to judge what the theory leaves out, such as input limits.
 
     Args:
         policies: One policy, a list, or a dict by name. Each is a controller or its name, a

@@ -10,12 +10,15 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Kind:
-    """One kind of note. Call it with the facts that its `template` names."""
+    """One kind of note. Call it with the facts that its `template` names.
+
+    A line break in the template, with the indent after it, stands for one space.
+    """
 
     template: str
 
     def __call__(self, **facts: object) -> "Note":
-        return _note(self.template.format(**facts), self, facts)
+        return _note(" ".join(self.template.split()).format(**facts), self, facts)
 
 
 class Note(str):

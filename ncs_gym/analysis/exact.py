@@ -68,7 +68,9 @@ def analyze_designs(
     cases = cases_of(task) if episodes_differ(task) else []
     if cases:
         caveat = wording.CORNERS_ARE_NO_PROOF() if task.variation else ""
-        notes.insert(0, wording.CASES(cases=len(cases), caveat=caveat))
+        notes.insert(
+            0, joined([wording.CASES(cases=len(cases)), caveat, wording.NO_LENGTHS_FOR_CASES()])
+        )
     if task.has_signals:
         notes.append(wording.SIGNALS_CHANGE_COSTS())
     notes += signal_notes(task, scenario.horizon)
@@ -201,7 +203,9 @@ def _simulation_notes(
     outcomes = run_paired(
         controllers, task, horizon, episodes, first_seed=0, watched=THRESHOLDS.judged_episodes
     )
-    losses = {name: outcome.losses(horizon, first_seed=0) for name, outcome in outcomes.items()}
+    losses = {
+        name: outcome.judge.losses(horizon, first_seed=0) for name, outcome in outcomes.items()
+    }
     notes = caveats.limit_notes(outcomes, task, wording.POOR_GUIDE)
     return notes + caveats.runaway_notes(losses, episodes) + caveats.settling_notes(losses, task)
 

@@ -134,7 +134,7 @@ def _run_trial(
     # A crashed run keeps all its cost.
     second_half_costs = tally.costs - first_half_costs * ~tally.ended
     peaks = np.fmax(np.maximum(early_peaks, late_peaks), np.abs(tally.last_states).max(axis=1))
-    if running_away(rollout, sizes).any() and not isinstance(task.plant, LinearPlant):
+    if running_away(rollout.task, tally, sizes).any() and not isinstance(task.plant, LinearPlant):
         sizes = with_nonlinear_noise(rollout, sizes)
     early_excursion = (early_peaks / sizes).max()
     late_excursion = (late_peaks / sizes).max()

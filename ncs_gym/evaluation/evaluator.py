@@ -156,10 +156,6 @@ def play_all(
     return played, notes
 
 
-def column(records: list[Record], field: str) -> Array:
-    return np.array([getattr(record, field) for record in records])
-
-
 def probed(policy: Policy) -> Policy:
     """Watched for hidden memory, unless it is one of ours."""
     return policy if isinstance(policy, Controller) else MemoryProbe(policy)

@@ -3,8 +3,6 @@
 import dataclasses
 from collections.abc import Mapping
 
-import numpy as np
-
 from ncs_gym import wording
 from ncs_gym.agents.suitability import horizon_warning
 from ncs_gym.checks import InputError, Settings
@@ -13,17 +11,15 @@ from ncs_gym.controllers.base import is_yardstick
 from ncs_gym.controllers.linear import sign_notes
 from ncs_gym.envs.seeds import first_episode_seed
 from ncs_gym.evaluation import caveats
-from ncs_gym.evaluation.evaluator import InEnv, column, memory_notes, play_all, probed
+from ncs_gym.evaluation.evaluator import InEnv, memory_notes, play_all, probed
 from ncs_gym.evaluation.report import Report, Result, TrackingResult
 from ncs_gym.evaluation.rollouts import Outcome, blamed_on, run_paired
 from ncs_gym.evaluation.step_response import StepFigures, method_note, signal_notes, step_figures
-from ncs_gym.loop.tally import Record
+from ncs_gym.loop.tally import Record, Tally
 from ncs_gym.networks.settings import rounding_notes
 from ncs_gym.notes import Note, about
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.reports.progress import Progress, no_progress
-from ncs_gym.reports.statistics import paired_ratio, standard_error
-from ncs_gym.survival.judge import EpisodeJudge
 from ncs_gym.survival.thresholds import THRESHOLDS
 from ncs_gym.user_envs.scenario import Scenario
 from ncs_gym.user_envs.wrapper_list import wrapper_names
@@ -45,7 +41,7 @@ def score(
     reference, playing = _with_reference(policies, scenario)
     first_seed = first_episode_seed(seed)
     outcomes, notes = _play(playing, scenario, episodes, first_seed, batch_size, progress)
-    losses = {name: outcomes[name].losses(scenario.horizon, first_seed) for name in policies}
+    losses = {name: outcomes[name].judge.losses(scenario.horizon, first_seed) for name in policies}
     reference_costs = None if reference is None else outcomes[reference].costs
     floor, floor_notes = caveats.floor_if_it_holds(task, scenario.horizon)
     notes += floor_notes
@@ -56,10 +52,7 @@ def score(
     results = []
     for name, policy in policies.items():
         outcome = outcomes[name]
-        mean_cost = float(outcome.costs.mean())
-        ratio, ratio_interval = None, None
-        if reference_costs is not None:
-            ratio, ratio_interval = paired_ratio(outcome.costs, reference_costs)
+        figures = outcome.figures(reference_costs)
         step = StepFigures()
         if task.tracking and not isinstance(policy, InEnv):
             with blamed_on(name):
@@ -67,23 +60,15 @@ def score(
                     policy, task, horizon=scenario.horizon, episodes=episodes, first_seed=first_seed
                 )
             notes += about(name, step_notes)
-        results.append(
-            (TrackingResult if task.tracking else Result)(
-                policy=name,
-                mean_cost=mean_cost,
-                std_error=standard_error(outcome.costs),
-                failure_rate=outcome.failures / episodes,
-                saturation_rate=outcome.saturations / episodes,
-                ratio_to_vci=ratio,
-                ratio_interval=ratio_interval,
-                ratio_to_floor=mean_cost / floor
-                if floor and not is_yardstick(policy, task)
-                else None,
-                costs=outcome.costs if per_episode else None,
-                mean_length=outcome.steps / episodes,
-                **step._asdict(),
-            )
+        has_floor = floor and not is_yardstick(policy, task)
+        result = (TrackingResult if task.tracking else Result)(
+            policy=name,
+            ratio_to_floor=figures["mean_cost"] / floor if has_floor else None,
+            costs=outcome.costs if per_episode else None,
+            **figures,
+            **step._asdict(),
         )
+        results.append(result)
         notes += about(name, _policy_notes(policy, scenario))
 
     reported = {name: outcomes[name] for name in policies}
@@ -187,16 +172,8 @@ def _outcome_of(records: list[Record], policy: Policy, scenario: Scenario) -> Ou
                 f"a wrapper ended an episode after {record.steps} of its {horizon} steps, so its "
                 "cost cannot be compared: leave that wrapper out for the evaluation"
             )
-    crashed = column(records, "terminated")
-    outcome = Outcome(np.empty(len(records)), EpisodeJudge(policy, scenario.task))
-    outcome.judge.add(column(records, "last_state").T, column(records, "late_saturation"), crashed)
-    outcome.enter(
-        start=0,
-        costs=column(records, "cost"),
-        crashed=crashed,
-        saturated=column(records, "saturated"),
-        steps=column(records, "steps"),
-    )
+    outcome = Outcome(policy, scenario.task, len(records))
+    outcome.enter(0, Tally.of(records, scenario.task, horizon))
     return outcome
 
 

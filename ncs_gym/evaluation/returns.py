@@ -9,9 +9,9 @@ from ncs_gym import wording
 from ncs_gym.checks import InputError, Settings
 from ncs_gym.envs.seeds import first_episode_seed
 from ncs_gym.evaluation.caveats import measured_notes
-from ncs_gym.evaluation.evaluator import InEnv, column, play_all
+from ncs_gym.evaluation.evaluator import InEnv, play_all
 from ncs_gym.evaluation.report import Report, Result, ReturnResult
-from ncs_gym.loop.tally import Record
+from ncs_gym.loop.tally import Record, column
 from ncs_gym.loop.task import MAX_EPISODE_STEPS
 from ncs_gym.networked.wrapper import NetworkedDescription
 from ncs_gym.networks.settings import rounding_notes, trace_digests

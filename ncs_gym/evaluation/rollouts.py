@@ -1,20 +1,21 @@
 """Runs policies on the same episodes of a plain task, a batch at a time."""
 
 import contextlib
-import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ncs_gym.checks import Array, InputError, as_integer
 from ncs_gym.controllers.base import task_for
 from ncs_gym.envs.seeds import episode_keys
+from ncs_gym.loop.tally import Tally
 from ncs_gym.loop.task import Task
 from ncs_gym.policies.memory import is_sequential
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.reports.progress import Progress, no_progress
-from ncs_gym.survival.judge import EpisodeJudge, Losses
+from ncs_gym.reports.statistics import paired_ratio, standard_error
+from ncs_gym.survival.judge import EpisodeJudge
 from ncs_gym.survival.runs import Runs
 
 MAX_EPISODES = 10_000_000
@@ -23,33 +24,45 @@ _BATCH_NUMBERS = 2_000_000  # episodes × the size of an observation
 _LARGEST_BATCH = 2048
 
 
-@dataclass
 class Outcome:
-    """One policy's episodes: their costs, and how many of them met each fate."""
+    """One policy's episodes of a task: their costs, and how many of them met each fate."""
 
-    costs: Array
-    judge: EpisodeJudge
-    failures: int = 0
-    saturations: int = 0
-    """Episodes in which an applied input reached its limit."""
-    crash_cost: float = math.inf
-    overpaid: int = 0
-    """Episodes whose steps cost more than a crash does."""
-    steps: int = 0
+    def __init__(self, policy: Policy, task: Task, episodes: int) -> None:
+        self.costs = np.empty(episodes)
+        self.judge = EpisodeJudge(policy, task)
+        self.crash_cost = task.crash_cost
+        self.failures = 0
+        self.saturations = 0
+        """Episodes in which an applied input reached its limit."""
+        self.overpaid = 0
+        """Episodes whose steps cost more than a crash does."""
+        self.steps = 0
 
-    def enter(
-        self, start: int, *, costs: Array, crashed: Array, saturated: Array, steps: Array
-    ) -> None:
-        """Take these episodes as those from `start` on."""
-        self.costs[start : start + len(costs)] = costs
-        self.failures += int(crashed.sum())
-        self.saturations += int(saturated.sum())
-        self.steps += int(steps.sum())
-        stage_costs = costs - np.where(crashed, self.crash_cost, 0)
+    def enter(self, start: int, tally: Tally) -> None:
+        """Take the tally's episodes as those from `start` on."""
+        self.costs[start : start + len(tally.costs)] = tally.costs
+        self.judge.add(tally)
+        self.failures += int(tally.ended.sum())
+        self.saturations += int(tally.saturated.sum())
+        self.steps += int(tally.steps.sum())
+        stage_costs = tally.costs - np.where(tally.ended, self.crash_cost, 0)
         self.overpaid += int((stage_costs > self.crash_cost).sum())
 
-    def losses(self, horizon: int, first_seed: int) -> Losses:
-        return self.judge.losses(horizon, first_seed, saturated=self.saturations > 0)
+    def figures(self, reference_costs: Array | None) -> dict[str, Any]:
+        """The fields of a `Result` that follow from these episodes, and VCI's costs in them."""
+        episodes = len(self.costs)
+        ratio, ratio_interval = None, None
+        if reference_costs is not None:
+            ratio, ratio_interval = paired_ratio(self.costs, reference_costs)
+        return {
+            "mean_cost": float(self.costs.mean()),
+            "std_error": standard_error(self.costs),
+            "failure_rate": self.failures / episodes,
+            "saturation_rate": self.saturations / episodes,
+            "ratio_to_vci": ratio,
+            "ratio_interval": ratio_interval,
+            "mean_length": self.steps / episodes,
+        }
 
 
 @contextlib.contextmanager
@@ -79,10 +92,7 @@ def run_paired(
     if batch_size is None:
         batch_size = min(_LARGEST_BATCH, max(1, _BATCH_NUMBERS // task.observation_size))
     batch_size = as_integer("batch_size", batch_size, 1, MAX_EPISODES)
-    outcomes = {
-        name: Outcome(np.empty(episodes), EpisodeJudge(policy, task), crash_cost=task.crash_cost)
-        for name, policy in policies.items()
-    }
+    outcomes = {name: Outcome(policy, task, episodes) for name, policy in policies.items()}
     done = 0
     for start in range(0, episodes, batch_size):
         keys = episode_keys(first_seed + start, min(batch_size, episodes - start))
@@ -98,14 +108,7 @@ def run_paired(
                     tally = runs.advance(horizon)
                 if to_watch:
                     outcome.judge.endings.append(runs.noisy)
-                outcome.judge.add(tally.last_states, tally.late_saturation, tally.ended)
-                outcome.enter(
-                    start + offset,
-                    costs=tally.costs,
-                    crashed=tally.ended,
-                    saturated=tally.saturated,
-                    steps=tally.steps,
-                )
+                outcome.enter(start + offset, tally)
                 done += width
                 progress(done, episodes * len(policies))
     return outcomes

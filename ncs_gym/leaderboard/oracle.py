@@ -9,10 +9,9 @@ from ncs_gym.checks import InputError
 from ncs_gym.controllers import make_controller
 from ncs_gym.envs.seeds import episode_keys, first_episode_seed
 from ncs_gym.evaluation.report import Report
-from ncs_gym.evaluation.rollouts import run_paired
+from ncs_gym.evaluation.rollouts import Outcome, run_paired
 from ncs_gym.loop.cases import with_draw
 from ncs_gym.loop.loop import Loop
-from ncs_gym.reports.statistics import paired_ratio, standard_error
 from ncs_gym.rollout import Rollout
 from ncs_gym.user_envs.scenario import Scenario
 
@@ -38,27 +37,15 @@ def _with_oracle(references: Report, scenario: Scenario) -> Report:
     loop.reset(np.arange(episodes), keys)
     draws = loop.drawn()
 
-    tallies = []
+    vci = make_controller("vci", task, horizon)
+    vci_costs = run_paired({"vci": vci}, task, horizon, episodes, first_seed)["vci"].costs
+    outcome = Outcome(vci, task, episodes)  # its policy matters only to a judgement of losses
     for episode in range(episodes):
         told = with_draw(task, {name: values[episode] for name, values in draws.items()})
         controller = make_controller("optimal", told, horizon)
-        tallies.append(Rollout(controller, task, horizon, keys[[episode]]).advance(horizon))
-    costs = np.concatenate([tally.costs for tally in tallies])
-
-    vci = {"vci": make_controller("vci", task, horizon)}
-    vci_costs = run_paired(vci, task, horizon, episodes, first_seed)["vci"].costs
-    ratio, ratio_interval = paired_ratio(costs, vci_costs)
-    result = type(references["vci"])(
-        policy=ORACLE,
-        mean_cost=float(costs.mean()),
-        std_error=standard_error(costs),
-        failure_rate=float(np.mean([tally.ended for tally in tallies])),
-        saturation_rate=float(np.mean([tally.saturated for tally in tallies])),
-        ratio_to_vci=ratio,
-        ratio_interval=ratio_interval,
-        ratio_to_floor=None,
-        mean_length=float(np.mean([tally.steps for tally in tallies])),
-    )
+        outcome.enter(episode, Rollout(controller, task, horizon, keys[[episode]]).advance(horizon))
+    figures = outcome.figures(vci_costs)
+    result = type(references["vci"])(policy=ORACLE, ratio_to_floor=None, **figures)
     note = wording.ORACLE(name=ORACLE, episodes=episodes)
     return dataclasses.replace(
         references, results=[*references.results, result], notes=[*references.notes, note]

@@ -1,6 +1,8 @@
 """A user's linear plant and its keywords."""
 
-from typing import Any
+import inspect
+from collections.abc import Callable, Collection
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,6 +35,8 @@ from ncs_gym.plants.plant import (
     unreached_pole,
     zero_order_hold,
 )
+
+_Builder: TypeAlias = Callable[..., Task]
 
 _DEFAULT_Q = DefaultFloat(1.0)
 _DEFAULT_STATE_LIMIT = DefaultFloat(NO_STATE_LIMIT)
@@ -71,7 +75,7 @@ def linear_task(
 ) -> Task:
     """The task of `NetworkedLinear-v0`. `LinearEnv` explains the keywords.
 
-    `nonlinear_task` passes its ready `Plant` as the `system`.
+    The other builders pass their ready `Plant` as the `system`.
     """
     continuous = as_flag("continuous", continuous)
     dt = None if dt is None else as_number("dt", dt, positive=True)
@@ -120,6 +124,24 @@ def linear_task(
         variation=read_variation(vary),
     )
     return with_signals(task, setpoints=setpoints, tracked=tracked, loads=loads)
+
+
+def with_shared_keywords(but: Collection[str]) -> Callable[[_Builder], _Builder]:
+    """Spells out the keywords that a builder passes on to `linear_task` as `**shared`.
+
+    An env reads its keywords from its builder's signature.
+    """
+
+    def decorate(builder: _Builder) -> _Builder:
+        keywords = dict(inspect.signature(builder).parameters)
+        del keywords["shared"]
+        for name, keyword in inspect.signature(linear_task).parameters.items():
+            if name not in but:
+                keywords.setdefault(name, keyword)
+        builder.__signature__ = inspect.Signature(list(keywords.values()))  # type: ignore[attr-defined]
+        return builder
+
+    return decorate
 
 
 def _linear_plant(

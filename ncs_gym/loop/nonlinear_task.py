@@ -18,7 +18,7 @@ from ncs_gym.checks import (
     as_number,
     as_vector,
 )
-from ncs_gym.loop.linear_task import linear_task
+from ncs_gym.loop.linear_task import linear_task, with_shared_keywords
 from ncs_gym.loop.task import Task
 from ncs_gym.plants.dynamics import Dynamics, Function, as_function, fitting_sizes
 from ncs_gym.plants.lti import timebase
@@ -61,6 +61,7 @@ def upright_rod(x: Array, u: Array) -> list[Array]:
     return [x[1], 9.81 * np.sin(x[0]) + u[0]]
 
 
+@with_shared_keywords(but=["A", "B"])
 def nonlinear_task(
     *,
     dynamics: Function | str | None = None,
@@ -119,19 +120,6 @@ def nonlinear_task(
     if system is not None and shared.get("C") is None:
         plant.system_outputs = _outputs_of(system, point, probes, states=n)
     return linear_task(system=plant, dt=dt, **shared)
-
-
-def _full_signature() -> inspect.Signature:
-    """That of `nonlinear_task` with `shared` spelled out: an env reads its keywords from it."""
-    keywords = dict(inspect.signature(nonlinear_task).parameters)
-    for name, keyword in _LINEAR_KEYWORDS.items():
-        keywords.setdefault(name, keyword)
-    for name in ("A", "B", "shared"):
-        del keywords[name]
-    return inspect.Signature(list(keywords.values()))
-
-
-nonlinear_task.__signature__ = _full_signature()  # type: ignore[attr-defined]
 
 
 def with_other_dynamics(settings: Settings, changes: Settings) -> dict[str, Any]:

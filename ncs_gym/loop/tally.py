@@ -20,9 +20,9 @@ class Record:
     terminated: bool = False
     over: bool = False
     """Whether it has ended by the env's own rules."""
-    saturated: bool = False
+    saturated_steps: int = 0
+    late_saturated_steps: int = 0
     last_state: Array | None = None
-    late_saturation: float = 0.0
     success: bool | None = None
     """The last `info["is_success"]` or `info["success"]`, if the env gives one."""
     packets: int = 0
@@ -100,8 +100,6 @@ class Tally:
 
     def records(self) -> list[Record]:
         over = self.whole
-        saturated = self.saturated
-        late_saturation = self.late_saturation
         return [
             Record(
                 key=int(self.keys[env]),
@@ -110,9 +108,25 @@ class Tally:
                 steps=int(self.steps[env]),
                 terminated=bool(self.ended[env]),
                 over=bool(over[env]),
-                saturated=bool(saturated[env]),
+                saturated_steps=int(self.saturated_steps[env]),
+                late_saturated_steps=int(self._late_saturated_steps[env]),
                 last_state=self.last_states[:, env].copy(),
-                late_saturation=float(late_saturation[env]),
             )
             for env in range(len(self.keys))
         ]
+
+    @classmethod
+    def of(cls, records: list[Record], task: Task, horizon: int) -> "Tally":
+        """The finished tally that these records make up."""
+        tally = cls(task, len(records), horizon)
+        tally.costs = column(records, "cost")
+        tally.steps = column(records, "steps")
+        tally.ended = column(records, "terminated")
+        tally.saturated_steps = column(records, "saturated_steps")
+        tally._late_saturated_steps = column(records, "late_saturated_steps")
+        tally.last_states = column(records, "last_state").T
+        return tally
+
+
+def column(records: list[Record], field: str) -> Array:
+    return np.array([getattr(record, field) for record in records])

@@ -3,7 +3,6 @@
 These *extras* are the pending actions, the acknowledged age and the observation's own age.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -46,27 +45,29 @@ class PendingActions:
         return self._ring.read(self._rows).ravel()
 
 
-class Form(ABC):
+class Form:
     """How the inner env's observation and the extras make up the one that a controller is given.
 
-    Unless the inner env's observation is flat, it takes no room in the `layout`.
+    This class leaves the observation as it is, for `pending=False`. Unless the inner env's
+    observation is flat, it takes no room in the `layout`.
     """
 
-    space: Space
+    shows_extras = False
 
     def __init__(self, inner_space: Space, layout: ObservationLayout) -> None:
+        self.space = inner_space
         self.layout = layout
         self.inner_axes = axes_of(inner_space)
         self.shows_observation_age = OBSERVATION_AGE in layout.sizes
         self._extra_keys = [name for name in layout.sizes if name != OBSERVATION]
 
-    @abstractmethod
     def join(self, inner: Nested, extras: Mapping[str, Array | list[int]]) -> Nested:
         """One observation, with those of the `extras` that the layout shows."""
+        return inner
 
-    @abstractmethod
     def split(self, observation: Nested) -> tuple[Nested, Array | int]:
         """The inner env's part of one observation or a batch, and its age in steps."""
+        return observation, 0
 
 
 def form_for(inner_space: Space, layout: ObservationLayout, bounds: tuple[Array, Array]) -> Form:
@@ -81,22 +82,10 @@ def form_for(inner_space: Space, layout: ObservationLayout, bounds: tuple[Array,
     return Flat(inner_space, layout, space)
 
 
-class Unchanged(Form):
-    """The inner env's observation as it is, for `pending=False`."""
-
-    def __init__(self, inner_space: Space, layout: ObservationLayout) -> None:
-        super().__init__(inner_space, layout)
-        self.space = inner_space
-
-    def join(self, inner: Nested, extras: Mapping[str, Array | list[int]]) -> Nested:
-        return inner
-
-    def split(self, observation: Nested) -> tuple[Nested, Array | int]:
-        return observation, 0
-
-
 class Flat(Form):
     """A flat observation grows by the extras. The inner env's own parts are `inner_names`."""
+
+    shows_extras = True
 
     def __init__(
         self,
@@ -121,6 +110,8 @@ class Flat(Form):
 
 class Keyed(Form):
     """A `Dict` gains the extras' keys. Any other observation goes into one, under `OBSERVATION`."""
+
+    shows_extras = True
 
     def __init__(
         self, inner_space: Space, layout: ObservationLayout, bounds: tuple[Array, Array]

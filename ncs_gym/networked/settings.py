@@ -14,7 +14,7 @@ from ncs_gym.envs.base import LoopEnv
 from ncs_gym.envs.spaces import Space, action_bounds, is_flat, layout_bounds
 from ncs_gym.loop.observation import layout_with
 from ncs_gym.loop.sensor import make_sensor_network
-from ncs_gym.networked.observation import Form, Unchanged, form_for, shown_pending
+from ncs_gym.networked.observation import Form, form_for, shown_pending
 from ncs_gym.networked.player import Playback
 from ncs_gym.networked.remote_actions import RemoteActions, default_action
 from ncs_gym.networks.packets import MAX_SEQUENCE_LENGTH, Packets
@@ -131,5 +131,5 @@ def _form(
         has_sensor_link=pending and settings.sensor_network is not None,
     )
     if not pending:
-        return Unchanged(inner_space, layout)
+        return Form(inner_space, layout)
     return form_for(inner_space, layout, layout_bounds(layout, action_range, packets.reach))

@@ -20,7 +20,7 @@ from ncs_gym.envs.spaces import Space, is_flat
 from ncs_gym.loop.loop import episode_key
 from ncs_gym.loop.observation import AGE, OBSERVATION_AGE, PENDING
 from ncs_gym.loop.tally import Record
-from ncs_gym.networked.observation import PendingActions, Unchanged
+from ncs_gym.networked.observation import PendingActions
 from ncs_gym.networked.player import Player
 from ncs_gym.networked.recorder import ActuatorStep, EpisodeRecorder
 from ncs_gym.networked.remote_actions import RemoteActions
@@ -143,7 +143,7 @@ class Networked(NamedWrapper, Published):
         self._flat_rows_shape = (length, remote.default.size)
         self._discrete = isinstance(env.action_space, spaces.Discrete)
         self._pending: PendingActions | None = None
-        if not isinstance(remote.form, Unchanged):  # as it is with pending=False
+        if remote.form.shows_extras:
             self._pending = PendingActions(remote.packets, remote.send_every, remote.default)
 
         self._delay_generator: np.random.Generator | None = None

@@ -32,15 +32,14 @@ class Fates(NamedTuple):
         return self.crashed_or_ran_away | self.unsettled
 
 
-def running_away(runs: Runs, sizes: Array) -> Array:
-    """Whether each of these finished runs has run away, against these usual `sizes`."""
-    tally = runs.tally
-    return has_run_away(runs.task, sizes, tally.last_states, tally.late_saturation) & ~tally.ended
+def running_away(task: Task, tally: Tally, sizes: Array) -> Array:
+    """Whether each finished run has run away without a crash, against these usual `sizes`."""
+    return has_run_away(task, sizes, tally.last_states, tally.late_saturation) & ~tally.ended
 
 
 def fates_of(runs: Runs, sizes: Array) -> Fates:
     """Judge finished runs against these usual `sizes`. Those that ran away need no twin."""
-    gone = runs.tally.ended | running_away(runs, sizes)
+    gone = runs.tally.ended | running_away(runs.task, runs.tally, sizes)
     if not may_not_settle(runs.task, bool(runs.tally.saturated.any())):
         return Fates(gone, unsettled=np.zeros_like(gone), is_unfinished=np.zeros_like(gone))
     fails, is_unfinished = judge_settling(runs, runs.noisy._replace(crashed=gone), can_wait=True)
@@ -64,22 +63,24 @@ class EpisodeJudge:
     def __init__(self, policy: Policy, task: Task) -> None:
         self._policy = policy
         self._task = task_for(policy, task)
+        self._saturated = False
         self._suspects: list[tuple[Array, Array]] = []  # last states, and their late saturation
         self.endings: list[Ending] = []
         """How the first episodes spent their last quarter, batch by batch, if they were watched."""
 
-    def add(self, last_states: Array, late_saturation: Array, crashed: Array) -> None:
-        sizes = usual_sizes(self._task)
-        is_far = has_run_away(self._task, sizes, last_states, late_saturation) & ~crashed
+    def add(self, tally: Tally) -> None:
+        """Take note of a batch of finished episodes."""
+        self._saturated |= bool(tally.saturated.any())
+        is_far = running_away(self._task, tally, usual_sizes(self._task))
         if is_far.any():
-            self._suspects.append((last_states[:, is_far], late_saturation[is_far]))
+            self._suspects.append((tally.last_states[:, is_far], tally.late_saturation[is_far]))
 
-    def losses(self, horizon: int, first_seed: int, *, saturated: bool) -> Losses:
-        """The watched episodes are played again and continued, if they may fail to settle."""
+    def losses(self, horizon: int, first_seed: int) -> Losses:
+        """Count the losses. If the watched episodes may fail to settle, they are played on."""
         task = self._task
         sizes = usual_sizes(task)
         is_long_enough = horizon >= THRESHOLDS.fewest_steps
-        if not (self.endings and is_long_enough and may_not_settle(task, saturated)):
+        if not (self.endings and is_long_enough and may_not_settle(task, self._saturated)):
             return Losses(self._runaways(sizes))
         ending = Ending(*(np.hstack(parts) for parts in zip(*self.endings, strict=True)))
         judged = len(ending.crashed)

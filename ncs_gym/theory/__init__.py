@@ -1,4 +1,4 @@
-"""Exact answers for a linear plant. docs/analysis.md has the equations.
+"""Exact answers for a linear plant. docs/theory/costs.md has the equations.
 
 Functions that take a `Task` (`env.unwrapped.task`) work in the env's own units: ψ is the
 observation, and a packet U is the action.

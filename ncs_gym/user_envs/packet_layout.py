@@ -14,7 +14,6 @@ from ncs_gym.loop.observation import (
     SETPOINT,
     ObservationLayout,
 )
-from ncs_gym.networked.observation import Unchanged
 from ncs_gym.networked.remote_actions import RemoteActions
 from ncs_gym.networks.packets import Packets, Pending
 from ncs_gym.user_envs.containers import AnyEnv, has_network, remote_of, spaces_of, task_of
@@ -61,7 +60,7 @@ class PacketLayout:
             inputs=remote.default.size if remote else task.inputs,
             sequence_length=packets.length,
             reach=packets.reach,
-            shows_pending=not (remote and isinstance(remote.form, Unchanged)),
+            shows_pending=remote is None or remote.form.shows_extras,
             has_sensor_link=(remote.sensor_network if remote else task.sensor) is not None,
             setpoints=setpoints,
             has_uneven_limits=remote is None and not task.has_even_limits,
