@@ -16,6 +16,7 @@ from ncs_gym.envs.vector import NetworkedVectorEnv
 from ncs_gym.evaluation.paper import Reproduction
 from ncs_gym.evaluation.report import Result
 from ncs_gym.leaderboard.benchmark import Summary
+from ncs_gym.loop.observation import ObservationLayout
 from ncs_gym.prediction.models.linear import LinearModel
 from ncs_gym.prediction.models.neural import NeuralModel
 from ncs_gym.sweeps.result import SweepResult
@@ -47,7 +48,10 @@ _RESULTS = [
 _TOP = [member for member in _exported(ncs_gym) if member not in _RESULTS]
 PAGES = {  # the file's name: its title and its objects
     "calls": ("ncs_gym", sorted(_TOP, key=inspect.isclass)),
-    "envs": ("Environments", [PendulumEnv, LinearEnv, NonlinearEnv, NetworkedVectorEnv]),
+    "envs": (
+        "Environments",
+        [PendulumEnv, LinearEnv, NonlinearEnv, NetworkedVectorEnv, ObservationLayout],
+    ),
     "wrappers": ("ncs_gym.wrappers", _exported(ncs_gym.wrappers)),
     "results": ("Results", _RESULTS),
     "theory": ("ncs_gym.theory", sorted(_exported(ncs_gym.theory), key=inspect.isclass)),

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import ncs_gym
 from ncs_gym.envs.registry import DEFAULT_ENV, RETIRED, SUITE
+from ncs_gym.notes import Note
 
 ROOT = Path(__file__).parent.parent
 LINEAR = "NetworkedLinear-v0"
@@ -125,3 +126,18 @@ MAGLEV = {
 SLOW_LAG = {"A": -0.01, "B": 0.01, "continuous": True, "dt": 0.01}
 REMOTE = {"sensor_network": "A", "C": [0, 2], "sensor_noise_std": 0.005}
 LAG = {"A": -0.5, "B": 1, "continuous": True, "dt": 0.1, "initial_state": 0, "noise_cov": 0}
+
+
+def facts_of(kind, notes):
+    """The facts of each note of this kind, also where it is a part of another."""
+    found = []
+    for note in notes:
+        if isinstance(note, Note):
+            found += [note.facts] if note.kind == kind else []
+            found += facts_of(kind, note.facts.get("parts", note.facts.values()))
+    return found
+
+
+def says(report, kind, **facts):
+    """Whether the report has a note of this kind, with these among its facts."""
+    return any(facts.items() <= found.items() for found in facts_of(kind, report.notes))

@@ -3,10 +3,11 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import make, task
+from helpers import make, says, task
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ncs_gym
+from ncs_gym import wording
 from ncs_gym.wrappers import networked
 
 K = task().lqr_gain[0] / 20
@@ -72,7 +73,7 @@ def test_hidden_memory_never_gets_a_silent_score(kind):
     with pytest.raises(ncs_gym.InputError, match=r"Give it a reset\(\) method"):
         ncs_gym.evaluate("repeat", behind, 9, options={"feedback": kind(1)})
     with pytest.warns(UserWarning, match="If it keeps memory"):
-        assert "reset()" in ncs_gym.evaluate(kind(11), behind(), 9).notes[0]
+        assert says(ncs_gym.evaluate(kind(11), behind(), 9), wording.NOT_REPEATABLE)
 
 
 @pytest.mark.parametrize("kind", [Integrating, Queueing, with_reset(Integrating)])

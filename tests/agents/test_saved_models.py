@@ -5,10 +5,11 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import swing
+from helpers import says, swing
 from numpy.testing import assert_allclose
 
 import ncs_gym
+from ncs_gym import wording
 from ncs_gym.wrappers import networked
 
 sb3 = pytest.importorskip("stable_baselines3")
@@ -151,7 +152,7 @@ def test_an_rl_zoo_folder_supplies_both(tmp_path):
     for agent in (tmp_path, tmp_path / "Pendulum-v1.zip", tmp_path / "best_model.zip"):
         report = ncs_gym.sweep(pendulum, agent, [1], 3, controllers=[])
         assert report.undelayed.mean_return == expected
-        assert str(records / "vecnormalize.pkl") in report.notes[0]
+        assert says(report, wording.ZOO_STATISTICS, file=str(records / "vecnormalize.pkl"))
     wrapped = gym.wrappers.TransformObservation(pendulum(), lambda x: x, None)
     with pytest.raises(ncs_gym.InputError, match="vecnormalize=PATH"):
         undelayed(tmp_path, wrapped)

@@ -5,11 +5,11 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import make
+from helpers import make, says
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ncs_gym
-from ncs_gym import wrappers
+from ncs_gym import wording, wrappers
 
 pytest.importorskip("sb3_contrib")
 
@@ -93,7 +93,9 @@ def test_a_model_outside_its_wrappers_says_so():
     env = gym.wrappers.DelayObservation(make(), 2)
     model = trained(env, n_steps=64)
     assert_array_equal(costs(model), costs(model, env))
-    assert "trained inside DelayObservation" in ncs_gym.evaluate(model, ENV, 1).notes[-1]
+    assert says(
+        ncs_gym.evaluate(model, ENV, 1), wording.LACKS_WRAPPERS, wrappers="DelayObservation"
+    )
     with pytest.raises(ncs_gym.InputError, match="Pass the env that it was trained in"):
         costs(trained(gym.wrappers.TimeAwareObservation(make()), n_steps=64), ENV)
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import LINEAR, MAGLEV, SLOW_LAG, exact, make, outages, rollout, task
+from helpers import LINEAR, MAGLEV, SLOW_LAG, exact, facts_of, make, outages, rollout, says, task
 from numpy.testing import assert_allclose
 
 import ncs_gym
+from ncs_gym import wording
 from ncs_gym.analysis.long_runs import long_runs
 from ncs_gym.analysis.obstacles import survived_gap
 
@@ -23,7 +24,8 @@ def trace(tmp_path):
 def test_outages_that_defeat_every_controller_are_called_so():
     analysis = exact(["cs", "vci", "optimal-markov"], "NetworkedPendulumBursty-v0")
     assert [result.verdict for result in analysis.results] == ["stable", "unstable", "unstable"]
-    assert "0.9001 a step, and the plant allows 0.8947" in " ".join(analysis.notes)
+    (odds,) = facts_of(wording.ODDS, analysis.notes)
+    assert odds == pytest.approx({"persistence": 0.9001, "bearable": 0.8947}, abs=5e-5)
     assert "No controller" not in str(exact("vci", network=outages(0.05, 0.15)))
 
 
@@ -110,7 +112,7 @@ def test_the_share_of_an_empty_buffer_is_the_envs():
 def test_evaluate_warns_of_saturation_without_a_floor():
     report = ncs_gym.evaluate("vci", "NetworkedPendulumNonlinear-v0", 50)
     assert report.floor is None
-    assert "reaches the input limit" in " ".join(report.notes)
+    assert says(report, wording.SATURATES)
 
 
 @pytest.mark.parametrize("name", ["vci", "vci-markov"])

@@ -4,13 +4,13 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import LINEAR, REMOTE, exact, make, rollout, task
+from helpers import LINEAR, REMOTE, exact, make, rollout, says, task
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ncs_gym
-from ncs_gym import theory, wrappers
+from ncs_gym import theory, wording, wrappers
 from ncs_gym.controllers import CONTROLLERS
 from ncs_gym.theory.kalman import Belief
 
@@ -99,7 +99,7 @@ def test_below_the_critical_arrival_rate_no_controller_holds_the_plant(arrivals)
     env = make(LINEAR, **plant, **links, sequence_length=1, max_episode_steps=20)
     analysis = exact("vci", env)
     for report in (analysis, ncs_gym.evaluate("vci", env, 5)):
-        assert ("No controller can hold this plant" in " ".join(report.notes)) == (arrivals < 0.36)
+        assert says(report, wording.HOPELESS_SENSOR) == (arrivals < 0.36)
     assert analysis["vci"].stable is (False if arrivals < 0.36 else None)
 
 

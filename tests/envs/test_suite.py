@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
-from helpers import ALL_IDS, ROOT, make, rollout
+from helpers import ALL_IDS, ROOT, make, rollout, says
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import ncs_gym
+from ncs_gym import wording
 from ncs_gym.envs.registry import RETIRED, SUITE
 
 NEW = [name for name, settings in SUITE.items() if "crash_cost" in settings]
@@ -122,7 +123,7 @@ def test_giving_up_never_pays_on_the_new_tasks(name):
 def test_where_giving_up_pays_evaluate_warns(name):
     report = ncs_gym.evaluate(gives_up(make(name)), name, 2000)
     assert report.results[0].ratio_to_vci < 1
-    assert "Crashing would be cheaper than going on" in " ".join(report.notes)
+    assert says(report, wording.GIVING_UP_PAYS)
 
 
 def test_a_policy_that_counts_steps_warns_of_another_horizon():
@@ -130,6 +131,6 @@ def test_a_policy_that_counts_steps_warns_of_another_horizon():
     for policy in (timed, ncs_gym.make_policy("optimal-finite", make())):
         with pytest.warns(UserWarning, match="episode of 150, and runs here for 300"):
             report = ncs_gym.evaluate(policy, make(max_episode_steps=300), 2)
-        assert "counts the steps" in report.notes[0]
+        assert says(report, wording.OTHER_HORIZON)
         assert "counts the steps" not in str(ncs_gym.evaluate(policy, make(), 2))
     assert "counts" not in str(ncs_gym.evaluate("optimal-finite", make(max_episode_steps=300), 2))

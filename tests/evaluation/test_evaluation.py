@@ -6,11 +6,11 @@ import tracemalloc
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import ROOT, make, rollout
+from helpers import ROOT, facts_of, make, rollout
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ncs_gym
-from ncs_gym import storage
+from ncs_gym import storage, wording
 from ncs_gym.reports.statistics import paired_ratio
 
 
@@ -226,9 +226,10 @@ def test_nothing_counts_after_a_crash():
 def test_an_agent_that_mostly_crashes_is_sent_to_the_tutorial_and_a_controller_is_not():
     policies = {"idle": lambda observation: np.zeros(5), "pc": "pc"}
     report = ncs_gym.evaluate(policies, "NetworkedPendulumShort-v0", 20)
-    of_agent, of_controller = [note for note in report.notes if " crashes in " in note]
-    assert of_agent.startswith("idle crashes in 20 of 20 episodes.")
-    assert "docs/tutorials/train.md" in of_agent
-    assert "exact theory" not in of_agent
-    assert of_controller.startswith("pc crashes in")
-    assert "tutorial" not in of_controller
+    of_agent, of_controller = [[note] for note in report.notes if facts_of(wording.CRASHES, [note])]
+    assert [facts["name"] for facts in facts_of(wording.MEETS_LIMITS, of_agent)] == ["idle"]
+    assert facts_of(wording.CRASHES, of_agent) == [{"count": 20}]
+    assert facts_of(wording.HOW_TO_TRAIN, of_agent)
+    assert not facts_of(wording.POOR_GUIDE, of_agent)
+    assert [facts["name"] for facts in facts_of(wording.MEETS_LIMITS, of_controller)] == ["pc"]
+    assert not facts_of(wording.HOW_TO_TRAIN, of_controller)

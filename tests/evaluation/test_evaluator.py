@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ncs_gym
-from ncs_gym import FunctionPolicy, wrappers
+from ncs_gym import FunctionPolicy, wording, wrappers
 
 ENV = "ncs_gym:NetworkedPendulum-v0"
 VCI = ncs_gym.make_policy("vci", make())
@@ -91,7 +91,10 @@ def test_a_controller_object_meets_the_wrappers_and_its_name_does_not():
     report = ncs_gym.evaluate({"late": VCI, "vci": "vci"}, env, 1)
     assert report["late"].mean_cost == pytest.approx(rollout(env, VCI).cost)
     assert report["late"].ratio_to_vci > 10
-    assert "late runs inside DelayObservation" in report.notes[0]
+    assert report.notes[0].facts["parts"] == [
+        "late",
+        wording.IN_WRAPPERS(wrappers="DelayObservation"),
+    ]
 
 
 def statistics(env):

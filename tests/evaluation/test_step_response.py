@@ -1,9 +1,10 @@
 import control
 import numpy as np
 import pytest
-from helpers import HOLDING, LAG, LINEAR, NONLINEAR, make
+from helpers import HOLDING, LAG, LINEAR, NONLINEAR, make, says
 
 import ncs_gym
+from ncs_gym import wording
 from ncs_gym.survival.sizes import usual_sizes
 
 PLANT = control.tf([4], [1, 1.5, 2])
@@ -43,7 +44,7 @@ def test_a_note_counts_the_episodes_that_a_median_hides():
     report = ncs_gym.evaluate({"pi": PI}, env, 20)
     slow = sum(env.reset(seed=seed)[1]["network"] for seed in range(20))
     assert report["pi"].settling_time is not None
-    assert f"no settling time in {slow} of 20" in " ".join(report.notes)
+    assert says(report, wording.NO_SETTLING_TIME, count=slow, episodes=20)
 
 
 @pytest.mark.parametrize(("gain", "cycles"), [(2, True), (0.2, False)])
@@ -52,7 +53,7 @@ def test_a_cycle_at_the_set_point_is_found_though_the_operating_point_is_stable(
     links = {"network": 1, "sequence_length": 4, "max_input": 2.5, "max_episode_steps": 200}
     env = make(NONLINEAR, **plant, **links, initial_state=0, noise_cov=1e-6, setpoints=[(5, 10)])
     report = ncs_gym.evaluate({"pi": control.tf([gain, gain / 2], [1, 0])}, env, 5)
-    assert ("does not settle" in " ".join(report.notes)) == cycles
+    assert says(report, wording.DOES_NOT_SETTLE) == cycles
 
 
 def test_the_command_line_stores_the_figures(cli):
@@ -75,7 +76,7 @@ def test_a_far_set_point_is_not_taken_for_a_lost_plant():
         assert [result.verdict for result in analysis.results] == ["stable"] * 2
         assert [result.long_runs.failures for result in analysis.results] == [0, 0]
         assert np.isnan(analysis["pi"].expected_cost)
-        assert "running away" not in str(analysis)
+        assert not says(analysis, wording.RUNS_AWAY)
         assert ncs_gym.analyze({"pi": 9 * PI}, env)["pi"].stable is False
         with pytest.raises(ncs_gym.InputError, match="use analyze"):
             ncs_gym.theory.cost_floor(env.unwrapped.task)

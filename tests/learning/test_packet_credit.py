@@ -5,15 +5,18 @@ import numpy as np
 import pytest
 from helpers import LINEAR
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import norm
 
 from ncs_gym.wrappers import networked
 
 pytest.importorskip("stable_baselines3")
 
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from ncs_gym.sb3 import PacketPPO, returns
+from ncs_gym.sb3.algorithm import _Samples
 
 pytestmark = pytest.mark.filterwarnings("ignore:PacketPPO needs millions|Until the first packet")
 
@@ -184,3 +187,34 @@ def test_with_a_lambda_of_one_an_advantage_is_that_of_the_discounted_return(monk
         total = np.append(rollout.rewards[t:end, 0], after[end]) @ 0.9 ** np.arange(end - t + 1)
         baseline = value(rollout.features[t, 0], rollout.last_ages[t, 0])
         assert advantages[t, 0] == pytest.approx(total - baseline, rel=1e-4, abs=1e-4)
+
+
+def test_one_gradient_step_is_that_of_the_clipped_objective():
+    import torch
+
+    model = PacketPPO("MlpPolicy", DummyVecEnv([ours()]), clip_range=0.2, seed=0)
+    policy = model.policy
+    policy.optimizer = torch.optim.SGD(policy.parameters(), lr=1)
+    generator = np.random.default_rng(0)
+    count, deviation = 40, 0.1
+    features = generator.normal(size=(count, policy.observation_size))
+    means, noise = generator.normal(size=(2, count, S, 2)) * deviation
+    means *= 0.3
+    credited = np.eye(S, dtype=bool)[generator.integers(S, size=count)]
+    advantages = generator.normal(size=count) / 100
+    columns = [features, means, noise, np.full((count, 1, 2), deviation), credited, advantages]
+    *tensors, seen = [torch.tensor(column).float() for column in (*columns, features)]
+    model.set_logger(Logger(None, []))
+    model._descend(_Samples(*tensors, seen, torch.zeros(count).long(), torch.zeros(count)))
+
+    # The policy's packets start at 0, and the inputs were drawn around the old `means`.
+    drawn = means + noise
+    log_ratios = norm.logpdf(drawn, 0, deviation) - norm.logpdf(drawn, means, deviation)
+    ratios = np.exp(log_ratios[credited].sum(axis=1))
+    is_above = (advantages > 0) & (ratios > 1.2)
+    is_below = (advantages < 0) & (ratios < 0.8)
+    assert min(is_above.sum(), is_below.sum()) >= 3
+    weights = advantages * ratios * ~(is_above | is_below) / count
+    by_packet = (weights[:, None, None] * credited[..., None] * drawn / deviation**2).reshape(-1, 6)
+    expected = (by_packet @ policy.smoothing.numpy()).T @ features
+    assert_allclose(policy.linear.weight.detach(), expected, rtol=1e-3, atol=1e-7)

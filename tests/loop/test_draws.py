@@ -5,11 +5,21 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import CONGESTED, HOLDING, LAG, LINEAR, NONLINEAR, make, rollout, write_latencies
+from helpers import (
+    CONGESTED,
+    HOLDING,
+    LAG,
+    LINEAR,
+    NONLINEAR,
+    make,
+    rollout,
+    says,
+    write_latencies,
+)
 from numpy.testing import assert_allclose, assert_equal
 
 import ncs_gym
-from ncs_gym import InputError
+from ncs_gym import InputError, wording
 from ncs_gym.leaderboard.oracle import ORACLE, with_oracle
 from ncs_gym.user_envs.scenario import Scenario
 
@@ -152,7 +162,7 @@ def test_a_mixture_is_stable_only_if_each_network_is():
     rare = analysis_of(system, **settings, network={"one_of": [0, 4], "weights": [999, 1]})
     assert (rare["it"].stable, rare["it"].verdict) == (False, "unstable")
     assert rare["it"].spectral_radius == pytest.approx(alone[2].spectral_radius)
-    assert "fails in 1 of 2 cases, as with network's one_of[1]" in " ".join(rare.notes)
+    assert says(rare, wording.FAILS_IN_CASES, failing=1, cases=2, examples="network's one_of[1]")
 
     mixture = {"one_of": [0, 2, 4], "weights": [1, 3, 0]}
     good = analysis_of(system, **settings, network=mixture)
@@ -179,7 +189,20 @@ def test_vary_is_judged_at_its_corners_and_said_to_be_no_proof(largest):
     assert analysis["it"].verdict != "stable"
     assert np.isnan(analysis["it"].expected_cost)
     assert (analysis.exact, analysis.floor) == (False, None)
-    assert "no proof" in analysis.notes[0]
+    assert says(analysis, wording.CORNERS_ARE_NO_PROOF)
+
+
+def test_a_loop_that_is_unstable_only_between_the_corners_is_found_at_the_middle():
+    """This plant is stable under gains of up to 14, and again from 64 on."""
+    s = control.tf("s")
+    plant = control.ss((s**2 + 2 * s + 4) / (s * (s + 4) * (s + 6) * (s**2 + 1.4 * s + 1)))
+    sampled = plant.sample(0.002)
+    radii = [abs(control.feedback(gain * sampled).poles()).max() ** 2 for gain in (10, 45, 80)]
+    assert radii[0] < 1 < radii[1] and radii[2] < 1
+    settings = {"system": plant, "dt": 0.002, "network": 0, "sequence_length": 1, "max_input": 1}
+    analysis = analysis_of(-10 * plant.C, **settings, vary={"input_gain": (1, 8)})
+    assert analysis["it"].spectral_radius == pytest.approx(radii[1], rel=1e-7)
+    assert says(analysis, wording.FAILS_IN_CASES, failing=1, examples="input_gain = 4.5")
 
 
 def test_the_oracle_is_optimal_for_each_draw():

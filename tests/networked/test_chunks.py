@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ncs_gym
+from ncs_gym import wording
 from ncs_gym.wrappers import networked
 
 
@@ -203,7 +204,7 @@ def test_a_log_of_calls_is_replayed_one_row_a_packet(tmp_path):
     with pytest.warns(UserWarning, match="per_packet"):
         by_step, notes = slow_steps()
     assert by_step == slow_steps(replay=True)[0] != pytest.approx(3)
-    assert "per_packet" in notes[0]
+    assert notes[0].kind == wording.SKIPS_ROWS
 
 
 def test_a_sweep_compares_the_ways():

@@ -10,10 +10,11 @@ import pytest
 import scipy.stats
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
-from helpers import CONGESTED, REMOTE, ROOT, fixed_delay, make, rollout, task
+from helpers import CONGESTED, REMOTE, ROOT, fixed_delay, make, rollout, says, task
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ncs_gym
+from ncs_gym import wording
 from ncs_gym.wrappers import networked
 
 PENDULUM = task()
@@ -296,8 +297,9 @@ def test_a_dt_that_the_frame_rate_contradicts_is_doubted(tmp_path):
     report = ncs_gym.evaluate(lambda _: np.zeros(2), env, 1)
     checksum = ncs_gym.read_trace(tmp_path / "t.csv").sha256
     assert report.trace_sha256 == {"network": checksum}
-    for words in ("render_fps", checksum[:12], "dt = 10 ms the median delay is 20 steps"):
-        assert words in " ".join(report.notes)
+    assert says(report, wording.DT_AGAINST_FRAME_RATE)
+    assert says(report, wording.MEASURED, sha256=checksum, step_ms=10)
+    assert says(report, wording.USUAL_DELAYS, median="20 steps")
     assert networked(plant, "200ms", dt=0.1).remote.network.delay_law.tolist() == fixed_delay(2)
 
 

@@ -6,10 +6,12 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import facts_of, says
 from hypothesis import given
 from hypothesis import strategies as st
 
 import ncs_gym
+from ncs_gym import wording
 from ncs_gym.reports.tables import Table
 from ncs_gym.sweeps.causes import likely_causes
 from ncs_gym.wrappers import networked
@@ -64,7 +66,7 @@ def test_a_harmful_start_is_not_blamed_on_the_delay():
     expected = [(20 - wait - random) / (20 - random) for wait in (0, 4, 20)]
     assert [row.ceiling for row in report.results] == pytest.approx(expected)
     assert [row.kept for row in report.results] == pytest.approx(expected)
-    assert "The start is a likely cause of poor rows: the action 0 acts" in report.notes[-1]
+    assert says(report, wording.BLAME_START, action="the action 0")
     assert "On 4 steps, 30 steps the wait for the first packet alone" in report.answer
 
     unsure = [dataclasses.replace(row, ceiling_interval=(0.5, 0.91)) for row in report.results]
@@ -120,29 +122,30 @@ def test_a_model_of_other_physics_is_measured_and_named():
             changes.append(states[start + 4] - states[start])
     error = np.mean(np.linalg.norm(misses, axis=0) / np.linalg.norm(changes, axis=0))
     assert report.results[2].model_error == pytest.approx(error)
-    assert "The model is a likely cause" in report.notes[-1]
-    assert "other physics" in report.notes[-1]
+    assert says(report, wording.BLAME_MODEL, advice=wording.FIT_ANEW())
 
 
 @pytest.mark.parametrize(
     ("fields", "causes"),
     [
         ({"kept": 0.95, "model_error": 0.9}, []),
-        ({"kept": 0.5, "ceiling": 0.55, "model_error": 0.3}, ["The start"]),
-        ({"kept": 0.2, "ceiling": 0.6, "model_error": 0.3}, ["The start", "The model is"]),
-        ({"kept": 0.5, "model_error": 0.05}, ["The model is"]),
-        ({"kept": 0.5, "model_error": 0.05, "delay": None}, ["delays vary"]),
-        ({"kept": 0.5}, ["packets may be too short"]),
-        ({"kept": 0.85, "ceiling": 0.92}, ["together"]),
-        ({"kept": 0.88, "ceiling": 0.95, "kept_interval": (0.6, 1)}, ["too few episodes"]),
+        ({"kept": 0.5, "ceiling": 0.55, "model_error": 0.3}, [wording.BLAME_START]),
+        (
+            {"kept": 0.2, "ceiling": 0.6, "model_error": 0.3},
+            [wording.BLAME_START, wording.BLAME_MODEL],
+        ),
+        ({"kept": 0.5, "model_error": 0.05}, [wording.BLAME_MODEL]),
+        ({"kept": 0.5, "model_error": 0.05, "delay": None}, [wording.BLAME_MODEL_OR_DELAYS]),
+        ({"kept": 0.5}, [wording.POOR_DESPITE_MODEL]),
+        ({"kept": 0.85, "ceiling": 0.92}, [wording.BLAME_BOTH]),
+        ({"kept": 0.88, "ceiling": 0.95, "kept_interval": (0.6, 1)}, [wording.BLAME_CHANCE]),
     ],
 )
 def test_each_cause_is_named_where_the_figures_point_to_it(fields, causes):
     row = ncs_gym.sweep(Lanes, lambda _: 1, [1], 2, controllers=[]).results[0]
     sound = {"controller": "pc", "ceiling": 1, "model_error": 0, "kept_interval": None}
     notes = likely_causes([dataclasses.replace(row, **sound | fields)], "the action 0", False)
-    assert len(notes) == len(causes)
-    assert all(cause in note for cause, note in zip(causes, notes, strict=True))
+    assert [note.kind for note in notes] == causes
 
 
 def test_the_model_is_judged_on_a_link_that_is_mostly_prompt():
@@ -216,4 +219,4 @@ def test_the_warning_about_dt_comes_once_and_spares_dm_control():
         ncs_gym.evaluate(lambda _: [1] * 11, lambda: networked(Physics(), "10ms"), 3)
     assert len(caught) == 1
     notes = ncs_gym.sweep(Control, lambda _: 1, ["10ms"], 3, controllers=[]).notes
-    assert "render_fps" not in " ".join(notes)
+    assert not facts_of(wording.DT_AGAINST_FRAME_RATE, notes)

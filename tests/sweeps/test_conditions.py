@@ -9,8 +9,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import scipy.stats
+from helpers import facts_of
 
 import ncs_gym
+from ncs_gym import wording
 from ncs_gym.sweeps import lineup
 from ncs_gym.wrappers import networked
 
@@ -97,7 +99,9 @@ def test_each_way_gets_its_keywords_and_the_controllers_that_suit_it():
     ]
     blended = returns(networked(PENDULUM(), 2, 6, blend=0.5), damp_in_chunks, 2).mean()
     assert report.results[2].mean_return == blended != report.results[0].mean_return
-    assert sum("pc is left out of blended" in note for note in report.notes) == 1
+    assert [
+        (one["name"], one["way"]) for one in facts_of(wording.LEFT_OUT_OF_WAY, report.notes)
+    ].count(("pc", "blended")) == 1
     assert "jump" in report.table().header
 
 

@@ -8,8 +8,10 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import says
 
 import ncs_gym
+from ncs_gym import wording
 from ncs_gym.reports.statistics import paired_share
 from ncs_gym.wrappers import networked
 
@@ -136,11 +138,11 @@ def test_the_random_return_is_the_same_for_an_id_and_an_env(env_id, action):
 def test_normalisers_keep_their_statistics_and_get_their_notes():
     env = gym.wrappers.NormalizeReward(gym.wrappers.NormalizeObservation(PLANT()))
     ncs_gym.fit_model(env, lean, steps=500)
-    notes = " ".join(ncs_gym.sweep(env, lean, [1], 2, controllers=["repeat"]).notes)
+    report = ncs_gym.sweep(env, lean, [1], 2, controllers=["repeat"])
     assert env.env.obs_rms.count < 1
     assert env.env.update_running_mean
-    assert "those of NormalizeReward" in notes
-    assert "has no statistics" in notes
+    assert says(report, wording.NORMALISED_REWARD)
+    assert says(report, wording.EMPTY_NORMALISER)
 
 
 @pytest.mark.parametrize(("success", "rate"), [(1.0, 1), (np.False_, 0), ({"task": False}, None)])
@@ -176,7 +178,7 @@ def test_without_torch_it_runs_repeat_and_says_what_the_extra_adds(monkeypatch):
     )
     report = ncs_gym.sweep(PLANT, lean, episodes=2)
     assert [row.delay for row in report.results] == [1, 2, 3, 5, 8, 12]
-    assert "pip install '.[sb3]'" in " ".join(report.notes)
+    assert says(report, wording.NO_TORCH)
 
 
 def test_the_command_fits_draws_and_saves_and_its_workers_agree(cli, tmp_path):

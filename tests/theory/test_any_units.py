@@ -5,13 +5,23 @@ import itertools
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import BALL_BEAM, LINEAR, MAGLEV, SLOW_LAG, exact, linear_settings, make, task
+from helpers import (
+    BALL_BEAM,
+    LINEAR,
+    MAGLEV,
+    SLOW_LAG,
+    exact,
+    facts_of,
+    linear_settings,
+    make,
+    task,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ncs_gym
-from ncs_gym import theory
+from ncs_gym import theory, wording
 from ncs_gym.loop.disturbances import noise_root
 from ncs_gym.theory import stability
 
@@ -125,7 +135,7 @@ def test_a_mode_that_q_does_not_see_is_named():
     plant = {"A": np.diag([1.05, 0.5]), "B": [1, 1], "Q": [0, 1], "acknowledge": True}
     analysis = exact(["vci", "optimal"], LINEAR, **plant)
     assert (analysis["vci"].stable, analysis["optimal"].stable) == (True, False)
-    assert "Q does not see the unstable mode with eigenvalue 1.05" in " ".join(analysis.notes)
+    assert facts_of(wording.UNWEIGHED_MODE, analysis.notes) == [{"pole": pytest.approx(1.05)}]
     assert "Q does not see" not in str(exact("vci"))
 
 

@@ -1,13 +1,22 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import LINEAR, exact, linear_settings, make, mean_over_all_delays, rollout, task
+from helpers import (
+    LINEAR,
+    exact,
+    facts_of,
+    linear_settings,
+    make,
+    mean_over_all_delays,
+    rollout,
+    task,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ncs_gym
-from ncs_gym import theory
+from ncs_gym import theory, wording
 from ncs_gym.theory import stability
 from ncs_gym.theory.riccati import outages_defeat_control
 
@@ -213,21 +222,19 @@ def test_the_packet_length_that_is_needed():
 
 
 @pytest.mark.parametrize(
-    ("env_settings", "note"),
+    ("env_settings", "kind", "cause"),
     [
-        ({"nonlinear": True}, "would hold if the plant were linear"),
-        ({"network": {"transitions": [[1]], "states": ["A"]}}, "delays are not independent"),
-        ({"max_force": 3.0}, "reaches the input limit"),
-        (
-            {"network": {"loss": 0.95}},
-            "optimal: with packets of 11 entries no controller is stable",
-        ),
-        ({"sequence_length": 25}, "no floor: sequence_length 25 is past the limit of 24"),
+        ({"nonlinear": True}, wording.IF_LINEAR, ""),
+        ({"network": {"transitions": [[1]], "states": ["A"]}}, wording.AS_NOT_INDEPENDENT, ""),
+        ({"max_force": 3.0}, wording.SATURATES, ""),
+        ({"network": {"loss": 0.95}}, wording.NO_DESIGN, "of 11 entries no controller is stable"),
+        ({"sequence_length": 25}, wording.FLOOR_FAILS, "25 is past the limit of 24"),
     ],
 )
-def test_the_analysis_says_where_it_is_a_poor_guide(env_settings, note):
-    policies = ["vci", "optimal"] if "optimal" in note else "vci"
-    assert note in " ".join(exact(policies, **env_settings).notes)
+def test_the_analysis_says_where_it_is_a_poor_guide(env_settings, kind, cause):
+    policies = ["vci", "optimal"] if kind == wording.NO_DESIGN else "vci"
+    (facts,) = facts_of(kind, exact(policies, **env_settings).notes)
+    assert cause in facts.get("cause", "")
 
 
 def test_sizes_past_the_limit_are_refused():

@@ -5,13 +5,24 @@ import pytest
 import scipy.io
 import scipy.signal
 import scipy.stats
-from helpers import BALL_BEAM, LINEAR, ROOT, exact, fixed_delay, make, task, write_latencies
+from helpers import (
+    BALL_BEAM,
+    LINEAR,
+    ROOT,
+    exact,
+    facts_of,
+    fixed_delay,
+    make,
+    says,
+    task,
+    write_latencies,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ncs_gym
-from ncs_gym import theory
+from ncs_gym import theory, wording
 
 BEAM = BALL_BEAM | {"dt": 0.01, "Q": [100, 1, 10, 1], "R": 0.1, "noise_cov": 1e-6}
 BEAM |= {"initial_state": [0.2, 0, 0, 0], "max_input": 2}
@@ -71,14 +82,14 @@ def test_a_hopeless_sensor_link_gets_no_length():
         "sensor_network": {"delays": [1.0], "loss": 0.65},
     }
     analysis = ncs_gym.analyze("vci", LINEAR, settings=lossy | {"max_input": 1e9, "noise_cov": 0})
-    assert "No controller can hold" in " ".join(analysis.notes)
+    assert says(analysis, wording.HOPELESS_SENSOR)
     assert analysis["vci"].packet_length.shortest_near_best is None
 
 
 def test_packets_that_are_too_short_are_not_blamed_on_the_loop():
-    notes = " ".join(exact(["vci", "optimal"], sequence_length=2).notes)
-    assert "Packets of 2 entries are too short" in notes
-    assert "can stabilise this loop" not in notes
+    analysis = exact(["vci", "optimal"], sequence_length=2)
+    assert says(analysis, wording.PACKETS_TOO_SHORT, length=2)
+    assert not says(analysis, wording.HOPELESS)
 
 
 def simulate(plant, delays, length, runs=40, steps=4000):
@@ -140,12 +151,11 @@ def test_a_recommended_length_stays_bounded_and_ignores_a_negligible_noise(tmp_p
 def test_evaluate_says_when_episodes_run_away_without_a_crash():
     report = ncs_gym.evaluate("vci", LINEAR, 20, settings=UNHOLDABLE)
     assert report["vci"].failure_rate == 0
-    assert "vci is running away in 20 of 20 episodes" in " ".join(report.notes)
-    assert "running away" not in str(ncs_gym.evaluate(["vci", "ol"], LINEAR, 200))
+    assert says(report, wording.RUNS_AWAY, name="vci", count=20, episodes=20)
+    assert not says(ncs_gym.evaluate(["vci", "ol"], LINEAR, 200), wording.RUNS_AWAY)
     inside = ncs_gym.wrappers.residual(make(LINEAR, **UNHOLDABLE))
-    assert "zero is running away in 2 of 2" in str(
-        ncs_gym.evaluate({"zero": lambda _: np.zeros(11)}, inside, 2)
-    )
+    report = ncs_gym.evaluate({"zero": lambda _: np.zeros(11)}, inside, 2)
+    assert says(report, wording.RUNS_AWAY, name="zero", count=2, episodes=2)
 
 
 def test_evaluate_says_when_a_few_episodes_carry_the_mean():
@@ -153,8 +163,8 @@ def test_evaluate_says_when_a_few_episodes_carry_the_mean():
     rare |= {"max_input": 1e20, "state_limit": 1e20}
     report = ncs_gym.evaluate("vci", LINEAR, 200, settings=rare, per_episode=True)
     share = np.sort(report["vci"].costs)[-2:].sum() / report["vci"].costs.sum()
-    assert f"costliest 2 of vci's 200 episodes carry {share:.0%}" in " ".join(report.notes)
-    assert "costliest" not in str(ncs_gym.evaluate("vci", episodes=200))
+    assert says(report, wording.FEW_CARRY_THE_MEAN, name="vci", few=2, episodes=200, share=share)
+    assert not says(ncs_gym.evaluate("vci", episodes=200), wording.FEW_CARRY_THE_MEAN)
 
 
 def test_evaluate_says_when_a_trained_policy_starts_elsewhere():
@@ -163,7 +173,7 @@ def test_evaluate_says_when_a_trained_policy_starts_elsewhere():
         report = ncs_gym.evaluate(
             folder, episodes=2, settings={"initial_state": start, "initial_spread": 0.05}
         )
-        assert ("was trained on starts within" in " ".join(report.notes)) == outside
+        assert says(report, wording.OTHER_STARTS) == outside
 
 
 def test_packets_that_count_as_lost_for_being_late_are_stated_and_get_no_plain_verdict():
@@ -176,11 +186,11 @@ def test_packets_that_count_as_lost_for_being_late_are_stated_and_get_no_plain_v
         "unstable",
         1.03878,
     )
-    assert beyond["repeat"].verdict.endswith("if the latest packets were lost")
-    assert "100% of the packets to the actuator are too late" in " ".join(beyond.notes)
+    assert facts_of(wording.IF_LATE_ARE_LOST, [beyond["repeat"].verdict])
+    assert says(beyond, wording.TOO_LATE, percent=100, end="actuator")
     late = [0.75] + [0] * 199 + [0.25]
     report = ncs_gym.evaluate("vci", LINEAR, 2, settings={"sensor_network": late})
-    assert "25% of the packets to the controller" in " ".join(report.notes)
+    assert says(report, wording.TOO_LATE, percent=25, end="controller")
 
 
 class Understated:
@@ -228,7 +238,7 @@ def test_a_sampled_floor_is_marked_and_never_below_the_noise_free_one(memory):
         for std in (0, 1e-9)
     )
     assert_allclose([quiet.floor, noisy.floor], exact_floor, rtol=1e-9)
-    assert ["an estimate" in " ".join(report.notes) for report in (quiet, noisy)] == [False, True]
+    assert [says(report, wording.FLOOR_IS_SAMPLED) for report in (quiet, noisy)] == [False, True]
 
 
 def test_assume_takes_the_plant_in_either_form():

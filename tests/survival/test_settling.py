@@ -6,13 +6,27 @@ import control
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import HOLDING, LINEAR, NONLINEAR, exact, make, rollout, write_latencies
+from helpers import (
+    HOLDING,
+    LINEAR,
+    NONLINEAR,
+    exact,
+    make,
+    rollout,
+    says,
+    write_latencies,
+)
 
 import ncs_gym
+from ncs_gym import wording
 
 
 def static_gain(*gains):
     return control.ss([], [], [], [gains])
+
+
+def is_settled(report):
+    return not says(report, wording.DOES_NOT_SETTLE) and not says(report, wording.SETTLING_UNKNOWN)
 
 
 def rod_in(unit):
@@ -51,17 +65,17 @@ def test_a_rod_that_falls_and_hangs_does_not_survive_in_any_unit(tmp_path, unit)
 
 
 def test_evaluate_says_that_the_rod_hangs_and_is_silent_where_it_stands():
-    def notes_and_last_angle(delay):
+    def report_and_last_angle(delay):
         env = make(NONLINEAR, **ROD | HOLDING, network=delay, max_episode_steps=600)
-        notes = ncs_gym.evaluate({"mine": ROD_GAIN}, env, 10).notes
-        return " ".join(notes), abs(rollout(env, ROD_GAIN).observations[-100:, 0].mean())
+        report = ncs_gym.evaluate({"mine": ROD_GAIN}, env, 10)
+        return report, abs(rollout(env, ROD_GAIN).observations[-100:, 0].mean())
 
-    notes, angle = notes_and_last_angle(10)
+    report, angle = report_and_last_angle(10)
     assert angle == pytest.approx(np.pi - np.arcsin(6 / 9.81), abs=0.15)
-    assert "mine does not settle in 10 of the first 10 episodes" in notes
-    notes, angle = notes_and_last_angle(1)
+    assert says(report, wording.DOES_NOT_SETTLE, name="mine", count=10, episodes=10)
+    report, angle = report_and_last_angle(1)
     assert angle < 0.3
-    assert "settle" not in notes
+    assert is_settled(report)
 
 
 def test_a_fallen_rod_gets_no_packet_length(tmp_path):
@@ -111,7 +125,7 @@ def test_a_loop_that_is_many_times_noisier_for_the_delay_survives(tmp_path):
 
 
 def test_swings_that_bursts_cause_in_the_linear_twin_too_are_no_failure_to_settle():
-    assert "settle" not in str(ncs_gym.evaluate("pc", "NetworkedPendulumBursty-v1", 100))
+    assert is_settled(ncs_gym.evaluate("pc", "NetworkedPendulumBursty-v1", 100))
 
 
 def test_noise_that_often_meets_the_limit_is_no_failure(tmp_path):
@@ -204,7 +218,7 @@ def test_long_runs_tell_a_lasting_failure_from_noise(gains, settings, survives):
     settings = HOLDING | {"continuous": True, "dt": 0.1, "network": 1} | settings
     analysis = exact({"mine": static_gain(*gains)}, NONLINEAR, **settings)
     assert (analysis["mine"].long_runs.failures == 0) == analysis["mine"].stable == survives
-    assert not survives or "running away" not in " ".join(analysis.notes)
+    assert not survives or not says(analysis, wording.RUNS_AWAY)
 
 
 @pytest.mark.filterwarnings("ignore:a policy does not always give")
@@ -218,7 +232,7 @@ def test_a_policy_that_cannot_act_past_its_episode_keeps_its_score():
             "zero"
         ].mean_cost
     )
-    assert "Whether list settles is not known" in " ".join(report.notes)
+    assert says(report, wording.SETTLING_UNKNOWN, name="list")
 
 
 def slow_actuator(x, u):
@@ -257,7 +271,7 @@ def test_what_counts_as_settled(gain, settings, settles):
     plant = {"dynamics": lambda x, u: [u[0] - 0.5 * x[0]], "continuous": True, "dt": 0.02}
     settings = plant | HOLDING | {"network": 1, "noise_cov": 1e-8} | settings
     report = ncs_gym.evaluate({"mine": static_gain(gain)}, NONLINEAR, 5, settings=settings)
-    assert ("does not settle" not in " ".join(report.notes)) == settles
+    assert says(report, wording.DOES_NOT_SETTLE) != settles
 
 
 def test_a_rounded_operating_point_gets_one_to_paste():
