@@ -25,13 +25,13 @@ class Actuator(Link):
         self.observation_rows = self.ring.rows_at(
             task.observation_layout.filled(0, {PENDING: positions})
         )
-        """Read from the ring, these give a whole observation at once, of which only η is right."""
+        """The table by which `ring.read` gives an array of an observation's size, with η filled."""
 
     def send(self, packets: Array) -> None:
         slot = self.ring.push(packets)
         np.minimum(np.maximum(slot, self._low), self._high, out=slot)
 
     def warm_up(self, episodes: Array, plan: Array) -> None:
-        """After a restart: every earlier packet holds `plan`, and the last one has just arrived."""
+        """Start these episodes as if all earlier packets held `plan`, and the last just came."""
         self.ring.write(self._pending_rows, episodes, plan[self._plan_rows])
         self.ages.deliver_last_packet(episodes)

@@ -1,4 +1,4 @@
-"""The loop, with the way back from its costs to its packets.
+"""The loop with backpropagation: the gradients of its costs with respect to its packets.
 
 Delays and noise do not depend on the actions, so given them an episode is a plain chain of steps.
 """
@@ -19,25 +19,25 @@ MAX_TAPED_NUMBERS = 200_000_000  # episodes × steps × the size of an observati
 
 
 class _TapedStep(NamedTuple):
-    """What the way back needs to know of one step."""
+    """What `step_back` needs to know of one step."""
 
     costed: Array
     """The state and the input, less their target."""
     stepped: Array
-    """The same, as the plant got them."""
+    """The state and the input as the plant got them, with the input's gain and the load."""
     alive: Array
-    """As the step began."""
+    """Whether each episode had not crashed when the step began."""
     acting_rows: Array
     """The rows of `_by_packet` that acted: (m, batch)."""
     unclipped: Array
     measured_at: Array | None
-    """The step of the measurement that the step's end shows."""
+    """The step at which the measurement was taken that the next observation shows."""
 
 
 class TapedLoop:
-    """Call `step` for each step, and then `step_back` for each in reverse, as often as you like.
+    """A loop with gradients. Call `step` for each step, then `step_back` for each in reverse.
 
-    A name `by_x` stands for the gradient with respect to x.
+    The way back may be taken as often as you like. A name `by_x` is the gradient with respect to x.
     """
 
     def __init__(self, task: Task, keys: Array, steps: int) -> None:
@@ -89,13 +89,13 @@ class TapedLoop:
         state = loop.deviation.copy()
         if crashed is not None:
             self.alive = was_alive & ~crashed
-            loop.state[:, crashed] = 0  # it idles on, and at rest its numbers stay finite
+            loop.state[:, crashed] = 0  # a crashed episode idles on, and at rest stays finite
         return state, loop.observe(), cost * was_alive
 
     def step_back(
         self, step: int, by_state: Array, by_observation: Array, by_cost: Array
     ) -> tuple[Array, Array]:
-        """From the gradients by that step's results to those by its state and its packets."""
+        """The gradients by a step's state and packets, given those by the step's three results."""
         task = self.task
         taped = self._tape[step]
         n = task.states

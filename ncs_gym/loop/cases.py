@@ -44,7 +44,7 @@ def check_has_exact_costs(task: Task) -> None:
 
 
 def cases_of(task: Task) -> list[Case]:
-    """Each network that may be drawn, with the middle and the corners of `vary`."""
+    """A case for each network that may be drawn, at the middle and each corner of `vary`."""
     choices = [
         [Case({name: index}, weight) for index, weight in enumerate(mixture.weights) if weight]
         for name, mixture in _mixtures(task).items()
@@ -66,7 +66,7 @@ def cases_of(task: Task) -> list[Case]:
 
 
 def with_draw(task: Task, draw: Mapping[str, float]) -> Task:
-    """The task in which every episode has this draw. The spaces stay."""
+    """The task in which every episode has this draw. Its spaces are those of `task`."""
     networks: dict[str, Network] = {
         name: mixture.members[int(draw[name])] for name, mixture in _mixtures(task).items()
     }

@@ -25,9 +25,9 @@ class Script(NamedTuple):
     noise: Array | None = None
     sensor_delays: Array | None = None
     sensor_noise: Array | None = None
-    """Row k of these two is for y(k), so they need one more than there are steps."""
+    """Row k of this and of `sensor_delays` is for y(k), so both need a row more than the steps."""
     setpoints: Schedule | None = None
-    """As in `Tracking.schedule`."""
+    """A schedule of [r, xᵣ, uᵣ], like `Tracking.schedule`."""
 
 
 NO_SCRIPT = Script()
@@ -54,7 +54,7 @@ def read_script(task: Task, options: Mapping[str, object] | None) -> Script:
 
 
 def _object_to(key: str) -> None:
-    """Other libraries add keys of their own, so only a near miss is surely a mistake."""
+    """Refuse a near miss of a reset option. Other keys only warn, as libraries add their own."""
     if key in ("reset_mask", "minari_autoseed"):  # Gymnasium's and Minari's
         return
     close = nearest(key, Script._fields, cutoff=0.7)
@@ -106,7 +106,7 @@ def noise_root(covariance: Array) -> Array:
 
 
 def _symmetric_root(matrix: Array) -> Array:
-    """It is unique, so a seed gives the same noise on every machine."""
+    """The symmetric square root, which is unique: a seed gives the same noise on every machine."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.sqrt(values.clip(0))) @ vectors.T
 
@@ -155,7 +155,7 @@ class Disturbances:
         self._noise_root = np.zeros_like(self._noise_root)
 
     def first_noise(self, keys: Array) -> Array:
-        """That of step 0: (n, episodes)."""
+        """The noise at step 0 of the episodes with these keys: (n, episodes)."""
         _, noise = self._draw(keys, steps=None, length=1)
         return noise[0]
 
@@ -183,7 +183,7 @@ class Disturbances:
         return uniforms[streams.DELAY], self._noise_root @ normals
 
     def scripted_length(self, steps: Array, length: int, *, of_sensor: bool = False) -> int:
-        """`length`, or less if a script ends before."""
+        """How many steps the next block may have: `length`, or fewer if a script ends sooner."""
         for episode, script in self._scripts.items():
             for name, rows in zip(("delays", "noise"), script, strict=True):
                 if rows is None:

@@ -163,7 +163,7 @@ def _linear_plant(
 
 
 def _as_pair(A: ArrayLike | None, B: ArrayLike | None) -> tuple[Array, Array]:
-    """As matrices (n, n) and (n, m). For one input, B may be a vector or a row."""
+    """A and B as matrices (n, n) and (n, m). For one input, B may be a vector or a row."""
     if A is None or B is None:
         raise InputError("give both A and B")
     A = np.atleast_2d(as_array("A", A))
@@ -178,7 +178,7 @@ def _as_pair(A: ArrayLike | None, B: ArrayLike | None) -> tuple[Array, Array]:
 
 
 def with_other_plant(settings: Settings, changes: Settings) -> dict[str, Any]:
-    """The `changes`, and what else it takes where they give the plant in its other form."""
+    """The `changes` to `settings`, completed if they switch between `system` and A and B."""
     if changes.get("system") is not None:
         return {"A": None, "B": None, "continuous": False, **changes}
     changes_matrices = changes.keys() & {"A", "B", "continuous"}

@@ -114,7 +114,7 @@ class Loop(HoldsViews):
         self.target: Array | None = None
         """[xᵣ, uᵣ] at the last step, if there are set-points."""
         self.load: Array | None = None
-        """At the last step, likewise."""
+        """The load on the input at the last step, if there are loads."""
         self.has_draws = bool(self.drawn())
 
         self._stage_cost = SumOfSquares(task.dt * scipy.linalg.block_diag(task.Q, task.R))
@@ -129,28 +129,27 @@ class Loop(HoldsViews):
         self._make_views()
         self._started_at = np.zeros(batch, np.int64)  # in the actuator's count of packets
         self.tally: Tally | None = None
-        """Set one before a reset to have that episode counted."""
+        """Set a tally here before a reset, and it counts the episodes that begin."""
 
     def _make_views(self) -> None:
         self.state, self.applied_input = np.split(self._state_and_input, [self._n])
 
     @property
     def age(self) -> Array:
-        """The age at the last step."""
+        """Each episode's age at the last step."""
         return self.actuator.ages.latest
 
     @property
     def steps(self) -> Array:
-        """How many steps each episode has taken."""
         return self.actuator.ring.pushed - self._started_at
 
     @property
     def deviation(self) -> Array:
-        """Of the state, from the last step's target."""
+        """The state less the last step's target."""
         return self.state if self.target is None else self.state - self.target[: self._n]
 
     def drawn(self) -> dict[str, Array]:
-        """What each episode has drawn, by keyword. The arrays are new."""
+        """What each episode has drawn for `vary` and `one_of`, by keyword, in new arrays."""
         values = self._plants.values if self._plants else {}
         drawn = {name: of_episodes.copy() for name, of_episodes in values.items()}
         for name, link in (("network", self.actuator), ("sensor_network", self.sensor)):
@@ -160,7 +159,7 @@ class Loop(HoldsViews):
         return drawn
 
     def as_the_plant_gets(self, state_and_input: Array) -> Array:
-        """With the input's gain and the last step's load."""
+        """A copy of [x, u], with u multiplied by its gain and the last step's load added."""
         changed = state_and_input.copy()
         if self.input_gain is not None:
             changed[self._n :] *= self.input_gain
@@ -169,7 +168,6 @@ class Loop(HoldsViews):
         return changed
 
     def has_taken(self, steps: int) -> Array:
-        """Whether each episode has taken at least so many steps."""
         return self._started_at <= self.actuator.ring.pushed - steps
 
     def reset(
@@ -211,7 +209,7 @@ class Loop(HoldsViews):
             self._sensor_disturbances.release(episodes)
 
     def stop_noise(self) -> None:
-        """For good, in the plant and in the sensor. The delays go on."""
+        """Switch off the plant's and the sensor's noise for good. The delays go on."""
         self._noise = np.zeros_like(self._noise)
         self._sensor_noise = np.zeros_like(self._sensor_noise)
         self._disturbances.stop_noise()

@@ -123,7 +123,7 @@ def nonlinear_task(
 
 
 def with_other_dynamics(settings: Settings, changes: Settings) -> dict[str, Any]:
-    """The `changes`, and what else it takes where they give the plant in its other form."""
+    """The `changes` to `settings`, completed if they switch between `system` and `dynamics`."""
     if changes.get("system") is not None:
         return {"dynamics": None, "continuous": False, **changes}
     if changes.get("dynamics") is None or settings.get("system") is None:
@@ -155,7 +155,7 @@ def _first_size(values: Iterable[ArrayLike | None]) -> int | None:
 
 
 def _largest_deviations(shared: Settings, n: int, m: int) -> Array:
-    """Of each state at the start, and then of each input."""
+    """How far each state may start from the operating point, and then each input may go."""
 
     def magnitudes(name: str, size: int) -> Array:
         value = shared.get(name, _LINEAR_KEYWORDS[name].default)
@@ -169,9 +169,9 @@ def _largest_deviations(shared: Settings, n: int, m: int) -> Array:
 
 
 def _typical_sizes(point: Array, deviations: Array) -> Array:
-    """Scales for differences and tolerances: the smaller of the two, where they are not 0.
+    """Scales for differences and tolerances: the least of `point` and `deviations` that is not 0.
 
-    Where both are 0 it is 1, and it is never below 1% of the point.
+    Where both are 0 the scale is 1, and no scale is below 1% of the point.
     """
     both = np.array([point, deviations])
     smaller = np.where(both > 0, both, np.inf).min(axis=0)
@@ -188,7 +188,7 @@ def _probes_around(point: Array, sizes: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class _NlsysCall:
-    """The system as a function f(x, u)."""
+    """A `control.nlsys` as a function f(x, u)."""
 
     system: NonlinearSystem
     batched: bool
@@ -200,7 +200,7 @@ class _NlsysCall:
 
 
 def _outputs_of(system: NonlinearSystem, point: Array, probes: Array, states: int) -> SystemOutputs:
-    """With their C, if their deviations at all `probes` are a linear function of the state's."""
+    """The system's outputs, with a matrix C if at all `probes` they change linearly with x."""
 
     def output(column: Array) -> Array:
         return np.ravel(system.output(0.0, column[:states], column[states:]))

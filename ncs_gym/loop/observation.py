@@ -48,7 +48,7 @@ class ObservationLayout:
             self._slices[name] = slice(self.size, self.size + size)
             self.size += size
         self.sizes = {name: size for name, size in sizes.items() if size}
-        """How many numbers each part has that the env shows."""
+        """The size of each part that the env shows, by name."""
 
     def __getitem__(self, name: str) -> slice:
         if name not in self._slices:
@@ -69,15 +69,15 @@ class ObservationLayout:
         return {name: array[..., self[name]] for name in self.sizes}
 
     def columns(self, *names: str) -> Array:
-        """The indices of these parts' numbers, one part after the other."""
+        """The indices of the named parts' numbers, one part after the other."""
         return np.concatenate([np.arange(self.size)[self[name]] for name in names])
 
     def size_after(self, name: str) -> int:
-        """How many numbers follow this part."""
+        """How many numbers follow the named part."""
         return self.size - self[name].stop
 
     def filled(self, default: float, parts: Mapping[str, ArrayLike]) -> Array:
-        """A vector of `default`'s type, with these values in the named parts and it elsewhere."""
+        """A vector of `default`'s type, with the named `parts` set and `default` elsewhere."""
         vector = np.full(self.size, default)
         for name, values in parts.items():
             vector[self[name]] = values
@@ -87,7 +87,7 @@ class ObservationLayout:
 def layout_with(
     *, observation: int, pending: int, acknowledged: bool, has_sensor_link: bool, setpoint: int = 0
 ) -> ObservationLayout:
-    """The one order of the parts. Stored policies count on new parts coming after the ages."""
+    """Every env's layout. New parts must come after the ages, as stored policies count on that."""
     return ObservationLayout(
         {
             OBSERVATION: observation,

@@ -23,13 +23,13 @@ ScheduleLike: TypeAlias = Sequence[tuple[int, ArrayLike]]
 @dataclass(frozen=True, eq=False)
 class Schedule:
     steps: Array
-    """At which the value changes. They rise."""
+    """The steps at which the value changes, in rising order."""
     values: Array
     """A column of zeros for the time before the first change, and one for each change."""
 
     @classmethod
     def read(cls, name: str, pairs: Any, size: int) -> "Schedule":
-        """From a `ScheduleLike`, whose values have this size."""
+        """The schedule for a user's `ScheduleLike`, each of whose values has `size` numbers."""
         is_list = isinstance(pairs, list | tuple) or np.ndim(pairs) > 0
         if not is_list or not all(map(_is_pair, pairs)):
             raise InputError(
@@ -52,7 +52,7 @@ class Schedule:
         return cls(steps.astype(np.int64), values)
 
     def at(self, steps: Array | int) -> Array:
-        """A column for each step."""
+        """The value at each of these steps, as columns."""
         return self.values[:, self.steps.searchsorted(steps, side="right")]
 
     def next_change(self, steps: Array) -> Array:
@@ -60,7 +60,7 @@ class Schedule:
 
     @property
     def jumps(self) -> Array:
-        """A column for each change."""
+        """The new value less the old one at each change, as columns."""
         return np.diff(self.values, axis=1)
 
     @property
@@ -79,7 +79,7 @@ class Tracking:
     matrix: Array
     steady_states: SteadyStates
     schedule: Schedule
-    """Its values are r, and then the *target* [xᵣ, uᵣ], the steady state that gives r."""
+    """A schedule of r and then its *target* [xᵣ, uᵣ], the steady state that gives r."""
 
     @property
     def setpoints(self) -> Schedule:
@@ -110,7 +110,7 @@ class Signal:
         self._next_change[episodes] = 0
 
     def at(self, steps: Array) -> Array:
-        """For each episode's step, which never falls: (size, batch). No later call changes it."""
+        """The values (size, batch), which no later call overwrites. `steps` must never fall."""
         is_due = steps >= self._next_change
         if any_true(is_due):
             self._values = self._values.copy()

@@ -30,7 +30,7 @@ class Sensor:
 
     @property
     def is_immediate(self) -> bool:
-        """Whether it measures every state, and no measurement is late or lost."""
+        """Whether the sensor measures every state, and no measurement is late or lost."""
         sees_every_state = np.linalg.matrix_rank(self.C) == self.C.shape[1]
         return bool(sees_every_state and self.network.delay_law[0] == 1)
 
@@ -49,7 +49,7 @@ def make_sensor(
     noise_std: ArrayLike,
     dt: float | None,
 ) -> Sensor | None:
-    """From the keywords `sensor_network`, `C` and `sensor_noise_std`; None if they are not used."""
+    """The sensor for `sensor_network`, `C` and `sensor_noise_std`, or None if none is given."""
     outputs = np.eye(len(A)) if C is None else as_outputs("C", C, len(A))
     deviations = as_vector("sensor_noise_std", noise_std, len(outputs))
     if (deviations < 0).any():
@@ -109,7 +109,7 @@ class SensorLink(Link):
         self.measurement_age = np.zeros(batch, np.int64)
 
     def measure_first(self, episodes: Array, states: Array, noise: Array) -> None:
-        """After a restart: y(0) needs no network."""
+        """Give these restarted episodes their y(0), which needs no network."""
         self.ring.fallback[:, episodes] = self._C @ states + noise
         self.measurement_age[episodes] = 0
 

@@ -53,7 +53,7 @@ def _warn_of_other_outputs(task: Task, default: Array) -> None:
 
 
 def with_steady_states(setpoints: Schedule, task: Task, steady_states: SteadyStates) -> Schedule:
-    """With the values [r, xᵣ, uᵣ]. It refuses a set-point that the plant cannot rest at."""
+    """The set-points as a schedule of [r, xᵣ, uᵣ]. One that the plant cannot rest at is refused."""
     points = steady_states.of(setpoints.values)
     for step, setpoint, point in zip(
         setpoints.steps, setpoints.values.T[1:], points.T[1:], strict=True

@@ -16,12 +16,12 @@ _DIRECT_TERM = "the system's input reaches its output directly (D ≠ 0), and th
 
 
 def is_transfer_function(system: object) -> bool:
-    """Any other system is a state space, whose states the user has chosen."""
+    """Whether `system` is a transfer function. Any other is a state space, in the user's states."""
     return system is not None and not all(hasattr(system, name) for name in ("A", "B", "dt"))
 
 
 def keywords_for(system: Any, settings: Settings) -> dict[str, Any]:
-    """A, B, `continuous` and `dt`; and defaults for whichever others the `settings` leave out.
+    """The system's A, B, `continuous` and `dt`, and defaults for others that `settings` lacks.
 
     A transfer function shows its outputs, and a state space its state.
     """
@@ -48,7 +48,7 @@ def keywords_for(system: Any, settings: Settings) -> dict[str, Any]:
 
 
 def outputs_of(system: LinearSystem) -> SystemOutputs | None:
-    """Those of a state space."""
+    """The outputs of a state-space system, or None if it has no C."""
     if getattr(system, "C", None) is None:
         return None
     C = np.atleast_2d(as_array("the system's C", getattr(system, "C", None)))
@@ -57,7 +57,7 @@ def outputs_of(system: LinearSystem) -> SystemOutputs | None:
 
 
 def _defaults_for_outputs(plant: StateSpace, period: float | None) -> dict[str, Array]:
-    """The states after the outputs are our choice, so their size must neither crash nor cost.
+    """A `state_limit` and Q under which the hidden states, our choice, neither crash nor cost.
 
     But a released env's reward must not change. So a single output's derivatives keep their
     weight, unless they are so large that no episode could run.

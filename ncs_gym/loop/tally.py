@@ -19,7 +19,7 @@ class Record:
     steps: int = 0
     terminated: bool = False
     over: bool = False
-    """Whether it has ended by the env's own rules."""
+    """Whether the episode has ended by the env's own rules."""
     saturated_steps: int = 0
     late_saturated_steps: int = 0
     last_state: Array | None = None

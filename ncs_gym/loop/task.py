@@ -121,7 +121,7 @@ class Task(StartPart, CostPart, LinksPart):
 
     @property
     def settings(self) -> Settings:
-        """The keywords that built the task, less those of a field that has been removed since."""
+        """The keywords that built the task, except those whose field `changed` has set to None."""
         _, settings = self.origin or (None, {})
         lost = {name for edit in self._edits for name in edit if getattr(self, name) is None}
         return {name: value for name, value in settings.items() if _field_of(name) not in lost}
@@ -199,7 +199,7 @@ class Task(StartPart, CostPart, LinksPart):
         return other
 
     def with_settings(self, changes: Settings) -> "Task":
-        """A copy with these keywords of its env. What was `changed` stays, unless they set it."""
+        """A copy with these env keywords. Fields that were `changed` stay, unless set anew."""
         if self.origin is None:
             raise InputError("this task did not come from an env's keywords: use task.changed")
         builder, _ = self.origin
@@ -217,7 +217,7 @@ def _field_of(keyword: str) -> str:
 
 
 def build_task(builder: Callable[..., Task], settings: Settings) -> Task:
-    """`builder(**settings)`, which remembers both as its `origin`."""
+    """The task `builder(**settings)`, which keeps both as its `origin`."""
     known = keywords_of(builder)
     for name in settings:
         if name not in known:

@@ -34,7 +34,7 @@ NO_STATE_LIMIT = 1e6
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PlantPart:
-    """x(k+1) = plant(x(k), u(k) + load(k)) + w(k). Under `variation`, this is the nominal one."""
+    """The plant, x(k+1) = plant(x(k), u(k) + load(k)) + w(k). It is nominal under `variation`."""
 
     plant: Plant
     dt: float
@@ -44,13 +44,13 @@ class PlantPart:
     loads: Schedule | None = None
     variation: Variation | None = None
     pole_length: float | None = None
-    """Set for a cart-pendulum, which can be drawn as one."""
+    """The pole's length if the plant is a cart-pendulum, which is then drawn as such."""
 
     def _check_plant(self) -> None:
         self._set("noise_cov", as_psd_matrix("noise_cov", self.noise_cov, self.states))
 
     def _set(self, name: str, value: object) -> None:
-        """Set a frozen field, which only the making of a task may do."""
+        """Set a frozen field. Only the code that makes a task may call this."""
         object.__setattr__(self, name, value)
 
     @property
@@ -75,7 +75,7 @@ class LinksPart(PlantPart):
     sequence_length: int
     max_input: Array
     min_input: Array | None = None
-    """None stands for −max_input."""
+    """The input's lower limit. None stands for −max_input."""
     default_input: Array = field(default_factory=lambda: np.array(0.0))
     when_empty: str = "default"
     acknowledge: bool = False
@@ -148,7 +148,7 @@ class LinksPart(PlantPart):
 
     @property
     def longest_sequence(self) -> int:
-        """The limit on `sequence_length`, with this many inputs."""
+        """The largest `sequence_length` that the plant's number of inputs allows."""
         return min(MAX_SEQUENCE_LENGTH, MAX_PACKET_NUMBERS // self.inputs)
 
     @property
@@ -224,7 +224,7 @@ class CostPart(PlantPart):
 
     @property
     def has_default_state_limit(self) -> bool:
-        """Whether the user set no limit. A transfer function's hidden states then have none."""
+        """Whether `state_limit` is the default, exempting a transfer function's hidden states."""
         is_default = self.state_limit == NO_STATE_LIMIT
         return bool(is_default.any() and (is_default | (self.state_limit == MAX_MAGNITUDE)).all())
 
@@ -252,7 +252,6 @@ class StartPart(PlantPart):
 
     @property
     def initial_cov(self) -> Array:
-        """The covariance of the uniform start."""
         return np.diag(self.initial_spread**2 / 3)
 
 

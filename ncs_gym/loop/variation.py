@@ -21,17 +21,17 @@ VARIABLE = (INPUT_GAIN, *(field.name for field in dataclasses.fields(CartPendulu
 
 _Value = TypeVar("_Value")
 RangesLike: TypeAlias = Mapping[str, tuple[float, float]]
-"""The least and the greatest value, by name."""
+"""The least and the greatest value of each number that varies, by its name."""
 
 
 @dataclass(frozen=True, eq=False)
 class Variation:
     ranges: dict[str, tuple[float, float]]
     pendulums: Pendulums | None
-    """None if only the input's gain varies."""
+    """The maker of a pendulum for each draw, or None if only the input's gain varies."""
 
     def drawn(self, keys: Array) -> dict[str, Array]:
-        """By the episodes with these keys."""
+        """The values that the episodes with these keys draw, by name."""
         offsets = streams.offsets(streams.VARY, streams=len(VARIABLE), steps=1)[:, 0]
         uniforms = streams.first_uniforms(keys, offsets[[VARIABLE.index(n) for n in self.ranges]])
         return {
@@ -45,7 +45,7 @@ class Variation:
         return [dict(zip(self.ranges, point, strict=True)) for point in points]
 
     def plant(self, nominal: Plant, values: dict[str, float]) -> Plant:
-        """That of one draw, with the input's gain in it."""
+        """The plant for one draw's `values`, with the input's gain in it."""
         plant = self.pendulums.one(_physical(values)) if self.pendulums else nominal
         return with_input_gain(plant, values[INPUT_GAIN]) if INPUT_GAIN in values else plant
 
@@ -55,7 +55,7 @@ def _physical(values: Mapping[str, _Value]) -> dict[str, _Value]:
 
 
 def read_variation(vary: object, pendulums: Pendulums | None = None) -> Variation | None:
-    """Any plant but the pendulum has only `input_gain`."""
+    """The checked keyword `vary`. Any plant but the pendulum can vary only `input_gain`."""
     if vary is None:
         return None
     if not isinstance(vary, Mapping):
@@ -76,13 +76,13 @@ def read_variation(vary: object, pendulums: Pendulums | None = None) -> Variatio
 
 
 class DrawnPlants:
-    """What the episodes of a batch have drawn."""
+    """The plants and the values that the episodes of a batch have drawn."""
 
     def __init__(self, variation: Variation, nominal: Plant, batch: int) -> None:
         self._variation = variation
         self._pendulums = variation.pendulums.batch(batch) if variation.pendulums else None
         self.plant = self._pendulums or nominal
-        """Without the input's gain."""
+        """The batch's plant, which leaves the input's gain to the loop."""
         self.values = {name: np.zeros(batch) for name in variation.ranges}
 
     def restart(self, episodes: Array, keys: Array) -> None:

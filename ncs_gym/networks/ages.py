@@ -1,4 +1,4 @@
-"""Which packet acts: the newest that has arrived. That follows from the delays alone.
+"""Works out from the delays alone which packet acts: the newest that has arrived.
 
 The *age* at a step is how many steps before it that packet was sent.
 """
@@ -57,7 +57,7 @@ class Ages:
         return row
 
     def restart(self, episodes: Array, uniforms: Array | None) -> None:
-        """Forget these episodes' packets. `uniforms` start a network that has memory."""
+        """Forget these episodes' packets. A network with memory starts anew from `uniforms`."""
         self._drop_block()
         self._delays[:, episodes] = LOST
         self.latest = self.latest.copy()
@@ -71,7 +71,7 @@ class Ages:
         self.latest[episodes] = 0
 
     def draw_block(self, uniforms: Array, scripted: dict[int, Array]) -> Array:
-        """The next steps' ages, from `uniforms` (steps, batch) or from `scripted` delays."""
+        """Draw a block's delays from `uniforms` (steps, batch) or `scripted`; return its ages."""
         self._drop_block()
         delays = self._draw_delays(uniforms)
         for episode, script in scripted.items():
@@ -104,7 +104,7 @@ class Ages:
         return delays
 
     def _newest_arrivals(self, delays: Array) -> Array:
-        """`ages_of`, capped at the reach. Sliding windows are faster on a wide batch.
+        """`ages_of`, capped at the reach, by sliding windows, which are faster on a wide batch.
 
         `delays` (reach − 1 + steps, batch), int16, starts reach − 1 packets before the first step.
         """

@@ -29,7 +29,7 @@ class Mailbox:
             self._due.setdefault(step + delay, []).append((step, message))
 
     def receive(self, step: int) -> list[tuple[int, Any]]:
-        """Call it at every step. Gives the arrivals with their sending steps, oldest first."""
+        """This step's arrivals with their sending steps, oldest first. Call it at every step."""
         arrivals = self._due.pop(step, [])
         while arrivals:
             oldest_sent_at, _ = arrivals[0]
@@ -41,7 +41,7 @@ class Mailbox:
 
 
 class Delays:
-    """The same draws as a `Loop` makes for this key. Row k is for what is sent at step k.
+    """One episode's delays, as a `Loop` draws them for `key`. Row k is for what step k sends.
 
     The rows before `first_row` are 0, and do not step the network.
     """
@@ -62,7 +62,7 @@ class Delays:
             self.chosen = network.chosen(self._state).item()
             member = network.members[self.chosen]
         self.per_packet: bool = getattr(member, "per_packet", False)
-        """Whether steps at which nothing is sent take no row."""
+        """Whether row k is for the k-th packet instead, so steps that send nothing take no row."""
 
     def __getitem__(self, row: int) -> int:
         while row >= len(self._rows):
@@ -83,7 +83,7 @@ class Delays:
 
 
 class DictatedDelays:
-    """The delays that the reset option of this name lists, in place of drawn ones."""
+    """The delays that a reset option lists, in place of drawn ones."""
 
     per_packet = True
 

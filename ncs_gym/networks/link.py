@@ -10,7 +10,7 @@ from ncs_gym.networks.ring import Ring
 
 
 class Link:
-    """For a batch of episodes. Each step is a push to the `ring`, and then a `receive`."""
+    """A link for a batch of episodes. Each step is a push to the `ring`, and then a `receive`."""
 
     def __init__(self, network: Network, packets: Packets, default: Array, batch: int) -> None:
         self.ages = Ages(network, packets, batch)

@@ -10,7 +10,7 @@ _EDGE = 2.0**-53  # a network is promised numbers strictly between 0 and 1
 
 
 class MixedNetwork:
-    """Its state's first row is the episode's member. Each member with memory has rows after it."""
+    """A `one_of` network. Its state is a row for the chosen member, then the members' memories."""
 
     def __init__(self, members: list[Network], weights: Array) -> None:
         self.members = members

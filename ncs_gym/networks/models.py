@@ -45,7 +45,7 @@ class Network(Protocol):
 
 
 def with_loss(law: Array, length: int) -> Array:
-    """The law over the outcomes 0 … length − 1, then 'lost'."""
+    """The probabilities of the delays 0 … length − 1, and then of a loss."""
     outcomes = np.zeros(length + 1)
     outcomes[: len(law)] = law
     loss = 1 - law.sum()
@@ -59,7 +59,7 @@ def outcome_delays(length: int) -> Array:
 
 
 class IndependentNetwork:
-    """Every packet draws from the same law, whatever befell the others."""
+    """A network whose packets all draw from one law, whatever befell the others."""
 
     def __init__(self, delay_law: Array, beyond_limit: float = 0.0) -> None:
         self.delay_law = delay_law
@@ -76,7 +76,7 @@ class IndependentNetwork:
 
 
 class MarkovNetwork:
-    """A hidden Markov chain picks each packet's law. Episodes start from its stationary law."""
+    """A network whose hidden Markov chain picks each packet's law, from a stationary start."""
 
     def __init__(self, transitions: Array, laws: list[Array]) -> None:
         states = len(laws)
@@ -103,7 +103,6 @@ class MarkovNetwork:
 
 
 def _stationary_law(transitions: Array) -> Array:
-    """The shares of the states that a step leaves as they are, and that sum to 1."""
     states = len(transitions)
     equations = np.vstack([transitions.T - np.eye(states), np.ones(states)])
     right_side = np.append(np.zeros(states), 1.0)
@@ -121,7 +120,7 @@ class ReplayNetwork:
 
     def __init__(self, delays: Array, beyond_limit: float = 0.0, per_packet: bool = False) -> None:
         self.per_packet = per_packet
-        """Whether steps at which nothing is sent take no row."""
+        """Whether a delay is played for each packet, and not for steps that send nothing."""
         self.delays = delays.astype(np.int16)
         self.beyond_limit = beyond_limit
         self.delay_law = np.bincount(delays[delays != LOST], minlength=1) / len(delays)
@@ -134,7 +133,7 @@ class ReplayNetwork:
 
 
 class CheckedNetwork:
-    """A user's model, held to the protocol."""
+    """A user's network model, whose results are checked against the `Network` protocol."""
 
     def __init__(self, model: Network) -> None:
         self._model = model
@@ -175,5 +174,5 @@ def as_delays(name: str, value: object) -> Array:
 
 
 def transparent_network() -> IndependentNetwork:
-    """It delays and loses nothing."""
+    """A network that delays and loses nothing."""
     return IndependentNetwork(np.ones(1))

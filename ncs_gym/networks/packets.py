@@ -13,7 +13,7 @@ WHEN_EMPTY = ("default", "hold")
 
 
 class Pending(NamedTuple):
-    """η, the entries already sent that may still act. Each field has a number for each of them.
+    """η, the entries already sent that may still act. Each field has a number for every entry.
 
     The newest packet comes first, and within a packet the earliest step. An actuator that holds
     adds the last entry of each older packet that can still arrive.
@@ -35,7 +35,7 @@ class Pending(NamedTuple):
 
 
 class Packets(NamedTuple):
-    """What a link carries, and for how long that matters."""
+    """The length of a link's packets, and for how many steps one may still act."""
 
     length: int
     """S, the entries in a packet."""
@@ -58,7 +58,7 @@ class Packets(NamedTuple):
         return np.minimum(age, self.length - 1)
 
     def position(self, sent_ago: Array, ahead: Array | int = 0) -> Array:
-        """Where an entry lies in the row of all that are sent, counted from this step's first.
+        """An entry's index among all entries sent, counted from the first of this step's packet.
 
         Its packet was sent `sent_ago` steps before this one, and it acts `ahead` steps after.
         """
@@ -74,7 +74,7 @@ class Packets(NamedTuple):
         return Pending(sent_ago, ahead, entries, self.position(sent_ago, ahead))
 
     def check_delays(self, name: str, delays: Array) -> None:
-        """On a link that holds, a late packet still counts. So none may pass for a lost one."""
+        """Refuse delays past the reach of a link that holds, where they would pass for losses."""
         if not self.holds:
             return
         longest = delays.max(initial=0)

@@ -26,7 +26,7 @@ class Ring(HoldsViews):
         self.rows = for_each_episode(self._empty, batch)
         self._make_views()
         self.pushed = 0
-        """How many packets have been pushed for each place in the batch, in all its episodes."""
+        """How often `push` has been called. A restart of an episode does not reset it."""
 
         # The tables of `cells_for`. The first has the entry that acts, by the slot and the age.
         slots = np.arange(reach)[:, None]
@@ -66,7 +66,7 @@ class Ring(HoldsViews):
         return entries
 
     def rows_at(self, positions: Array) -> list[Array]:
-        """A table for `read`, of the numbers that lie so far from the next packet's first."""
+        """A table for `read` of the rows at `positions`, counted from the next packet's start."""
         packet_size = len(self._slots[0])
         packet_starts = packet_size * np.arange(self._reach)[:, None]
         return list((packet_starts + positions) % (packet_size * self._reach))

@@ -161,7 +161,7 @@ def _measured_network(setting: Settings, dt: float | None) -> Network:
 
 
 def _lossy_law(setting: object, dt: float | None) -> Array:
-    """As `_delay_law`, which may also stand in {"delays": …, "loss": …}."""
+    """The probabilities of the delays, for a plain law or for {"delays": law, "loss": chance}."""
     if not isinstance(setting, Mapping):
         return _delay_law(setting, dt)
     if is_mixed(setting) or is_mixed(setting.get("delays")):
@@ -202,7 +202,7 @@ def _delay_law(setting: object, dt: float | None) -> Array:
 
 
 def _refuse_choices(setting: object) -> None:
-    """Delays or networks, where probabilities belong."""
+    """Refuse a list or a range of delays or networks, given where probabilities belong."""
     if isinstance(setting, list | tuple) and len(setting) > 1:
         are_delays = all(isinstance(entry, numbers.Integral) for entry in setting)
         names_one = any(isinstance(entry, str | Mapping) for entry in setting)
@@ -247,7 +247,7 @@ def _paper_law(name: str) -> Array:
 
 
 def _scipy_law(distribution: Any) -> Array:
-    """The law of what looks like a `DelayDistribution`. What lies past MAX_DELAY counts as lost."""
+    """The probabilities of a `DelayDistribution`'s delays. Those past MAX_DELAY count as lost."""
     try:
         pmf = distribution.pmf(np.arange(MAX_DELAY + 1))
         below_zero = distribution.cdf(-1e-9)
@@ -268,7 +268,7 @@ def _scipy_law(distribution: Any) -> Array:
 
 
 def is_in_time(setting: object) -> bool:
-    """Whether `dt` decides how many steps its delays are."""
+    """Whether a network setting has delays in time, so that `dt` decides their steps."""
     return bool(measured_in({"network": setting}) or _times_in(setting))
 
 
@@ -282,7 +282,7 @@ def _times_in(setting: object) -> list[re.Match[str]]:
 
 
 def rounding_notes(settings: Settings, dt: float | None) -> list[Note]:
-    """The steps that each time became, in an env's keywords. Warns where that is much longer."""
+    """A note of the steps that each time in an env's keywords became. Warns if much longer."""
     notes = []
     for name in ("network", "sensor_network"):
         for time in _times_in(settings.get(name)):
@@ -337,7 +337,7 @@ def measured_in(settings: Settings) -> dict[str, Settings]:
 
 
 def with_trace_read(setting: Any) -> Any:
-    """With a `Trace` in place of each measured network's path. Any other value stays as it is."""
+    """The setting with a `Trace` in place of each measured network's path, and else unchanged."""
     return with_each_measured({"": setting}, lambda _, measured: _with_trace(measured))[""]
 
 
@@ -355,7 +355,7 @@ def trace_digests(measured: Mapping[str, Settings]) -> dict[str, str]:
 
 
 def as_json_data(setting: Any) -> Any:
-    """The same setting with lists for arrays and `scipy.stats` laws, as Gymnasium's specs need."""
+    """The setting with lists for arrays and `scipy.stats` laws, as Gymnasium's specs need."""
     if isinstance(setting, np.ndarray | np.generic):
         return setting.tolist()
     if isinstance(setting, PurePath):

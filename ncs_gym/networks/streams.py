@@ -63,7 +63,7 @@ def draw_words(keys: Array, steps: Array | None, stream_offsets: Array) -> Array
 
 
 def uniform(words: Array) -> Array:
-    """Uniform on the open interval (0, 1), from the upper 52 bits."""
+    """A uniform number in the open interval (0, 1) for each word, from its upper 52 bits."""
     values = (words >> _ANGLE_BITS).view(np.int64).astype(np.float64)
     values += 0.5
     values *= 2.0**-52
