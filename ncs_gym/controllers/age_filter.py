@@ -39,11 +39,11 @@ class AgeFilter:
         return by_age * self._task.input_unit[:, None, None]
 
     def predict(self, belief: Array) -> Array:
-        """The belief one step later, with no evidence."""
+        """The belief about the age one step later, before any evidence."""
         return self._transitions.T @ belief
 
     def update(self, belief: Array, state: Array, candidates: Array, next_state: Array) -> Array:
-        """The belief (S + 1, batch) one step later, when `state` has become `next_state`."""
+        """The belief (reach + 1, batch) one step later, when `state` has become `next_state`."""
         shape = (len(state), *belief.shape)
         stacked = np.concatenate([np.broadcast_to(state[:, None], shape), candidates])
         predicted = self._task.plant.step(stacked.reshape(len(stacked), -1)).reshape(shape)
@@ -63,8 +63,8 @@ class AgeFilter:
 class AgeAwareController(Controller):
     """Weighs one gain for each previous age by the filter's belief, or by the acknowledgement.
 
-    The belief is `state[0]`, of shape (batch, S + 1). The rest of the memory is the count of steps,
-    the last state, and the last step's `AgeFilter.candidates`.
+    The belief is `state[0]`, of shape (batch, reach + 1). The rest of the memory is the count of
+    steps, the last state, and the last step's `AgeFilter.candidates`.
     """
 
     def __init__(self, task: Task, gains: AgeGains, chain: Array | None = None) -> None:
@@ -91,7 +91,7 @@ class AgeAwareController(Controller):
         return belief, steps, observations[self._observed], candidates
 
     def _packets_by_age(self, table: int, psi: Array) -> Array:
-        """The packet for each previous age, (S + 1, S·m, batch), from columns [ψ, 1]."""
+        """The packet for each previous age, (reach + 1, S·m, batch), from columns [ψ, 1]."""
         return np.tensordot(self._gains.tables[table], psi, 1)
 
     def _act(
@@ -101,7 +101,7 @@ class AgeAwareController(Controller):
         target: Target,
         states_are_true: Array | bool = True,
     ) -> tuple[Array, Memory]:
-        """`states_are_true` tells where this state and the last are no estimates."""
+        """`states_are_true` marks episodes whose last two states are exact, not estimated."""
         task = self.task
         belief, steps, last_state, candidates = memory
         state = observations[self._observed]

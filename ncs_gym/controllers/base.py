@@ -24,7 +24,7 @@ class Controller(ABC):
     """
 
     is_plain_vci = False
-    """Whether it is the reference of the ratios, on its own task."""
+    """Whether this is `vci` without options, against which cost ratios on its task count."""
     on_default: Array | None = None
     """The slope of `constant_terms` by the default action, with an axis for the inputs last."""
 
@@ -34,7 +34,7 @@ class Controller(ABC):
         self._observed = task.observation_layout[OBSERVATION]
 
     def runs_on(self, task: Task) -> Task:
-        """The task on which it is scored, in a comparison on this one."""
+        """The task on which this controller is scored, when policies are compared on `task`."""
         return task
 
     @property
@@ -44,7 +44,7 @@ class Controller(ABC):
 
     @property
     def constant_terms(self) -> Array | None:
-        """What it adds to its packets for the default input's sake, if anything."""
+        """The constants that the controller adds to its packets to allow for the default input."""
         return None
 
     def _first_memory(self, observations: Array) -> Memory:
@@ -93,7 +93,7 @@ class Controller(ABC):
 
 
 def as_stored(task: Task, packets: Array) -> Array:
-    """Columns of packets, as the actuator stores them."""
+    """Packets (S·m, batch) as the actuator stores them: clipped, and in float32."""
     return task.limited(packets).astype(np.float32)
 
 
@@ -107,10 +107,10 @@ def feedback_model(task: Task, gain: ArrayLike | None) -> tuple[Array, Array, Ar
 
 
 def is_yardstick(policy: object, task: Task) -> bool:
-    """Whether it is scored without the network, as `cs` is."""
+    """Whether the policy is scored without the network, as `cs` is."""
     return task_for(policy, task) is not task
 
 
 def task_for(policy: object, task: Task) -> Task:
-    """The yardstick `cs` runs without the network; every other policy runs on the task as it is."""
+    """The task on which a policy is scored: `task` itself, or for `cs` one without a network."""
     return policy.runs_on(task) if isinstance(policy, Controller) else task

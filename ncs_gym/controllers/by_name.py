@@ -36,7 +36,7 @@ CONTROLLERS: dict[str, Callable[..., Controller]] = {
     "mpc": ModelPredictive,
 }
 WITH_FEEDBACK = ("repeat", "ol", "vci", "vci-markov", "pc")
-"""These can also run around a user's `feedback`, and all but repeat through a user's `model`."""
+"""The controllers that take a user's `feedback`. All but repeat also take a user's `model`."""
 
 
 def controller_options(name: str) -> list[str]:
@@ -51,7 +51,7 @@ def controller_options(name: str) -> list[str]:
 
 
 def make_controller(name: str, task: Task, time_limit: int | None, /, **options: Any) -> Controller:
-    """`assume` holds env keywords that the controller is to believe in place of the true ones."""
+    """The named controller. It believes the env keywords in `assume`, in place of the true ones."""
     accepted = controller_options(name)
     check_names(f"option of {name}", options, accepted)
     feedback = options.pop("feedback", None)
@@ -79,7 +79,7 @@ def make_controller(name: str, task: Task, time_limit: int | None, /, **options:
 
 
 def _slope_by_default(design: Callable[[Task], Controller], controller: Controller) -> Array | None:
-    """The default input stays as it is under a set-point, so its deviation changes."""
+    """`Controller.on_default`. The default input stays, so a set-point changes its deviation."""
     terms = controller.constant_terms
     if terms is None:
         return None

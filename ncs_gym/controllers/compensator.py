@@ -28,9 +28,9 @@ def on_measurements(controller: StateSpace, outputs: int, inputs: int) -> StateS
 
 
 def for_measurements_of(task: Task, system: LinearSystem) -> StateSpace:
-    """`on_measurements`, for one of our envs.
+    """The user's controller, sampled at the task's step, from its measurements y to u.
 
-    One that shows a system's state may have a controller for that system's outputs.
+    If the env shows a system's state, the controller may be one for that system's outputs.
     """
     controller = sampled_controller(system, task.seconds)
     outputs = task.plant.system_outputs
@@ -46,7 +46,7 @@ def for_measurements_of(task: Task, system: LinearSystem) -> StateSpace:
 
 
 def _bounded(state: Array) -> Array:
-    """An unstable controller's state would overflow, long after the input has met its limit."""
+    """The state, clipped: an unstable controller's would overflow, long after u has saturated."""
     return np.minimum(np.maximum(state, -_LARGEST_STATE), _LARGEST_STATE)
 
 
@@ -74,7 +74,7 @@ class SystemFeedback:
 
 
 class Compensator(Controller):
-    """Runs at every step on the newest measurement, and sends its output in every entry."""
+    """A user's controller, run each step on the newest measurement. Its output fills the packet."""
 
     def __init__(self, task: Task, system: LinearSystem) -> None:
         super().__init__(task)
@@ -98,7 +98,7 @@ class Compensator(Controller):
 
     @property
     def ideal_step(self) -> Array:
-        """The loop on [x, the controller's state], without a network."""
+        """The closed loop's matrix on [x, the controller's state], without a network."""
         A, B, C, D = self.system
         plant = self.task.plant
         outputs = self.task.output_matrix

@@ -41,7 +41,7 @@ class Estimator:
 
     A: Array
     B: Array
-    """In action units."""
+    """The plant's input matrix, for inputs in action units."""
     C: Array
     noise_cov: Array
     sensor_noise_std: Array
@@ -51,7 +51,7 @@ class Estimator:
     start_cov: Array
     age_law: Array
     due: Array
-    """Where in the observation the inputs lie that act at the ages 1, 2, …"""
+    """The observation's columns that hold the inputs which act at the ages 1, 2, …"""
     default_action: Array
     holds: Array
     acknowledged: Array
@@ -105,14 +105,14 @@ class Estimator:
         return observations.shape[1] - 1 - int(self.setpoints)
 
     def first_memory(self, batch: int) -> Memory:
-        """The belief, then the measurement's age (−1 before any), and the input for each age."""
+        """The memory at a start: the belief, the measurement's age (−1), and each age's input."""
         belief = self.kalman.prior(self.start_mean, self.start_cov, batch)
         measurement_age = np.full(batch, -1)
         candidates = np.tile(self.default_action.astype(np.float64), (batch, len(self.age_law), 1))
         return *belief, measurement_age, candidates
 
     def estimate(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
-        """[x̂, η], then the acknowledged age and the set-point, if any; and the memory."""
+        """The plain task's observation, [x̂, η, any age and set-point], and the next memory."""
         belief = Belief(*memory[_BELIEF])
         previous_age = memory[_MEASUREMENT_AGE]
         candidates = memory[_CANDIDATES]
@@ -134,7 +134,7 @@ class Estimator:
         return plain, (*belief, age, candidates)
 
     def sent(self, packets: Array, observations: Array, memory: Memory) -> Memory:
-        """The memory with the input that acts at this step for each age."""
+        """The memory once `packets` are sent, with the input that acts now for each age."""
         m = len(self.default_action)
         if self.holds:
             when_empty = Belief(*memory[_BELIEF]).inputs[:, 0]

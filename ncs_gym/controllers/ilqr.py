@@ -19,19 +19,17 @@ _LARGEST_STATE = 1e30  # a plan by the LQR stops here, so that it stays finite
 
 
 class Trajectory(NamedTuple):
-    """A plan for each episode."""
+    """A plan for each episode: states (steps + 1, n, batch), expected inputs (steps, m, batch)."""
 
     states: Array
-    """(steps + 1, n, batch)."""
     inputs: Array
-    """(steps, m, batch): the expected inputs v."""
 
 
 class Problem(NamedTuple):
-    """What differs between episodes, besides the state."""
+    """What the planner is told of each episode, besides its state."""
 
     centres: Array
-    """(steps, m, batch)."""
+    """c, the older packets' part of each step's expected input: (steps, m, batch)."""
     target: Target
 
 
@@ -69,7 +67,7 @@ class Planner:
         return Trajectory(np.array(states), np.array(inputs))
 
     def improved(self, plan: Trajectory, state: Array, problem: Problem) -> Trajectory:
-        """One iteration, from this state. Where it fails, the plan stays as it is."""
+        """The plan after one iteration from `state`. An episode where that fails keeps its plan."""
         with np.errstate(all="ignore"):
             changes, gains = self._backward_pass(plan, problem)
             states, inputs, costs = self._forward_pass(
@@ -114,7 +112,7 @@ class Planner:
             weights = self._weights[step]
             room = self._rooms[step]
 
-            # g and H are the same on [x, v], a step earlier.
+            # g and H are that half gradient and half Hessian a step earlier, on [x, v].
             point = np.vstack([x + target.states, (v + target.actions) * self._input_unit])
             J = jacobians(self._task.plant, point, imagined=True)
             J[:, n:] *= self._input_unit
@@ -143,7 +141,7 @@ class Planner:
     def _forward_pass(
         self, plan: Trajectory, state: Array, problem: Problem, *, changes: Array, gains: Array
     ) -> tuple[Array, Array, Array]:
-        """States, inputs and costs, with an axis for the step sizes before the batch."""
+        """The states, inputs and costs of the changed plan, with a step-size axis before batch."""
         steps, m, batch = plan.inputs.shape
         centres, target = problem
         low, high = self._limits(target)
@@ -166,7 +164,7 @@ class Planner:
 
 
 def _input_weights(task: Task, shares: Array) -> tuple[list[Array], list[Array]]:
-    """In d = v − c, the input's part of a stage's cost is dᵀ·weight·d − 2·cᵀ·scatter·d.
+    """Each stage's weight and scatter: its input costs dᵀ·weight·d − 2·cᵀ·scatter·d, d = v − c.
 
     The scatter is BᵀPB, with P the plan's own cost to go on the linearisation.
     """
@@ -229,7 +227,7 @@ def _solve_box_qp(
         unclipped = solution[..., 0]
         change = unclipped.clip(low, high)
 
-        # It is freed again once the cost falls towards the inside of the box.
+        # An input at its limit is freed again once the cost falls towards the inside of the box.
         gradient = g + np.einsum("buv,bv->bu", H, change)
         pulled_inside = np.where(change < high, gradient < 0, gradient > 0)
         next_free = np.where(free, change == unclipped, pulled_inside)

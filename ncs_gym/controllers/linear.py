@@ -44,7 +44,7 @@ class LinearPolicy(Controller):
         task: The plant, costs and network of an env, which is `env.unwrapped.task`.
         gain: A row for each number of the action. Note the plus sign, and that actions are in units
             of the input limit.
-        offset: One number, or one for each of the action's.
+        offset: What is added to the action: one number, or one for each of its numbers.
 
     Raises:
         InputError: If the gain has the wrong shape, or the env has a sensor link.
@@ -84,14 +84,14 @@ class LinearPolicy(Controller):
         return target.added_to(packets), ()
 
     def response_to(self, target: Target) -> Array:
-        """What each of these targets adds to the packet."""
+        """What each episode's `target` adds to the packet, as columns."""
         at_rest = np.zeros((self.gain.shape[1], target.states.shape[1]))
         packets, _ = self._act(at_rest, (), target)
         return packets - self.offset[:, None]
 
 
 class StateFeedback(LinearPolicy):
-    """A packet that depends on the plant's state alone."""
+    """A linear policy whose packet depends on the plant's state alone."""
 
     def __init__(self, task: Task, state_gain: Array) -> None:
         gain = np.pad(state_gain, ((0, 0), (0, task.pending_size)))

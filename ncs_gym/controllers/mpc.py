@@ -100,7 +100,7 @@ class ModelPredictive(RecursiveVci):
     def _first_guess(
         self, last_plan: Trajectory, *, has_plan: Array, state: Array, problem: Problem
     ) -> Trajectory:
-        """The last plan, a step on; or at an episode's start, a new one."""
+        """The last plan moved on by a step or, at an episode's start, a new plan."""
         end = self._planner.by_lqr(last_plan.states[-1], problem, first_step=self.plan_length - 1)
         plan = Trajectory(
             states=np.concatenate([last_plan.states[1:], end.states[1:]]),

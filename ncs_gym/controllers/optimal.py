@@ -25,14 +25,14 @@ _LONGEST_HORIZON = 1000
 
 
 class Optimal(AgeAwareController):
-    """The least long-run cost a step, for a known state, independent delays and no limits."""
+    """The controller of least long-run cost a step: known state, independent delays, no limits."""
 
     def __init__(self, task: Task) -> None:
         super().__init__(task, stationary_gains(task))
 
 
 class OptimalFinite(AgeAwareController):
-    """Likewise the least cost over `horizon` steps, which it counts from `episode_start`.
+    """`Optimal`, but for the least cost over `horizon` steps, counted from `episode_start`.
 
     Its `law` costs exactly the floor. In the env it adds the `EndGuard`.
     """

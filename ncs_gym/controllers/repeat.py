@@ -14,7 +14,7 @@ from ncs_gym.networks.models import transparent_network
 
 
 class Repeat(StateFeedback):
-    """Every entry is −K x(k)."""
+    """The controller that fills every entry of its packet with −K x(k)."""
 
     def __init__(self, task: Task, *, gain: ArrayLike | None = None) -> None:
         _, _, K = feedback_model(task, gain)
@@ -22,7 +22,7 @@ class Repeat(StateFeedback):
 
 
 class TransparentLink(Repeat):
-    """`cs`, which is scored on the true state, with zero delay and no loss."""
+    """The yardstick `cs`, which is scored on the true state, with zero delay and no loss."""
 
     def runs_on(self, task: Task) -> Task:
         return task.changed(sensor=None, network=transparent_network())

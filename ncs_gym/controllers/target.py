@@ -15,16 +15,16 @@ from ncs_gym.policies.transforms import Transform
 
 
 class Target(NamedTuple):
-    """A steady state for each episode, as columns. Without set-points it is zero."""
+    """The steady state of each episode's set-point, as columns. Without set-points it is zero."""
 
     states: Array
     actions: Array
     is_zero: bool = False
-    """It spares tasks without set-points the arithmetic."""
+    """True for a task without set-points, whose controllers then skip the arithmetic."""
 
     @classmethod
     def of(cls, task: Task, points: Array) -> "Target":
-        """From columns [xᵣ, uᵣ]."""
+        """The target whose steady states are the columns [xᵣ, uᵣ] of `points`, in SI units."""
         return cls(points[: task.states], points[task.states :] / task.input_unit[:, None])
 
     @classmethod
@@ -42,14 +42,14 @@ class Target(NamedTuple):
         return cls.of(task, points)
 
     def deviations(self, columns: Array) -> Array:
-        """Of columns that hold a state, and then any number of entries."""
+        """The `columns` less the target. Each holds a state, and then any number of entries."""
         if self.is_zero:
             return columns
         entries = (len(columns) - len(self.states)) // len(self.actions)
         return columns - np.vstack([self.states, np.tile(self.actions, (entries, 1))])
 
     def added_to(self, entries: Array) -> Array:
-        """The actions, from their deviations."""
+        """The actions whose deviations from the target are these `entries`."""
         if self.is_zero:
             return entries
         return entries + np.tile(self.actions, (len(entries) // len(self.actions), 1))

@@ -30,7 +30,7 @@ def vci(task: Task, *, gain: ArrayLike | None = None) -> Controller:
 
 
 def vci_markov(task: Task, *, gain: ArrayLike | None = None) -> Controller:
-    """The paper's weights α[m:] / Σα[m:], with α the network's true law of the age."""
+    """VCI with the paper's weights α[m:] / Σα[m:], where α is the network's true law of the age."""
     hazards = age_hazards(task.network, task.packets.reach)
     return _vci_with_hazards(task, gain, hazards)
 
@@ -106,7 +106,7 @@ class RecursiveVci(Controller):
         return packets, (self._next_expected(packets, older),)
 
     def _first_expected(self, plan: Array, one: Array) -> Array:
-        """c, when every earlier packet holds `plan`: unless all are too late, that is what acts."""
+        """The first c: all earlier packets hold `plan`, which acts unless all are too late."""
         if not self.task.warm_start:
             return plan
         # For step j, the product of hazards[j + 1 :].
@@ -122,7 +122,7 @@ class RecursiveVci(Controller):
 
 
 class VirtualControlInputs(LinearPolicy):
-    """The same without memory: c follows from η, unless the actuator holds."""
+    """VCI as a fixed gain without memory. Unless the actuator holds, c follows from η."""
 
     def __init__(self, recursive: RecursiveVci) -> None:
         self.recursive = recursive

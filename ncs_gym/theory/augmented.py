@@ -24,7 +24,7 @@ class TooLargeError(InputError):
 
 
 def model_size(task: Task) -> int:
-    """The length of ψ and, if the actuator holds, of the last input after it."""
+    """The length of the model's state: ψ and, if the actuator holds, the last input after it."""
     if task.packets.holds:
         return task.augmented_size + task.inputs
     return task.augmented_size
@@ -144,8 +144,8 @@ class AgeModel:
 
     Attributes:
         size: The length of [ψ, 1].
-        transitions: Of the age, from step to step.
-        shares: Of the ages, in the long run.
+        transitions: The age's transition probabilities, from step to step.
+        shares: How often each age comes up in the long run.
         steps: T[θ], which takes v to the next [ψ, 1].
         costs: vᵀ costs[θ] v is the cost of a step.
     """
@@ -175,11 +175,11 @@ class AgeModel:
         return (on_state + on_packet @ gains).sum(axis=0)
 
     def push(self, moments: Array) -> Array:
-        """T[θ] M[θ] T[θ]ᵀ."""
+        """Second moments M a step later: T[θ] M[θ] T[θ]ᵀ for each age θ."""
         return _sandwich(self._forward, moments)
 
     def pull(self, values: Array) -> Array:
-        """T[θ]ᵀ V[θ] T[θ]."""
+        """Values V a step earlier: T[θ]ᵀ V[θ] T[θ] for each age θ."""
         return _sandwich(self._backward, values)
 
 

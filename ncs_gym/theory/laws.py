@@ -41,11 +41,11 @@ class Buffer:
         return np.vstack([b, default])[: len(self._padded_rows)]
 
     def padded(self, packet: Array) -> Array:
-        """What acts in them if it arrives at once."""
+        """What acts in the next `reach` steps if the new packet arrives at once."""
         return packet[self._padded_rows]
 
     def shifted(self, plan: Array) -> Array:
-        """The next b, from what acts in those steps."""
+        """The next step's b, from the `plan` of what acts in the next `reach` steps."""
         return plan[self._shifted_rows]
 
 
@@ -89,7 +89,7 @@ class LinearLaw:
 
     @classmethod
     def on_augmented_state(cls, task: Task, gain: Array) -> "LinearLaw":
-        """U = gain·[ψ, 1], so the memory is η."""
+        """The law U = gain·[ψ, 1], whose memory is η."""
         pending_rows = slice(task.states, task.augmented_size)
         check_loop_size(task, task.pending_size)
         pending = np.eye(task.augmented_size + 1)[pending_rows]
@@ -98,7 +98,7 @@ class LinearLaw:
 
     @classmethod
     def on_plant_state(cls, gain: Array) -> "LinearLaw":
-        """U = gain·x, with no memory."""
+        """The law U = gain·x, which has no memory."""
         no_memory = np.zeros((0, gain.shape[1] + 1))
         return cls(np.pad(gain, ((0, 0), (0, 1))), update=no_memory, start=no_memory)
 
@@ -112,7 +112,7 @@ class AgeGains:
     """A gain for each previous age: packet(k) = at(k)[age(k−1)]·[observation, 1].
 
     Attributes:
-        tables: Of shape (count, S + 1, the packet's size, the observation's size + 1).
+        tables: The gains, of shape (count, S + 1, the packet's size, the observation's size + 1).
         horizon: If given, table r serves the step that has r steps after it, and the last table
             serves all earlier steps. Without it there is one table.
 
@@ -126,7 +126,7 @@ class AgeGains:
     horizon: int | None = None
 
     def table_index(self, step: Array | int) -> Array:
-        """Which table serves each step. Steps past the horizon get that of the first step."""
+        """Which table serves each step. Steps past the horizon get the first step's table."""
         last = len(self.tables) - 1
         remaining = (self.horizon or 0) - 1 - np.asarray(step)
         return np.where(remaining < 0, last, np.minimum(remaining, last))
@@ -143,6 +143,6 @@ def loop_units(task: Task, mean_step: Array) -> Array:
 
 
 def with_constant_unit(units: Array, mean_step: Array) -> Array:
-    """Appends the constant's unit, which makes the default input as large as the other numbers."""
+    """The `units`, then one for the constant that makes the default input as large as the rest."""
     largest_offset = np.abs(mean_step[:-1, -1] / units).max()
     return np.append(units, 1 / (largest_offset or 1.0))
