@@ -40,7 +40,6 @@ class LoopEnv(Published):
     _keywords: frozenset[str] = frozenset()
 
     def _build(self, batch: int, render_mode: str | None, settings: Settings) -> None:
-        """The shared part of `__init__`."""
         if render_mode is not None and render_mode not in self.metadata["render_modes"]:
             raise unknown("render_mode", render_mode, self.metadata["render_modes"])
         builder = type(self).builder
@@ -60,7 +59,6 @@ class LoopEnv(Published):
 
     @property
     def observation_layout(self) -> ObservationLayout:
-        """The named parts of an observation."""
         return self.task.observation_layout
 
     def _frame(self, episode: int) -> Array:
@@ -81,7 +79,7 @@ class LoopEnv(Published):
         super().__setattr__(name, value)
 
     def script_from(self, options: Mapping[str, object] | None) -> Script:
-        """What these reset options dictate."""
+        """The parts of the next episode that these reset options dictate."""
         if isinstance(options, Mapping):
             self._refuse_keywords(set(options) - set(Script._fields), "as a reset option")
         return read_script(self.task, options)

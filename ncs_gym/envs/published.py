@@ -20,20 +20,18 @@ class Description:
     """The env's id, if it has one."""
     keywords: dict[str, Any]
     packet_shapes: list[tuple[int, ...]]
-    """A packet's shapes besides the flat one: an entry a row."""
+    """The shapes that a packet may have besides the flat one, each with a row for an entry."""
 
 
 @dataclass(frozen=True)
 class TaskDescription(Description):
-    """Of one of ncs-gym's envs."""
-
     task: Task
     replaces_step_or_reset: bool
-    """Whether a subclass does, so that the task does not tell all."""
+    """Whether a subclass overrides `step` or `reset`, so that the task does not tell all."""
 
 
 class Published(ABC):
-    """Gymnasium's `get_wrapper_attr` and `call`, and SB3's `env_method`, reach these by name."""
+    """Methods that Gymnasium's `get_wrapper_attr` and `call` or SB3's `env_method` find by name."""
 
     @abstractmethod
     def ncs_description(self) -> Description: ...
@@ -44,14 +42,14 @@ class Published(ABC):
 
     @abstractmethod
     def ncs_records(self) -> list[Record]:
-        """The latest such episode of each env in the batch."""
+        """For each env in the batch, the record of the latest episode that began with a seed."""
 
     @abstractmethod
     def ncs_end_evaluation(self) -> None:
-        """Go back to the random numbers from before, or training would repeat its episodes."""
+        """Restore the env's random generators, or training would repeat the evaluated episodes."""
 
     def ncs_pickled_description(self) -> bytes:
-        """A worker dies of a result that plain pickle cannot take, such as a local class."""
+        """The description, cloudpickled: plain pickle kills a worker over, say, a local class."""
         try:
             return cloudpickle.dumps(self.ncs_description())
         except Exception as error:  # a user's network may hold anything
@@ -59,7 +57,7 @@ class Published(ABC):
 
 
 class NamedWrapper(gym.Wrapper[Any, Any, Any, Any]):
-    """Its spec names the public function that made it, so the spec survives JSON."""
+    """A wrapper whose spec names the public function that made it, so the spec survives JSON."""
 
     def __init__(self, env: gym.Env[Any, Any], name: str, keywords: dict[str, Any]) -> None:
         super().__init__(env)

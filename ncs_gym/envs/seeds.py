@@ -1,4 +1,4 @@
-"""Which env seeds the episodes of an evaluation, a selection and a training run have."""
+"""The env seeds of the episodes in an evaluation, a selection and a training run."""
 
 import functools
 from typing import Any
@@ -26,14 +26,14 @@ def episode_keys(first_seed: int, count: int) -> Array:
 
 
 def first_episode_seed(seed: int) -> int:
-    """The env seed of an evaluation's first episode."""
+    """The env seed of the first episode of the evaluation with this `seed`."""
     return as_integer("seed", seed, 0, MAX_SEED) * SEED_STRIDE
 
 
 def reset_with_any_seed(
     env: gym.Env[Any, Any], seed: int | None, options: dict[str, Any] | None = None
 ) -> tuple[Any, dict[str, Any]]:
-    """Some envs, such as dm_control's, take only 32 bits. They get a hash of a longer seed."""
+    """`env.reset`. An env that takes only 32-bit seeds, as dm_control's do, gets a hashed one."""
     try:
         return env.reset(seed=seed, options=options)
     except (ValueError, OverflowError, TypeError):

@@ -20,7 +20,7 @@ _ONLY_EPISODE = np.zeros(1, np.intp)
 
 
 class NetworkedEnv(LoopEnv, gym.Env[Array, Array]):
-    """One episode of the loop at a time."""
+    """The loop as a Gymnasium env, which plays one episode at a time."""
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": RENDER_FPS}  # noqa: RUF012
 
@@ -58,7 +58,7 @@ class NetworkedEnv(LoopEnv, gym.Env[Array, Array]):
         return self.loop.observe().ravel(), -cost, terminated, truncated, self._info(cost)
 
     def _info(self, cost: float) -> dict[str, Any]:
-        """A reset gives the same keys as a step, as recorders stack the two."""
+        """The info of a step or a reset. Both have the same keys, as recorders stack the two."""
         loop = self.loop
         applied = loop.applied_input
         info = {
@@ -129,21 +129,21 @@ class PendulumEnv(NetworkedEnv):
         render_mode: None, "rgb_array" or "human". Rendering needs the `plot` extra.
         network: What delays and loses the packets. "A" has Poisson delays with a mean of 5 steps.
         sequence_length: S, the entries in a packet. Default: 11.
-        noise_std: Of the noise that is added to x and φ in each step. Default: 0.006.
-        initial_state: Default: [0, 0.2, 0.2, 0].
+        noise_std: The standard deviation of each step's noise on x and φ. Default: 0.006.
+        initial_state: The state at the start. Default: [0, 0.2, 0.2, 0].
         initial_spread: The start is uniform within ± this. Default: 0.
         max_force: The limit of the force. Default: 20 N.
         default_input: The force while the buffer is empty. Default: 0 N.
-        when_empty: "default" applies that force, and "hold" keeps the packet's last entry.
+        when_empty: "default" applies `default_input`, and "hold" keeps the packet's last entry.
         warm_start: Whether the buffer starts with the noise-free LQR plan. Default: False.
         acknowledge: Whether the observation also shows the previous step's age. Default: False.
         sensor_network: What delays and loses the measurements. Default: None.
         C: What is measured, as a matrix or a list of state indices. Default: the whole state.
-        sensor_noise_std: Of the noise on the measurements. Default: 0.
+        sensor_noise_std: The standard deviation of the noise on the measurements. Default: 0.
         setpoints: Pairs (step, value): from that step on, the tracked outputs' target. It is 0
             before the first. Default: None.
-        tracked: Those outputs, as a matrix or a list of state indices. Default: the cart's
-            position.
+        tracked: The outputs that follow the `setpoints`, as a matrix or a list of state indices.
+            Default: the cart's position.
         loads: Pairs (step, value): from that step on, this is added to the force after its limit.
             No observation shows it. Default: None.
         vary: Ranges from which each episode draws, such as {"pole_mass": (0.1, 0.4)}: for the
@@ -157,9 +157,9 @@ class PendulumEnv(NetworkedEnv):
         dt: The length of a step. Default: 0.01 s.
         cart_mass: Default: 0.5 kg.
         pole_mass: Default: 0.2 kg.
-        friction: On the cart. Default: 0.1 N·s/m.
-        pole_length: From the pivot to the pole's centre of mass. Default: 0.3 m.
-        pole_inertia: About that centre. Default: 0.006 kg·m².
+        friction: The friction on the cart. Default: 0.1 N·s/m.
+        pole_length: The distance from the pivot to the pole's centre of mass. Default: 0.3 m.
+        pole_inertia: The pole's moment of inertia about its centre of mass. Default: 0.006 kg·m².
         gravity: Default: 9.8 m/s².
 
     Raises:
@@ -188,21 +188,21 @@ class LinearEnv(NetworkedEnv):
 
     Keyword Args:
         A: The plant's matrix.
-        B: Its input matrix.
-        continuous: Whether they mean ẋ = A x + B u. Default: False.
+        B: The plant's input matrix.
+        continuous: Whether A and B mean ẋ = A x + B u. Default: False.
         system: In place of A and B, a python-control or SciPy system. A transfer function
             shows its outputs, and a state-space system its state.
         dt: The length of a step in seconds. Default: the system's, or 1.
         Q: The state's cost, as a matrix, its diagonal or one number. Default: 1.
-        R: The input's cost, likewise. Default: 1.
+        R: The input's cost, as a matrix, its diagonal or one number. Default: 1.
         noise_cov: The covariance of w in one step. Default: 1e-4.
-        initial_state: Default: 1 for every state.
+        initial_state: The state at the start. Default: 1 for every state.
         max_input: The upper limit of each input. Default: 100.
-        min_input: The lower one. The larger of the two in size is the unit of actions. Default:
-            −`max_input`.
+        min_input: The lower limit of each input. The limit that is larger in size is the unit of
+            actions. Default: −`max_input`.
         tracked: What follows the `setpoints`. Default: a transfer function's measured outputs, or
             else the first state for each input.
-        state_limit: The episode terminates beyond it. Default: 1e6.
+        state_limit: The size of a state beyond which the episode terminates. Default: 1e6.
 
     Raises:
         InputError: If the shapes do not fit, or no input can stabilise the plant.
@@ -224,7 +224,7 @@ class NonlinearEnv(NetworkedEnv):
 
     Keyword Args:
         dynamics: A function f(x, u), or "module:function", that gives the next state.
-        continuous: Whether it gives ẋ instead. Default: False.
+        continuous: Whether `dynamics` gives ẋ instead. Default: False.
         system: In place of `dynamics`, a `control.nlsys`.
         operating_point: (x0, u0), an equilibrium. Default: 0.
 

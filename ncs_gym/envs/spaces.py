@@ -13,7 +13,7 @@ from ncs_gym.policies.batches import Axes
 Space: TypeAlias = spaces.Space[Any]
 
 LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
-"""Stands for no bound, as Gymnasium warns of infinite ones."""
+"""A space's bound for unbounded numbers, as Gymnasium warns of infinite bounds."""
 
 
 def action_space(task: Task) -> spaces.Box:
@@ -55,7 +55,7 @@ def action_bounds(space: Space) -> tuple[Array, Array] | None:
 
 
 def axes_of(space: Space) -> Axes:
-    """What `is_single` needs to tell one observation from a batch."""
+    """How many axes each array of the space has, by which `is_single` tells one from a batch."""
     if isinstance(space, spaces.Dict):
         return {key: axes_of(part) for key, part in space.items()}
     if isinstance(space, spaces.Tuple):

@@ -200,7 +200,7 @@ class NetworkedVectorEnv(LoopEnv, VectorEnv):
 
 
 def of_every_env(info: dict[str, Any], key: str) -> Array:
-    """A step's values, also for the envs whose info a same-step reset moved to `final_info`."""
+    """`info[key]` of a step, also for envs whose info a same-step reset moved to `final_info`."""
     if "final_info" not in info:
         return info[key]
     # Transposed, the envs lie on the last axis, where the mask broadcasts.
@@ -215,7 +215,7 @@ def _with_masks(values: dict[str, Any], mask: Array) -> dict[str, Any]:
 
 
 def _only_for(values: dict[str, Any], mask: Array) -> dict[str, Any]:
-    """`_with_masks`, with zeros for the envs outside the mask."""
+    """Gymnasium's vector info for the envs in `mask`, with zeros for the others."""
     others = (~mask).nonzero()[0]
     for array in values.values():
         array[others] = 0
@@ -223,18 +223,12 @@ def _only_for(values: dict[str, Any], mask: Array) -> dict[str, Any]:
 
 
 class PendulumVectorEnv(NetworkedVectorEnv):
-    """A batch of `PendulumEnv`."""
-
     builder = staticmethod(pendulum_task)
 
 
 class LinearVectorEnv(NetworkedVectorEnv):
-    """A batch of `LinearEnv`."""
-
     builder = staticmethod(linear_task)
 
 
 class NonlinearVectorEnv(NetworkedVectorEnv):
-    """A batch of `NonlinearEnv`."""
-
     builder = staticmethod(nonlinear_task)

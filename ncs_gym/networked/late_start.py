@@ -1,4 +1,4 @@
-"""An env that suffers a network's start, and none of its delay."""
+"""An env that waits for a network's first packet, and then runs without delay."""
 
 import warnings
 from typing import Any
@@ -23,7 +23,7 @@ class LateStart(gym.Wrapper[Any, Any, Any, Any]):
         super().__init__(env)
         plain_observations: dict[str, Any] = {"pending": False, "acknowledge": False}
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the network itself gives them
+            warnings.simplefilter("ignore")  # the env behind the real network gives these warnings
             self._behind_link = networked(env, **{**link, **plain_observations})
         self._reward_of_wait = 0.0
         self._ending: tuple[Nested, float, bool, bool, dict[str, Any]] | None = None

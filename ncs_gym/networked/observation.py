@@ -18,7 +18,7 @@ from ncs_gym.policies.protocol import check_observation
 
 
 def shown_pending(packets: Packets, send_every: int) -> Array:
-    """The positions of the pending entries, without those of steps that sent no packet."""
+    """The positions of the pending entries, leaving out the steps that sent no packet."""
     pending = packets.pending
     return pending.positions[pending.sent_ago % send_every == 0]
 
@@ -38,7 +38,7 @@ class PendingActions:
         self._ring.rows[:, 0] = np.resize(default, len(self._ring.rows))
 
     def advance(self, packet: Array | None) -> None:
-        """Take one step, at which this packet was sent, or none."""
+        """Take one step, at which `packet` was sent. None means that nothing was."""
         self._ring.push((self._no_packet if packet is None else packet).reshape(-1, 1))
 
     def values(self) -> Array:
@@ -83,7 +83,7 @@ def form_for(inner_space: Space, layout: ObservationLayout, bounds: tuple[Array,
 
 
 class Flat(Form):
-    """A flat observation grows by the extras. The inner env's own parts are `inner_names`."""
+    """The form that appends the extras to a flat observation, whose own parts are `inner_names`."""
 
     shows_extras = True
 
@@ -109,7 +109,7 @@ class Flat(Form):
 
 
 class Keyed(Form):
-    """A `Dict` gains the extras' keys. Any other observation goes into one, under `OBSERVATION`."""
+    """The form that adds the extras to a `Dict`. Other spaces go into one, under `OBSERVATION`."""
 
     shows_extras = True
 

@@ -1,6 +1,5 @@
 """The actuator of `networked`: it plays the packets that arrive, an action a step."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,7 +26,7 @@ class Playback:
 
     @property
     def mixes_actions(self) -> bool:
-        """Whether an action may act that no packet holds."""
+        """Whether the action that acts may be a mix of several packets' entries."""
         return self.blend != 1
 
     @property
@@ -48,7 +47,7 @@ class Playback:
             if send_every != 1:
                 raise InputError("request_at and send_every both say when to send: give one")
         stamped = as_flag("stamped", self.stamped)
-        playback = dataclasses.replace(self, blend=blend, stamped=stamped, request_at=request_at)
+        playback = Playback(blend=blend, stamped=stamped, request_at=request_at)
         if playback.mixes_actions and discrete:
             raise InputError("blend averages actions, and Discrete ones have no mean: leave it out")
         return playback
@@ -58,22 +57,21 @@ NEWEST_PACKET_ACTS = Playback(blend=1.0, stamped=True, request_at=None)
 
 
 class _Scheduled(NamedTuple):
-    """A packet that has arrived."""
+    """A packet that has arrived, whose entry 0 is for `first_step`."""
 
     first_step: int
-    """The step that its entry 0 is for."""
     actions: Array
 
     def from_step(self, step: int) -> Array:
         return self.actions[step - self.first_step :]
 
     def left_at(self, step: int) -> int:
-        """How many actions it has for this step and the later ones. Negative once it is past."""
+        """How many of the packet's actions are for `step` or later. Negative once it is past."""
         return self.first_step + len(self.actions) - step
 
 
 class Player:
-    """For one episode. Each step is an optional `send`, and then an `act`."""
+    """One episode's actuator. Each step is an optional `send`, and then an `act`."""
 
     def __init__(self, playback: Playback, default: Array, holds: bool) -> None:
         self._playback = playback
@@ -84,7 +82,7 @@ class Player:
         self._under_way_until = 0
         self.step = 0
         self.sent_at = -1
-        """When the newest packet that has arrived was sent."""
+        """The step at which the newest packet that has arrived was sent, or −1 before any."""
 
     def send(self, packet: Array, delay: int) -> None:
         self._mailbox.send(self.step, delay, packet)
@@ -139,15 +137,15 @@ class Player:
 
     @property
     def remaining(self) -> int:
-        """The planned actions after the last step. It is negative if that step had none."""
+        """How many planned actions follow the last step. Negative if that step had none."""
         return self._schedule[-1].left_at(self.step) if self._schedule else -1
 
     def requests(self, request_at: int) -> bool:
-        """Whether it asks for the next packet now."""
+        """Whether the actuator asks for the next packet now."""
         return self.step >= self._under_way_until and self.remaining <= request_at
 
     def age(self, reach: int) -> int:
-        """At the last step, of the newest packet that had arrived; at most `reach`."""
+        """The age, at the last step, of the newest packet that had arrived; at most `reach`."""
         if self.sent_at < 0:
             return reach
         return min(self.step - 1 - self.sent_at, reach)

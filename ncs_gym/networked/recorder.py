@@ -15,9 +15,9 @@ class ActuatorStep(NamedTuple):
     """What the actuator did in one step of the inner env."""
 
     delay: int | None
-    """Of the packet that was sent at this step, if any."""
+    """The delay of the packet that was sent at this step, or None if none was."""
     sent_at: int
-    """When the newest packet that has arrived was sent, or −1."""
+    """The step at which the newest packet that has arrived was sent, or −1 before any."""
     is_planned: bool
     """Whether a packet had an entry for this step."""
     action: Array

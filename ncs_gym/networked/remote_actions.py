@@ -35,13 +35,12 @@ class RemoteActions:
     low: Array
     high: Array
     default: Array
-    """One of the inner env's actions, with its shape and type. So are the two bounds."""
+    """The default input. Like `low` and `high`, it has the shape and type of an inner action."""
     default_rule: Callable[[Nested], ArrayLike] | None = None
-    """From an episode's first observation to what acts in place of `default`."""
+    """A function that turns an episode's first observation into that episode's `default`."""
 
     @property
     def discrete(self) -> bool:
-        """Whether the actions are whole numbers."""
         return self.default.dtype.kind != "f"
 
     def default_for(self, first_observation: Nested) -> Array:
@@ -55,7 +54,7 @@ class RemoteActions:
 
     @classmethod
     def of(cls, task: Task) -> "RemoteActions":
-        """In action units, with the plant alone as the inner env."""
+        """The links of one of our own tasks, in action units. The inner env is the plant alone."""
         states = observation_space(task.without_network)
         inputs = action_space(task.without_network)
         seen = task.without_sensor  # an estimator stands in front, if there is a sensor link
@@ -73,7 +72,7 @@ class RemoteActions:
 
 
 def default_action(default_input: ArrayLike | None, low: Array, high: Array) -> Array:
-    """One of the env's actions: `default_input`, or else the nearest to 0."""
+    """`default_input` as one of the env's actions. None gives the action nearest to 0."""
     if default_input is None:
         exact = np.zeros(low.shape).clip(low, high)
     else:

@@ -26,7 +26,7 @@ MAX_ACTION_NUMBERS = 256
 
 @dataclass(frozen=True, kw_only=True)
 class NetworkedSettings:
-    """As the user gave them. `networked` explains each, and has the defaults."""
+    """The unchecked keywords of `networked`, which explains each and has the defaults."""
 
     network: NetworkLike
     sequence_length: int
@@ -40,9 +40,6 @@ class NetworkedSettings:
     blend: float | str
     stamped: bool
     request_at: int | None
-
-    def as_keywords(self) -> dict[str, Any]:
-        return dict(vars(self))
 
 
 KEYWORDS = tuple(field.name for field in dataclasses.fields(NetworkedSettings))
@@ -94,7 +91,7 @@ def remote_actions_for(env: gym.Env[Any, Any], settings: NetworkedSettings) -> R
 
 
 def step_seconds(env: gym.Env[Any, Any]) -> float | None:
-    """The length of a step, if the env tells."""
+    """The length of the env's step in seconds, or None if the env does not tell."""
     base = env.unwrapped
     if isinstance(base, LoopEnv):
         return base.task.seconds

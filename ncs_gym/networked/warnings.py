@@ -28,7 +28,7 @@ def warnings_about(
 def _dt_against_frame_rate(
     env: gym.Env[Any, Any], settings: NetworkedSettings, remote: RemoteActions
 ) -> Note | None:
-    """An env's `dt` may be that of its physics. Its frame rate mostly tells the control step."""
+    """A warning if `dt` may be the physics' step, as the frame rate tells another control step."""
     if settings.dt is not None or isinstance(env.unwrapped, LoopEnv):
         return None
     if hasattr(env.unwrapped, "control_timestep"):  # dm_control's dt is right, and its rate is not

@@ -117,7 +117,7 @@ _PARAMETERS = inspect.signature(networked).parameters
 
 @dataclass(frozen=True)
 class NetworkedDescription(Description):
-    """Its `keywords` are those of `networked` that differ from the defaults."""
+    """Describes an env behind `networked`. `keywords` holds those that differ from the defaults."""
 
     remote: RemoteActions
     notes: list[Note]
@@ -125,15 +125,15 @@ class NetworkedDescription(Description):
 
 
 class Networked(NamedWrapper, Published):
-    """One `step` sends a packet, and runs the inner env until the next one is due."""
+    """The wrapper. A `step` sends a packet, and runs the inner env until the next one is due."""
 
     def __init__(self, env: gym.Env[Any, Any], settings: NetworkedSettings) -> None:
-        super().__init__(env, "networked", settings.as_keywords())
+        super().__init__(env, "networked", dict(vars(settings)))
         remote = remote_actions_for(env, settings)
         self.remote = remote
         self.observation_space = remote.form.space
         self.observation_layout = remote.form.layout if is_flat(remote.form.space) else None
-        """The named parts of a flat observation. Any other kind has them as its keys."""
+        """The named parts of a flat observation. None for other kinds, which have them as keys."""
         self.action_space = _packet_space(remote)
 
         # `step` takes a packet in any of these shapes.
@@ -164,7 +164,7 @@ class Networked(NamedWrapper, Published):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Nested, dict[str, Any]]:
-        """The options `delays` and `sensor_delays` dictate each packet's. Others go to the env."""
+        """The options `delays` and `sensor_delays` dictate the delays. The rest go to the env."""
         remote = self.remote
         dictated, inner_options = self._split_options(options)
         observation, info = reset_with_any_seed(self.env, seed, inner_options or None)

@@ -29,7 +29,7 @@ class Canvas:
         self._pen = ImageDraw.Draw(self._image)
 
     def box(self, corners: Sequence[float], colour: str) -> None:
-        """`corners` are left, top, right and bottom."""
+        """Fill the rectangle whose `corners` are left, top, right and bottom."""
         self._pen.rectangle([_SCALE * edge for edge in corners], colour)
 
     def dot(self, centre: Point, radius: float, colour: str) -> None:
@@ -41,13 +41,12 @@ class Canvas:
         self._pen.line(_enlarged(points), colour, _SCALE * width)
 
     def arrow(self, start: float, end: float, y: float, colour: str) -> None:
-        """A horizontal one."""
         self.line([(start, y), (end, y)], colour, width=5)
         head = [(end, y - 7), (end + math.copysign(10, end - start), y), (end, y + 7)]
         self._pen.polygon(_enlarged(head), colour)
 
     def text(self, at: Point, words: str, colour: str, size: int, anchor: str = "lm") -> float:
-        """Returns the text's width. `anchor` is Pillow's: "lm" puts its left middle `at`."""
+        """Draw `words`, and return their width. Pillow's `anchor` "lm" is their left middle."""
         words = " ".join(words.splitlines())
         font = _font(size)
         x, y = at

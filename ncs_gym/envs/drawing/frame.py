@@ -54,7 +54,7 @@ class _Sample(NamedTuple):
 
 
 class Renderer:
-    """Draws a pendulum as one, and any other plant as the curves of its states so far."""
+    """Draws a pendulum as a cart and a pole, and any other plant as the curves of its states."""
 
     def __init__(self) -> None:
         self._histories: dict[int, deque[_Sample]] = {}
@@ -99,7 +99,7 @@ class Renderer:
 
 
 def _draw_cart(canvas: Canvas, state: Array, *, body_colour: str, pole_colour: str) -> Point:
-    """Returns the pivot."""
+    """Draw the cart and its pole, and return the pivot's point."""
     position, _, angle, _ = state
     x = WIDTH / 2 + float(np.clip(position, -3, 3)) * _PIXELS_A_METRE
     y = _GROUND - 26
@@ -157,7 +157,7 @@ def _draw_curves(canvas: Canvas, history: deque[_Sample], estimate: Array | None
 
 
 def _draw_packets(canvas: Canvas, loop: Loop, episode: int) -> None:
-    """A row for each packet, newest on top. Each entry stands under the step it is meant for."""
+    """Draw a row for each packet, newest on top, with each entry under the step it is meant for."""
     S, reach, _ = loop.task.packets
     steps = int(loop.steps[episode])
     age = int(loop.age[episode])
@@ -195,7 +195,7 @@ def _draw_packets(canvas: Canvas, loop: Loop, episode: int) -> None:
 
 
 def _packets_to_show(available: int, age: int) -> list[int]:
-    """How many steps ago each was sent. The one in the buffer is among them, however old."""
+    """How many steps ago each packet to draw was sent. The buffer's is among them, however old."""
     shown = list(range(min(available, _MAX_PACKETS)))
     if _MAX_PACKETS <= age < available:
         shown[-1] = age
@@ -203,7 +203,7 @@ def _packets_to_show(available: int, age: int) -> list[int]:
 
 
 def _draw_time_line(canvas: Canvas, *, now: float, width: float, hint_end: float) -> None:
-    """The headings, and the column of the current step, which begins at `now`."""
+    """Draw the headings, and the current step's column, whose left edge is at `now`."""
     canvas.box((now, _PACKETS_TOP - 6, now + width, _PACKETS_BOTTOM + 2), _NOW)
     y = _PACKETS_TOP - 16
     canvas.text((_MARGIN, y), "packets, newest first", INK, size=12)
@@ -215,7 +215,7 @@ def _draw_time_line(canvas: Canvas, *, now: float, width: float, hint_end: float
 def _draw_entry(
     canvas: Canvas, *, corner: Point, size: tuple[float, float], bar: float, colour: str
 ) -> None:
-    """A box with a bar from its middle, for `bar` from −1 to 1."""
+    """Draw a box with a bar from its middle, for `bar` from −1 to 1."""
     left, top = corner
     width, height = size
     canvas.box((left, top, left + width * 0.94, top + height * 0.9), colour)
@@ -225,7 +225,7 @@ def _draw_entry(
 
 
 def _draw_fallback_note(canvas: Canvas, loop: Loop, episode: int) -> None:
-    """Says what acts, if no packet of this episode has an entry for the step."""
+    """Write what acts, if no packet of this episode has an entry for the step."""
     S, _, holds = loop.task.packets
     steps = int(loop.steps[episode])
     age = int(loop.age[episode])
