@@ -31,7 +31,7 @@ def is_single(observation: Nested, axes: Axes | None) -> bool:
 
 
 def _looks_single(observation: Nested) -> bool:
-    """A guess from the usual spaces: numbers, vectors and images."""
+    """Guess whether this is one observation, from the usual spaces: numbers, vectors, images."""
     parts: list[Array] = []
     each_array(parts.append, observation)
     first_axes = {np.shape(part)[:1] for part in parts}
@@ -90,7 +90,7 @@ def is_tensor(value: object) -> bool:
 
 
 def as_numpy(value: Nested) -> Array:
-    """A copy, as a function may reuse its output array."""
+    """An array or a tensor as a new array, since a user's function may reuse its output."""
     try:
         return np.array(value.detach().cpu().numpy() if is_tensor(value) else value)
     except ValueError:
@@ -101,14 +101,14 @@ def as_numpy(value: Nested) -> Array:
 
 
 def actions_in(answer: Nested) -> Nested:
-    """A policy server, such as openpi's, answers with a dict that holds more than the actions."""
+    """The actions in a policy's answer, which from a server such as openpi's is a larger dict."""
     if isinstance(answer, Mapping) and "actions" in answer:
         return answer["actions"]
     return answer
 
 
 def as_chunks(actions: Array, action_shape: tuple[int, ...]) -> Array | None:
-    """A batch of chunks as (batch, H, …), or None if these are no chunks."""
+    """The actions as a batch of chunks (batch, H, …), or None if their shape is not that."""
     has_batch_axis_of_its_own = actions.ndim == 3 + len(action_shape) and actions.shape[1] == 1
     if has_batch_axis_of_its_own:
         actions = actions[:, 0]

@@ -25,8 +25,8 @@ class FunctionPolicy:
     """A plain function as a policy.
 
     Args:
-        function: From one observation to one action.
-        batched: Whether it maps a whole batch to a batch instead, which is much faster.
+        function: A function from one observation to one action.
+        batched: Whether the function maps a whole batch to a batch instead, which is much faster.
 
     Raises:
         InputError: From `predict`, if the function returns something other than actions.
@@ -84,7 +84,7 @@ class FunctionPolicy:
         return self.function(observation)
 
     def _first_call(self, observation: Nested) -> Nested:
-        """Finds out whether the function takes arrays or torch tensors."""
+        """Call the function, and find out whether it takes arrays or torch tensors."""
         try:
             actions = self.function(observation)
             self._takes_tensors = False

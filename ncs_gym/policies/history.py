@@ -8,7 +8,7 @@ from ncs_gym.checks import Array
 from ncs_gym.policies.transforms import Transform
 
 SPANS = (1, 2, 4, 8, 16, 32, 64)
-"""In steps. The average over one step is the newest value itself."""
+"""The steps that each running average spans. A span of 1 gives the newest value itself."""
 
 
 @dataclass(frozen=True)
@@ -20,25 +20,25 @@ class History(Transform):
     """
 
     measurements: Array
-    """How many there are."""
+    """How many of an observation's first numbers are measurements."""
     spans: Array
     from_observation: Array
-    """The mean's weights on the observation's pending inputs: (inputs, observation size)."""
+    """The mean input's weights on the pending inputs: (inputs, observation size)."""
     from_packet: Array
-    """Its weights on the packet that is being sent: (inputs, packet size)."""
+    """The mean input's weights on the packet that is being sent: (inputs, packet size)."""
 
     @staticmethod
     def added_size(measurements: int, inputs: int, longest_span: int = SPANS[-1]) -> int:
-        """How many numbers it appends, up to those for this span. Shorter spans come first."""
+        """How many numbers `see` appends for the spans up to `longest_span`, which come first."""
         return inputs + SPANS.index(longest_span) * (measurements + inputs)
 
     @staticmethod
     def units(of_measurements: Array, of_inputs: Array) -> Array:
-        """For each number that it appends, the unit of its signal."""
+        """For each number that `see` appends, the unit of its signal."""
         return np.append(of_inputs, np.tile(np.append(of_measurements, of_inputs), len(SPANS) - 1))
 
     def see(self, inner: Array, steps: Array, memory: Array | None) -> tuple[Array, Array]:
-        """The memory holds the averages: (episodes, spans, measurements + inputs)."""
+        """The longer observation, and the averages (episodes, spans, measurements + inputs)."""
         count = int(self.measurements)
         at_start = np.pad(inner[:, :count], ((0, 0), (0, len(self.from_packet))))
         averages = np.repeat(at_start[:, None], len(self.spans), axis=1)
@@ -53,7 +53,7 @@ class History(Transform):
     def remember(
         self, packets: Array, inner: Array, memory: Array, offset: Array | float = 0
     ) -> Array:
-        """`offset` is what is known to have been added to the input."""
+        """The averages with this step's mean input, plus any `offset` known to have acted too."""
         expected_input = inner @ self.from_observation.T + packets @ self.from_packet.T
         averages = memory.copy()
         averages[:, 0, int(self.measurements) :] = expected_input + offset

@@ -32,11 +32,11 @@ _SAMPLED_CALLS = frozenset([0, 1, 2, 4, 8, 16, 32, 64])
 # An irregular order in which to ask about the samples. Any number of them up to 8 divides 840.
 _LONG_QUIZ = np.random.default_rng(0).integers(0, 840, 120)
 _SHORT_QUIZ = np.append(0, _LONG_QUIZ[:24])
-_NO_CHANCE_CORRELATION = 0.6  # six standard errors of that between two runs of random actions
+_NO_CHANCE_CORRELATION = 0.6  # six standard errors of the correlation between two random runs
 
 
 def is_sequential(policy: object) -> bool:
-    """Whether it must be played one episode at a time."""
+    """Whether the policy must be played one episode at a time."""
     return getattr(policy, "sequential", False)
 
 
@@ -97,7 +97,7 @@ class MemoryProbe:
         return actions, state
 
     def check(self) -> list[Note]:
-        """Without a `state`, equal observations must get equal actions.
+        """Check that without a `state`, equal observations get equal actions.
 
         If they do not, this refuses where memory has surely spoilt the result. Otherwise it warns,
         and returns a note for the report.
@@ -123,7 +123,7 @@ class MemoryProbe:
         return [note]
 
     def _answers(self, questions: Array) -> Array:
-        """A flat action for each question, which is the index of a sample."""
+        """The policy's flat action for each question, which is the index of a sample."""
         starts = np.array([not self._imagined])  # an imagined step starts no episode
         answers = []
         for index in questions:
@@ -143,7 +143,7 @@ class MemoryProbe:
         return np.allclose(answers[0], original, rtol=0, atol=1e-3 * np.abs(answers).max())
 
     def _has_memory(self) -> bool:
-        """Memory changes the actions alike each time a sequence is played. Chance does not."""
+        """Whether the actions vary alike each time a sequence is played, unlike random ones."""
         questions = _LONG_QUIZ % len(self._samples)
         runs = [self._answers(questions) for _ in range(3)]
         if all(np.array_equal(answers, runs[0]) for answers in runs):

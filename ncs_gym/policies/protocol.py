@@ -28,7 +28,7 @@ class Policy(Protocol):
         """Choose the actions.
 
         Args:
-            observation: One, or a batch on the first axis.
+            observation: One observation, or a batch on the first axis.
             state: What the last call returned, or None at first. All memory lives here.
             episode_start: True for each episode that has just been reset.
             deterministic: False lets a random policy sample.
@@ -39,7 +39,7 @@ class Policy(Protocol):
 
 
 def check_observation(observation: ArrayLike, size: int) -> Array:
-    """For a policy that takes flat observations of this size, one or a batch."""
+    """The observation as an array. It must be flat with `size` numbers, or a batch of such."""
     observation = np.asarray(observation)
     if observation.ndim not in (1, 2) or observation.shape[-1] != size:
         raise InputError(

@@ -18,7 +18,7 @@ from ncs_gym.policies.protocol import Policy
 
 
 class Transform:
-    """Changes nothing. `inner` is always the observation of the env that is wrapped."""
+    """The base transform, which changes nothing. `inner` is the wrapped env's observation."""
 
     def changes(self, what: Literal["observation", "action", "reward"]) -> bool:
         methods = ("observation", "see") if what == "observation" else (what,)
@@ -28,11 +28,11 @@ class Transform:
         return inner
 
     def see(self, inner: Array, steps: Array, memory: Any) -> tuple[Array, Any]:
-        """`observation`, for a transform with memory. An episode begins where `steps` is 0."""
+        """The observation and the next memory. An episode begins where `steps` is 0."""
         return self.observation(inner, steps), None
 
     def remember(self, packets: Array, inner: Array, memory: Any) -> Any:
-        """The memory that `see` gave, once the wrapped env has got these actions."""
+        """The `memory` from `see`, updated with the `packets` that the wrapped env has got."""
 
     def action(self, actions: Array, inner: Array) -> Array:
         return actions
@@ -92,7 +92,7 @@ class SetpointForward(Transform):
 
 @dataclass(frozen=True)
 class TimeFeatures(Transform):
-    """[o, t³·o, t], with t the elapsed share of the episode.
+    """Turns the observation o into [o, t³·o, t], with t the elapsed share of the episode.
 
     The products let even a linear policy change its gains as the end comes near.
     """
@@ -106,7 +106,7 @@ class TimeFeatures(Transform):
 
 @dataclass(frozen=True)
 class Residual(Transform):
-    """The action is a correction to a linear controller's packet."""
+    """Takes the action as a correction to a linear controller's packet."""
 
     gain: Array
     offset: Array
@@ -119,7 +119,7 @@ class Residual(Transform):
 
 @dataclass(frozen=True)
 class PacketBasis(Transform):
-    """The action weighs a few fixed packets, which are the columns of `basis`."""
+    """Takes the action as the weights of a few fixed packets, which are the columns of `basis`."""
 
     basis: Array
 
@@ -129,10 +129,9 @@ class PacketBasis(Transform):
 
 class TransformedState(NamedTuple):
     steps: Array
-    """How many each episode has taken."""
+    """How many steps each episode has taken."""
     policy_state: Any
     memories: list[Any]
-    """One for each transform."""
 
 
 class TransformedPolicy:

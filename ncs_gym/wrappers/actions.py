@@ -95,7 +95,7 @@ def single_action(env: gym.Env[Any, Any]) -> "SingleAction":
     """Take one action in place of a packet of one, so that DQN finds a Discrete space.
 
     Args:
-        env: From `networked`, with `sequence_length=1`.
+        env: An env from `networked`, with `sequence_length=1`.
 
     Returns:
         The wrapped env.

@@ -18,8 +18,8 @@ def for_plain_env(policy: PolicyLike, wrapped_env: AnyEnv) -> Policy:
 
     Args:
         policy: Anything that `evaluate` takes.
-        wrapped_env: The env that it was trained in. This package's wrappers and `VecNormalize` are
-            carried over exactly, and those of the reward are left out.
+        wrapped_env: The env that the policy was trained in. This package's wrappers and
+            `VecNormalize` are carried over exactly, and those of the reward are left out.
 
     Returns:
         A policy for the env without the wrappers.

@@ -47,7 +47,7 @@ def shaped_reward(env: GymEnv, scale: float = 1.0) -> GymEnv:
 
 
 class ShapedReward(Transform):
-    """−log(1 + d / scale), with d = cost + V(next state without noise) − V(state), at least 0.
+    """The reward −log(1 + d / scale), for d = max(cost + V(noise-free next state) − V(state), 0).
 
     V = dt·xᵀPx is the LQR value, so d is what the step costs beyond perfect control.
     """

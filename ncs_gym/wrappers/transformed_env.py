@@ -20,7 +20,7 @@ from ncs_gym.policies.transforms import Transform
 from ncs_gym.user_envs.containers import AnyEnv, ask, has, spaces_of, task_of
 
 GymEnv = TypeVar("GymEnv", gym.Env[Any, Any], VectorEnv[Any, Any, Any])
-"""A single env gives a single env, and a vector env a vector env."""
+"""A single or a vector env. A wrapper returns the kind that it is given."""
 
 
 def transformed(
@@ -32,7 +32,7 @@ def transformed(
     action_size: int | None = None,
     observation_space: Space | None = None,
 ) -> GymEnv:
-    """`name` and `keywords` are the call in `ncs_gym.wrappers` that makes this wrapper again."""
+    """The env inside `transform`. `ncs_gym.wrappers.<name>(env, **keywords)` makes it again."""
     if not isinstance(env, gym.Env | VectorEnv):
         raise InputError("wrap the Gymnasium env, before it becomes a Stable-Baselines3 VecEnv")
     inner_observation_space, action_space = spaces_of(env)
@@ -188,7 +188,7 @@ class TransformedVectorEnv(VectorWrapper):
         return self._observe(inner, info), rewards, terminated, truncated, info
 
     def _transform_final_observations(self, final_obs: Array, ended: Array) -> None:
-        """Same-step mode: in place, for the envs with these indices."""
+        """Same-step mode: transform the `final_obs` of the `ended` envs, in place."""
         memory = self._memory_before_seeing
         if memory:
             memory = tuple(part[ended] for part in memory)
@@ -210,7 +210,7 @@ class TransformedVectorEnv(VectorWrapper):
 
 
 def plain_task(env: AnyEnv, name: str) -> Task:
-    """The task whose [x, η] the env shows: with a sensor link, behind `estimated_state`."""
+    """The task whose [x, η] the env shows. An env with a sensor link needs `estimated_state`."""
     task = task_of(env)
     if task.sensor and spaces_of(env)[0] == plain_observation_space(task):
         raise InputError(f"{name} needs the state: with a sensor link, apply estimated_state first")
