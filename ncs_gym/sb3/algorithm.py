@@ -161,7 +161,7 @@ class PacketPPO(OnPolicyAlgorithm):
 
     @staticmethod
     def _wrap_env(env: GymEnv | str, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
-        """Makes the batch for an id, so that `load` and `set_env` take one too."""
+        """The env as a `VecEnv`. An id becomes a batch, so `load` and `set_env` take ids too."""
         return OnPolicyAlgorithm._wrap_env(_as_sb3_env(env), verbose, monitor_wrapper)
 
     def _setup_model(self) -> None:
@@ -283,7 +283,7 @@ class PacketPPO(OnPolicyAlgorithm):
         return True
 
     def train(self) -> None:
-        """One update, from the last rollout."""
+        """Update the policy once, from the last rollout."""
         rollout = self.rollout_buffer.stacked()
         if not (np.isfinite(rollout.rewards).all() and np.isfinite(rollout.features).all()):
             raise InputError("the env gave a reward or an observation that is not a finite number")

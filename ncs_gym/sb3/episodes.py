@@ -16,7 +16,7 @@ from ncs_gym.user_envs.packet_layout import changed_actions, changed_observation
 
 
 class Played(NamedTuple):
-    """For each env, the actor's sample of one step."""
+    """For each env, the packet that acted at one step, and how the actor drew it."""
 
     sent_ago: Array
     features: Array
@@ -31,7 +31,7 @@ class Played(NamedTuple):
 
 
 class Step(NamedTuple):
-    """For each env, one step. The fields of a whole rollout have the step as their first axis."""
+    """One step of every env. The fields of a whole rollout have the step as their first axis."""
 
     features: Array
     last_ages: Array
@@ -94,14 +94,14 @@ class Episodes:
         return observations
 
     def see(self, observations: Array) -> tuple[Array, Array | None]:
-        """The features, and the history's memory with them."""
+        """The policy's features for these observations, and the history's next memory."""
         observations = self.without_noise(self._policy.converted(observations))
         if self.history is None:
             return observations, None
         return self.history.see(observations, self._steps, self._memory)
 
     def send(self, observations: Array) -> tuple[Array, Array]:
-        """The features, and the packets with their noise."""
+        """Draw and keep this step's packets. Returns the features, and the packets with noise."""
         features, self._memory = self.see(observations)
         starting = self._steps == 0
         self.starts[starting] = features[starting, : self._layout.measurements]
@@ -119,11 +119,10 @@ class Episodes:
 
     def played(self, ages: Array) -> Played:
         """What acted: at age a, entry a of the packet of a steps ago, or its last if it is held."""
-        # Otherwise the input was the default, a warm start's, or held from an unknown packet.
+        # Any other input is the default, a warm start's, or held from an unknown packet.
         was_sent = (ages < self._layout.reach) & (ages <= self._steps)
-        is_entry = self._layout.packets.entry(ages)[:, None] == np.arange(
-            self._layout.sequence_length
-        )
+        entries = np.arange(self._layout.sequence_length)
+        is_entry = self._layout.packets.entry(ages)[:, None] == entries
         return Played(
             sent_ago=ages,
             features=self._features.sent(ages),
@@ -134,7 +133,7 @@ class Episodes:
         )
 
     def advance(self, played: Played, ages: Array, infos: list[dict[str, Any]]) -> None:
-        """End the step. It refuses an env that has not applied what is `played`."""
+        """End the step, and refuse an env that has not applied the entry that was `played`."""
         credited = played.credited[..., None]
         meant = self._policy.limited((credited * played.means).sum(axis=1))
         sent = self._policy.limited((credited * (played.means + played.noise)).sum(axis=1))
@@ -166,7 +165,7 @@ class Rollout:
     def reset(self) -> None:
         self.steps: list[Step] = []
         self.cut_short: list[tuple[int, list[int], Array]] = []
-        """For each step with a time limit: the step, the envs, and their last features."""
+        """For each step where time limits end episodes: the step, the envs, the last features."""
         self.last_features = np.empty(0)
         self.last_ages = np.empty(0)
 

@@ -41,7 +41,7 @@ class _RunningSize(nn.Module):
         self.register_buffer("weight", torch.zeros((), dtype=torch.float64))
 
     def update(self, values: Tensor, weights: Tensor) -> Tensor:
-        """The new size of each column. It is 0 until there are values."""
+        """Add a rollout's values, and return each column's size, which is 0 before any values."""
         weights = weights.double()
         self.squares.mul_(TUNING.memory).add_(weights @ values.double().square())
         self.weight.mul_(TUNING.memory).add_(weights.sum())
@@ -169,7 +169,7 @@ class PacketPolicy(BasePolicy):
         return (features / self.scale).clamp(-TUNING.feature_limit, TUNING.feature_limit)
 
     def forward(self, features: Tensor) -> Tensor:
-        """The packets, before their noise and limits."""
+        """The actor's packets, before their noise and limits."""
         scaled = self._scaled(features)
         outputs = self.linear(scaled) + TUNING.network_gain * self.network(scaled)
         return self.output_unit * (outputs @ self.smoothing.T)
@@ -216,7 +216,7 @@ class PacketPolicy(BasePolicy):
         return actions.clip(self.action_space.low, self.action_space.high)
 
     def history(self) -> History | None:
-        """The memory for a sensor link. It weighs the due inputs by how often each age came up."""
+        """The `History` for a sensor link, which weighs the due inputs by their ages' shares."""
         layout = self.layout
         if not layout.has_sensor_link:
             return None
@@ -232,7 +232,7 @@ class PacketPolicy(BasePolicy):
         )
 
     def _is_under_way(self, observations: Array) -> bool:
-        """Whether an episode has left its start, with equal pending inputs and ages of 0."""
+        """Whether any episode has left its start, where pending inputs are equal and ages 0."""
         if not self.layout.shows_pending:
             return False
         pending = observations[:, self._pending_columns]
@@ -241,7 +241,7 @@ class PacketPolicy(BasePolicy):
         return bool(differ.any() or observations[:, -1].any())
 
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
-        """The packets for features. Stable-Baselines3 requires it, and `predict` does without."""
+        """The packets for features. Stable-Baselines3 requires this, though `predict` skips it."""
         return self(observation).clamp(-1, 1)
 
     def predict(

@@ -11,7 +11,7 @@ from ncs_gym.sb3.tuning import TUNING
 
 
 def as_shortfalls(policy: PacketPolicy, rollout: Step) -> Step:
-    """Rewards less the best one so far, so that values have one sign and a logarithm.
+    """The rollout with its rewards less the best so far, so values have one sign and a logarithm.
 
     That changes no policy's rank, if an episode that has ended falls short for ever.
     """
@@ -21,14 +21,14 @@ def as_shortfalls(policy: PacketPolicy, rollout: Step) -> Step:
     if (rollout.rewards[~rollout.terminated] == highest).all():
         highest = min(highest, 0)
     best.clamp_(min=highest)
-    if rollout.terminated.any():  # it earns 0 from then on
+    if rollout.terminated.any():  # an episode that has ended earns 0 from then on
         best.clamp_(min=0)
     steps_after = (policy.horizon.item() - 1) * rollout.terminated
     return rollout._replace(rewards=rollout.rewards - best.item() * (1 + steps_after))
 
 
 def when_sent(values: Array, played: Played) -> Array:
-    """For each step, the value from when its packet was sent, or else the rollout's first.
+    """For each step, the value from when its acting packet was sent, or else the rollout's first.
 
     A sample's weight must not depend on what happened later, or bad luck would count for less.
     """
@@ -37,7 +37,7 @@ def when_sent(values: Array, played: Played) -> Array:
 
 
 def to_log(policy: PacketPolicy, values: Array) -> Array:
-    """The signed logarithm, which the critic predicts."""
+    """The signed logarithm of the values, which is what the critic predicts."""
     return np.arcsinh(values / policy.value_unit.item())
 
 

@@ -19,7 +19,7 @@ def set_origin(policy: PacketPolicy, first_observations: Array) -> None:
 
 
 def lower_drowning_noise(policy: PacketPolicy, rollout: Step) -> bool:
-    """Lower the noise if it drowns all else, as under far too wide a limit. Says if it did."""
+    """Lower the noise if it drowns all else, as under far too wide a limit; True if lowered."""
     noise = policy.noise
     costs = rollout.rewards.max() - rollout.rewards.astype(np.float64)
     without_noise = costs[rollout.is_noise_free]

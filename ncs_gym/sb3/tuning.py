@@ -1,4 +1,4 @@
-"""The numbers of `PacketPPO` that are no arguments of it."""
+"""The constants of `PacketPPO` that its arguments do not set."""
 
 from dataclasses import dataclass
 

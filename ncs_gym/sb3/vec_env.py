@@ -20,7 +20,7 @@ _OPTIONAL_KEYS = {"state", "network", "sensor_network", *VARIABLE}
 
 
 class NativeVecEnv(VecEnv):
-    """Equals `DummyVecEnv` of the single env in a `Monitor`. `vector_env` may carry wrappers."""
+    """Our vector env, with any wrappers, as a `VecEnv` equal to a `DummyVecEnv` of `Monitor`s."""
 
     def __init__(self, vector_env: VectorEnv) -> None:
         if vector_env.metadata.get("autoreset_mode") is not AutoresetMode.SAME_STEP:

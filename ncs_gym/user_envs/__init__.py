@@ -1,1 +1,1 @@
-"""From whatever a user hands over as an env to one object, and what that env is made of."""
+"""Turns whatever a user hands over as an env into one object, and finds what it is made of."""

@@ -13,7 +13,7 @@ _DEAD_WORKER = (OSError, EOFError, AttributeError)
 
 @contextlib.contextmanager
 def borrowed(env: AnyEnv, horizon: int) -> Iterator[None]:
-    """Meanwhile the env records its episodes, and its normalisers learn nothing."""
+    """A context in which the env records its episodes, and its normalisers learn nothing."""
     with frozen_statistics(env):
         ask(env, "ncs_begin_evaluation", horizon)
         try:

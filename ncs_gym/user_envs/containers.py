@@ -64,7 +64,7 @@ def in_workers(env: AnyEnv) -> bool:
 
 
 def is_closed(env: AnyEnv) -> bool:
-    """Whether its envs lived in processes that have ended."""
+    """Whether the container's envs lived in workers that have ended."""
     return in_workers(env) and getattr(core_of(env), "closed", False)
 
 
@@ -77,7 +77,7 @@ def local_stacks(env: AnyEnv) -> list[list[Any]]:
 
 
 def ask(env: AnyEnv, method: str, *arguments: object) -> list[Any]:
-    """Call the outermost such method in each env of a container. Results must be plain data."""
+    """Call the outermost `method` in each env of a container. Results must be plain data."""
     if isinstance(env, gym.Env):
         return [env.get_wrapper_attr(method)(*arguments)]
     core = core_of(env)
@@ -98,19 +98,19 @@ def has(env: AnyEnv, name: str) -> bool:
 
 
 def spaces_of(env: AnyEnv) -> tuple[Space, Space]:
-    """Those of one observation and one action."""
+    """The spaces of one observation and one action, also for a container."""
     if isinstance(env, VectorEnv):
         return env.single_observation_space, env.single_action_space
     return env.observation_space, env.action_space
 
 
 def has_network(env: AnyEnv) -> bool:
-    """Whether it is one of ncs-gym's envs, or behind `networked`."""
+    """Whether the env is one of ncs-gym's, or behind `networked`."""
     return has(env, "ncs_description")
 
 
 def descriptions(env: AnyEnv) -> list[Description]:
-    """One for each env of a container."""
+    """The `Description` of a single env, or of each env of a container."""
     if not has_network(env):
         raise InputError(
             f"expected one of ncs-gym's envs, such as {DEFAULT_ENV}, got {env!r}. "
@@ -150,7 +150,7 @@ _TIME_LIMIT_FIELD = "_max_episode_steps"
 
 
 def time_limits(env: AnyEnv) -> list[int | None]:
-    """In steps, for each env of a container."""
+    """The time limit in steps of a single env, or of each env of a container."""
     if in_workers(env):
         if not has(env, _TIME_LIMIT_FIELD):
             return [None]
@@ -176,7 +176,7 @@ def horizon_of(env: AnyEnv | Task) -> int | None:
 
 
 def episode_length(env: AnyEnv, purpose: str) -> int:
-    """The env's time limit, which `purpose` cannot do without."""
+    """The env's time limit. Without one it raises an error that names the `purpose`."""
     horizon = horizon_of(env)
     if horizon is None:
         raise InputError(f"{purpose} needs a time limit: make the env with max_episode_steps")

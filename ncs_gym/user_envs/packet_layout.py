@@ -7,13 +7,7 @@ from gymnasium import spaces
 
 from ncs_gym.checks import Array, InputError
 from ncs_gym.envs.spaces import is_flat
-from ncs_gym.loop.observation import (
-    OBSERVATION,
-    OBSERVATION_AGE,
-    PENDING,
-    SETPOINT,
-    ObservationLayout,
-)
+from ncs_gym.loop.observation import OBSERVATION, OBSERVATION_AGE
 from ncs_gym.networked.remote_actions import RemoteActions
 from ncs_gym.networks.packets import Packets, Pending
 from ncs_gym.user_envs.containers import AnyEnv, has_network, remote_of, spaces_of, task_of
@@ -32,7 +26,7 @@ class PacketLayout:
 
     measurements: int
     inputs: int
-    """The numbers in one entry of a packet."""
+    """How many numbers one entry of a packet has."""
     sequence_length: int
     reach: int
     shows_pending: bool
@@ -40,11 +34,11 @@ class PacketLayout:
     setpoints: int = 0
     """How many of the measurements the env shows after the ages."""
     has_uneven_limits: bool = False
-    """Whether it is one of our own plants, whose actions count from 0, with uneven limits."""
+    """Whether the env is one of our own with uneven input limits, whose actions count from 0."""
 
     @classmethod
     def of(cls, env: AnyEnv) -> "PacketLayout":
-        """Refuses an env in which the age does not tell which entry acted."""
+        """The env's layout. An env in which the age does not tell which entry acted is refused."""
         if not has_network(env):
             raise no_packets()
         remote = remote_of(env)
@@ -83,12 +77,9 @@ class PacketLayout:
 
     def column_order(self, size: int) -> Array:
         """The columns of an observation of this size, in the order that the weights take them."""
-        observed = self.measurements - self.setpoints
-        of_links = size - self.measurements
-        shown = ObservationLayout(
-            {OBSERVATION: observed, PENDING: of_links, SETPOINT: self.setpoints}
-        )
-        return shown.columns(OBSERVATION, SETPOINT, PENDING)
+        boundaries = [self.measurements - self.setpoints, size - self.setpoints]
+        observed, of_links, setpoints = np.split(np.arange(size), boundaries)
+        return np.concatenate([observed, setpoints, of_links])
 
     @property
     def packets(self) -> Packets:

@@ -31,17 +31,17 @@ IdRule: TypeAlias = Callable[[str, Settings], EnvMaker]
 
 
 def our_id(env_id: str, settings: Settings) -> EnvMaker:
-    """One of ncs-gym's ids, or one that a user registered for our envs."""
+    """The maker for one of ncs-gym's ids, or for one that a user registered for our envs."""
     return functools.partial(make_env, env_id, settings)
 
 
 def any_id(env_id: str, settings: Settings) -> EnvMaker:
-    """Any Gymnasium id, as it is. The function holds the spec, so a worker needs no registry."""
+    """The maker for any Gymnasium id, as it is. It holds the spec, so workers need no registry."""
     return functools.partial(_make_from_spec, _spec_of(env_id), settings)
 
 
 def id_with_network(env_id: str, settings: Settings, **inner_defaults: object) -> EnvMaker:
-    """One of ncs-gym's ids or, if the settings name a network, any other behind `networked`."""
+    """The maker for our ids or, if the settings name a network, any other behind `networked`."""
     inner_settings, link_settings = split_settings(settings)
     if "network" not in link_settings or "ncs_gym." in str(_spec_of(env_id).entry_point):
         return our_id(env_id, settings)
@@ -68,7 +68,7 @@ class ResolvedEnv:
         self.settings = dict(settings or {})
         self.is_from_id = isinstance(env, str)
         self.make: Callable[[], AnyEnv] | None = None
-        """None if the user gave the env itself."""
+        """The function that makes another such env, or None if the user gave the env itself."""
         self._made: list[AnyEnv] = []
         self.env: AnyEnv
         if isinstance(env, str):
@@ -85,11 +85,11 @@ class ResolvedEnv:
 
     @property
     def unapplied_settings(self) -> Settings:
-        """An id is made with its settings. An env, or a function's, is already complete."""
+        """The settings that the env was not made with: all of them, unless it came from an id."""
         return {} if self.is_from_id else self.settings
 
     def is_behind_networked(self) -> bool:
-        """False for one of ncs-gym's envs. Any env without a network is refused."""
+        """Whether the env is behind `networked`. It refuses an env without any network."""
         if remote_of(self.env) is None:
             return False
         if self.unapplied_settings:
@@ -109,7 +109,7 @@ class ResolvedEnv:
             return [first]
         while len(self._made) < count:
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # the first env has given them
+                warnings.simplefilter("ignore")  # the first env has given these warnings
                 another = self.make()
             if getattr(another, "unwrapped", None) is first.unwrapped:
                 break  # the function wraps the same env anew
@@ -132,7 +132,7 @@ def _make_from_spec(spec: EnvSpec, settings: Settings) -> gym.Env[Any, Any]:
 
 
 def split_settings(settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The inner env's keywords, and those of `networked`."""
+    """The settings as two dicts: the inner env's keywords, and those of `networked`."""
     inner = {name: value for name, value in settings.items() if name not in KEYWORDS}
     link = {name: value for name, value in settings.items() if name in KEYWORDS}
     return inner, link

@@ -42,7 +42,7 @@ class Scenario:
 
     @classmethod
     def of(cls, env: EnvLike, settings: Settings | None = None) -> "Scenario":
-        """For a call that needs the plain env."""
+        """The scenario for a call that needs the plain env, and so refuses wrappers."""
         return cls.of_resolved(ResolvedEnv(env, settings), allow_wrappers=False)
 
     @classmethod
@@ -64,7 +64,7 @@ class Scenario:
 
     @classmethod
     def beneath(cls, env: AnyEnv) -> "Scenario":
-        """That of the plain env beneath any wrappers."""
+        """The scenario of the plain env beneath any wrappers."""
         task = task_of(env)
         horizon = episode_length(env, "an evaluation")
         description = descriptions(env)[0]
@@ -82,7 +82,7 @@ class Scenario:
         return cls(description.name, settings, task, horizon)
 
     def make_env(self) -> gym.Env[Any, Any]:
-        """From the task itself, so it needs no registered id and no file."""
+        """A single env made from the task itself, so it needs no registered id and no file."""
         return gym.wrappers.TimeLimit(NetworkedEnv(task=self.task), self.horizon)
 
     def make_vector_env(self, num_envs: int, autoreset_mode: str) -> gym.vector.VectorEnv:
@@ -124,7 +124,7 @@ def _of_the_task(keywords: Settings) -> dict[str, Any]:
 
 
 def identity(settings: object) -> str:
-    """Equal for equal settings. Python objects among them count by their content."""
+    """A string that is equal for equal settings. Python objects in them count by their content."""
     return json.dumps(as_json_data(settings), sort_keys=True, default=_content)
 
 

@@ -69,7 +69,7 @@ def wrapper_names(env: AnyEnv, *, with_reward_only: bool = False) -> list[str]:
 
 
 def must_be_stepped(env: AnyEnv) -> bool:
-    """Whether an agent has to act in this very env, as it changes or films the episodes."""
+    """Whether an agent has to act in this very env, whose wrappers change or film the episodes."""
     class_names = {type(layer).__name__ for layer in local_stacks(env)[0]}
     return bool(wrapper_names(env) or class_names & _VIEWERS)
 
@@ -93,7 +93,7 @@ def _local_info(wrapper: Any) -> WrapperInfo | None:
 
 
 def _library_info(name: str, source: Any) -> WrapperInfo | None:
-    """None for a wrapper that changes nothing that an agent sees or does."""
+    """The info on a library's wrapper, or None if it changes nothing that an agent sees or does."""
     if name in _NEUTRAL or name in _VIEWERS:
         return None
     if name in _WITH_A_TRANSFORM:
@@ -106,7 +106,7 @@ def _library_info(name: str, source: Any) -> WrapperInfo | None:
 
 
 def _infos_from_workers(env: AnyEnv) -> list[list[WrapperInfo | None]]:
-    """A worker cannot send its wrappers. It can send their names, and some of their attributes."""
+    """Each worker's wrappers, from their names and some attributes: it cannot send them whole."""
     printed = ask(env, "__str__")
     transforms: list[list[SimpleNamespace]] = [[] for _ in printed]
     if has(env, "ncs_transforms"):
@@ -129,7 +129,7 @@ def _infos_from_workers(env: AnyEnv) -> list[list[WrapperInfo | None]]:
 
 
 def _wrapper_names_in(text: str) -> list[str]:
-    """Gymnasium prints `<Outer<Inner<Env<id>>>>` or, without an id, `<Outer<Env instance>>`."""
+    """The wrappers in Gymnasium's `<Outer<Env<id>>>` or, without an id, `<Outer<Env instance>>`."""
     names = re.findall(r"<(\w+)(?=<)", text)
     return names if " instance>" in text else names[:-1]
 
