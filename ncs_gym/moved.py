@@ -32,7 +32,7 @@ def keep_old_names() -> None:
 
 
 def _package(name: str) -> ModuleType:
-    """That folder or, if it is gone, an empty stand-in."""
+    """The subpackage of this name or, if it is gone, an empty stand-in."""
     if f"ncs_gym.{name}" not in sys.modules:
         _alias(sys.modules["ncs_gym"], name, ModuleType(f"ncs_gym.{name}"))
     return sys.modules[f"ncs_gym.{name}"]

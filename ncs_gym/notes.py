@@ -35,13 +35,13 @@ _JOINED = Kind("{parts}")
 
 
 def joined(parts: Iterable[str], separator: str = " ") -> Note:
-    """One note from several, which are its fact `parts`. Empty ones are left out."""
+    """One note from several, which it keeps as its fact `parts`. Empty ones are left out."""
     present = [part for part in parts if part]
     return _note(separator.join(present), _JOINED, {"parts": present})
 
 
 def about(subject: str, notes: Iterable[str]) -> list[Note]:
-    """Each of these notes, which lack their subject, with it in front."""
+    """The `notes`, which lack a subject, each with `subject` put in front."""
     return [joined([subject, note]) for note in notes]
 
 

@@ -53,10 +53,10 @@ class Rollout:
         return self.tally
 
     def _after_step(self) -> None:
-        """A subclass may look at each step's result here."""
+        """A hook in which a subclass may look at each step's result."""
 
     def _act(self) -> tuple[Array, Any]:
-        # That controller needs no η, which is slow to gather.
+        # `RecursiveVci` needs no η, which is slow to gather.
         if isinstance(self.policy, RecursiveVci) and self.task.tracking is None:
             return self.policy.from_states(self._loop.state, self._state)
         observations = self._loop.observe().T

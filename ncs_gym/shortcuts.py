@@ -9,12 +9,12 @@ from ncs_gym.checks import Array
 
 
 def any_true(flags: Array) -> bool:
-    """`flags.any()`. Searching the bytes is several times faster."""
+    """`flags.any()`, by a search of the bytes, which is several times faster."""
     return 1 in flags.tobytes()
 
 
 def all_finite(values: Array) -> bool:
-    """`np.isfinite(values).all()`, in the way of `any_true`."""
+    """`np.isfinite(values).all()`, by a search of the bytes, which is faster."""
     return 0 not in np.isfinite(values).tobytes()
 
 
@@ -24,11 +24,11 @@ def for_each_episode(values: Array, batch: int) -> Array:
 
 
 class HoldsViews(ABC):
-    """Keeps views of its arrays, to save slicing. Pickling would turn them into copies."""
+    """An object that keeps views of its arrays to save slicing, and remakes them when unpickled."""
 
     @abstractmethod
     def _make_views(self) -> None:
-        """Set the views. `__init__` must call it, and unpickling calls it again."""
+        """Set the views, which pickling would turn into copies. `__init__` must call this too."""
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         self.__dict__.update(attributes)

@@ -23,9 +23,9 @@ class Fates(NamedTuple):
 
     crashed_or_ran_away: Array
     unsettled: Array
-    """Whether it stays near, and does not settle."""
+    """Whether the run stays near its target, but does not settle."""
     is_unfinished: Array
-    """Whether it is too large as well, but still shrinking."""
+    """Whether the run is too large to count as settled, but still shrinking."""
 
     @property
     def lost(self) -> Array:
@@ -51,7 +51,7 @@ class Losses(NamedTuple):
 
     runaways: int
     unsettled: int = 0
-    """Among the first `judged` episodes."""
+    """How many of the first `judged` episodes do not settle."""
     judged: int = 0
     unjudged: str | None = None
     """The error that kept the episodes from going on, so that settling is not known."""
@@ -69,7 +69,6 @@ class EpisodeJudge:
         """How the first episodes spent their last quarter, batch by batch, if they were watched."""
 
     def add(self, tally: Tally) -> None:
-        """Take note of a batch of finished episodes."""
         self._saturated |= bool(tally.saturated.any())
         is_far = running_away(self._task, tally, usual_sizes(self._task))
         if is_far.any():
@@ -98,7 +97,7 @@ class EpisodeJudge:
 
 
 def _explaining_sizes(runs: Runs, ending: Ending, sizes: Array) -> Array:
-    """The sizes with a nonlinear plant's own noise, if that explains the ending; or the given."""
+    """The usual `sizes`, widened by a nonlinear plant's own noise if that explains the `ending`."""
     wider = with_nonlinear_noise(runs, sizes)
     is_near = (ending.levels <= THRESHOLDS.far_when_stuck * wider[:, None]).all()
     is_much_wider = (wider > THRESHOLDS.unlike * sizes).any()
@@ -110,7 +109,7 @@ class _CannotContinueError(Exception):
 
 
 class _Replay(Runs):
-    """Episodes that have their score already, which no failure of a user's code here may undo."""
+    """Scored episodes, played again. A failure of a user's code here must not undo their score."""
 
     def advance(self, steps: int) -> Tally:
         try:

@@ -10,7 +10,7 @@ from ncs_gym.survival.thresholds import THRESHOLDS
 
 
 def has_run_away(task: Task, sizes: Array, states: Array, saturation: Array) -> Array:
-    """Whether each run has lost the plant.
+    """Whether each run ends far from its target, or where no input can bring it back.
 
     The runs end in these `states` (n, runs), measured from the set-point's, with the input at its
     limit in the share `saturation` of their last quarter. `sizes` are the usual ones.

@@ -1,4 +1,4 @@
-"""Runs whose last quarter is watched, and their twins."""
+"""Runs whose last quarter is watched, and their twins: the same episodes on a simpler task."""
 
 import dataclasses
 from functools import cached_property
@@ -36,7 +36,7 @@ class Ending(NamedTuple):
 
 
 class _Watch:
-    """Follows the first `runs` of a batch for `horizon` steps."""
+    """Gathers the `Ending` of the first `runs` of a batch, which last `horizon` steps."""
 
     def __init__(self, states: int, runs: int, horizon: int) -> None:
         self._runs = runs
@@ -93,7 +93,7 @@ class Runs(Rollout):
 
     @cached_property
     def calm(self) -> Ending:
-        """The ending after as long again without noise. From then on, `tally` counts that part."""
+        """The ending after another `horizon` steps without noise, which a new `tally` counts."""
         crashed_before = self.noisy.crashed
         keys = self.tally.keys
         self.tally = self._loop.tally = Tally(self.task, len(keys), self.horizon)

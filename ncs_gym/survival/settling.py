@@ -80,7 +80,7 @@ def _stays_saturated(runs: Runs, ending: Ending) -> Array:
 
 
 def _is_like_linear(calm: Ending, twin: Ending) -> Array:
-    """Whether the twin explains each state's rest. One that dies down explains none that stays."""
+    """Whether the linear twin explains each state's rest. A dying twin explains none that lasts."""
     twin_levels = _levels(twin) / SMALL_SIGNAL
     larger = np.maximum(calm.levels, twin_levels)
     is_as_large = larger <= THRESHOLDS.unlike * np.minimum(calm.levels, twin_levels)
@@ -89,7 +89,7 @@ def _is_like_linear(calm: Ending, twin: Ending) -> Array:
 
 
 def with_nonlinear_noise(runs: Runs, sizes: Array) -> Array:
-    """The usual `sizes`, with those of states that move by ways that the linear model lacks.
+    """The usual `sizes`, corrected for states that noise moves in ways the linear model lacks.
 
     A motor's heat, which grows with u², is such a state.
     """
@@ -105,6 +105,6 @@ def _typical_levels(ending: Ending) -> Array:
 
 
 def _levels(twin: Ending) -> Array:
-    """Each twin's levels, but at least the typical ones, as one twin may be quiet by chance."""
+    """Each twin's levels, but at least the median twin's, as one may be quiet by chance."""
     levels = np.where(twin.crashed, np.inf, twin.levels)
     return np.maximum(levels, _typical_levels(twin)[:, None])

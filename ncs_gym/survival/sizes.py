@@ -92,7 +92,7 @@ def _load_peaks(task: Task, step: Array) -> Array:
 
 
 def usual_loop(task: Task) -> Array:
-    """The plant's step under LQR. A plant that LQR cannot stabilise is first damped a little."""
+    """The matrix A − B K of the LQR. A plant that LQR cannot stabilise is first damped a little."""
     A, B = task.plant.A, task.plant.B
     if task.has_lqr:
         return A - B @ task.lqr_gain
@@ -135,7 +135,7 @@ def _typical_age(network: Network) -> int:
 
 
 def sizes_under(compensator: Compensator) -> Array:
-    """The sizes of the plant's states in this controller's loop, if that is stable and ideal."""
+    """The plant's states' sizes in this controller's loop without a network, if that is stable."""
     task = compensator.task
     A, B, _, D = compensator.system
     start = np.pad(_first_moments(task), (0, len(A)))

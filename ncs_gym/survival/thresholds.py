@@ -30,7 +30,7 @@ class Thresholds:
     time_constants: int = 20  # that a run lasts, so that its second half has forgotten the start
     shortest_run: int = 1000  # steps, of which a run's length is a multiple
     longest_run: int = 10_000  # steps, which bounds the time that a verdict takes
-    longest_follow_up: int = 40_000  # steps, likewise, for runs that are still growing
+    longest_follow_up: int = 40_000  # steps, the bound for runs that are still growing
     growth: float = 1.3  # times the first half's peak, which chance alone seldom passes
     notable_growth: float = 2.0  # usual sizes. A smaller peak may grow only as the noise builds up
 
