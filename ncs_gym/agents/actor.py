@@ -35,7 +35,7 @@ class Layer:
     weight: Array
     bias: Array
     activation: str
-    """Loaded from an archive, this is an array of one string."""
+    """A key of `_ACTIVATIONS`. An archive gives it as an array of one string."""
 
     def __call__(self, values: Array) -> Array:
         return _ACTIVATIONS[str(self.activation)](values @ self.weight.T + self.bias)
@@ -43,7 +43,7 @@ class Layer:
 
 @dataclass(frozen=True)
 class BypassLayer:
-    """Only its first outputs are tanh units, so a linear map can run beside a network."""
+    """A layer with tanh on its first outputs only, so a linear map can run beside a network."""
 
     weight: Array
     bias: Array

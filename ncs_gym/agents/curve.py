@@ -23,7 +23,7 @@ class LearningCurve:
     recipe: dict[str, Any]
     seed: int
     vci_cost: float
-    """On the selection episodes."""
+    """VCI's mean cost on the selection episodes."""
     floor: float | None
     curve: list[CurvePoint]
 

@@ -12,7 +12,7 @@ from ncs_gym.checks import FilePath, InputError, require
 
 
 def _load_sb3_policy(path: Path) -> object:
-    """The policy alone, which serves every algorithm: a zip does not name its own."""
+    """The zip's policy without its model, as a zip does not name its algorithm."""
     from stable_baselines3.common.save_util import load_from_zip_file
 
     # These are pickled functions, which another version of Python may fail to load.
@@ -56,11 +56,11 @@ def _is_torchscript(path: Path) -> bool:
 
 class FileKind(NamedTuple):
     load: Callable[[Path], object]
-    """Gives a function, a torch module or an object with `predict`."""
+    """Opens a file as a function, a torch module or an object with `predict`."""
     needs: str
-    """The module that it imports. `checks.require` must know its extra."""
+    """The module that `load` imports. `checks.require` must know its extra."""
     made_by: str
-    """For the message about a file that does not open."""
+    """The call that writes such files, for the message about one that does not open."""
 
 
 _TORCH = FileKind(_load_torch_module, "torch", "torch.save(module) or torch.jit.save")
@@ -76,7 +76,7 @@ def is_agent_file(path: FilePath) -> bool:
 
 
 def sb3_file(agent: object) -> Path | None:
-    """The Stable-Baselines3 .zip that this names: itself, or the final one of an RL Zoo run."""
+    """The Stable-Baselines3 .zip that `agent` names: a file, or an RL Zoo run's final model."""
     if not isinstance(agent, str | os.PathLike):
         return None
     path = Path(agent)

@@ -25,9 +25,9 @@ class _State(NamedTuple):
 
 
 class FrameStacked:
-    """The stack lives in `state`, so a predicting controller can also fill it with imagined steps.
+    """A policy that is shown stacks of frames, which start as zeros and have the newest last.
 
-    An episode's stack starts as zeros, and the newest frame comes last.
+    The stack lives in `state`, so a predicting controller can also fill it with imagined steps.
     """
 
     def __init__(self, policy: Policy, frame_space: Space, stack_space: Space) -> None:
@@ -54,7 +54,7 @@ class FrameStacked:
 
 
 def _pushed(starts: Array, stacks: Array, frames: Array) -> Array:
-    """Frames lie side by side on the first axis for some images, and otherwise on the last."""
+    # Frames lie side by side on the first axis for some images, and otherwise on the last.
     axis = 1 if stacks.shape[1] != frames.shape[1] else -1
     _, older = np.split(stacks.copy(), [frames.shape[axis]], axis)
     older[starts] = 0

@@ -20,10 +20,10 @@ class EnvInterface:
     observation_space: Space
     action_space: Space
     wrappers: list[WrapperInfo]
-    """Outermost first."""
+    """The env's wrappers, outermost first."""
     dt: float | None = None
     task: Task | None = None
-    """If the agent sees the state of one of our own plants."""
+    """The task, if the agent sees the state of one of our own plants."""
 
     @classmethod
     def of(cls, env: AnyEnv, dt: float | None = None) -> "EnvInterface":
@@ -31,13 +31,13 @@ class EnvInterface:
 
     @classmethod
     def of_plant(cls, task: Task) -> "EnvInterface":
-        """That of a feedback on one of our envs: from the state to one input, in action units."""
+        """What a feedback meets on our envs: the state in, and one input out, in action units."""
         plant = task.without_network
         return cls(observation_space(plant), action_space(plant), [], task.seconds, task)
 
     @classmethod
     def of_inner_env(cls, env: AnyEnv, remote: RemoteActions) -> "EnvInterface":
-        """That of a feedback behind `networked`."""
+        """What a feedback meets behind `networked`."""
         wrappers = wrappers_in(env)[0]
         names = [wrapper.name for wrapper in wrappers]
         inner_wrappers = wrappers[names.index("Networked") + 1 :]

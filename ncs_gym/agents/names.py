@@ -1,4 +1,4 @@
-"""What users hand over as policies, and those that go by a name.
+"""What users may hand over as a policy, and how to open one that is given by name.
 
 A name is that of a controller, a trained folder, an agent's file or a factory.
 """
@@ -45,7 +45,7 @@ def is_controller(policy: object) -> TypeGuard[str]:
 
 
 def is_folder(policy: object) -> TypeGuard[FilePath]:
-    """Any other path that exists counts too, so that it is refused as no trained folder."""
+    """Whether `policy` is an existing path of no other kind, and so must be a trained folder."""
     if not isinstance(policy, str | os.PathLike) or is_controller(policy):
         return False
     return os.path.exists(policy) and not is_agent_file(policy) and not sb3_file(policy)

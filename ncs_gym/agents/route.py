@@ -109,7 +109,7 @@ def make_policy(
 def policy_for(
     agent: object, env: AnyEnv | Task | None, options: Settings
 ) -> tuple[Policy, list[Note]]:
-    """`make_policy`, with the notes."""
+    """The policy that `make_policy` gives, and the notes on it."""
     if is_controller(agent):
         return _reference_controller(agent, env, options)
     if options:
@@ -135,7 +135,7 @@ def _remote_of(env: AnyEnv | Task) -> RemoteActions | None:
 def user_policy(
     agent: object, interface: EnvInterface | None, env_for_factory: object
 ) -> tuple[Policy, list[Note]]:
-    """For an agent of the user's own. Without an `interface` it is taken on trust."""
+    """The user's own agent as a policy, with notes. Without an `interface` it is not checked."""
     if isinstance(agent, str | os.PathLike):
         agent = open_named(agent, env_for_factory)
     if isinstance(agent, Checked):
@@ -167,7 +167,7 @@ def _as_policy(agent: object) -> Policy:
 
 
 def _with_reset(policy: Policy, agent: object) -> Policy:
-    """If the agent has a `reset()`, it is called as each episode starts."""
+    """The policy, made to call the agent's `reset()` as each episode starts, if there is one."""
     if is_sequential(agent):
         return policy
     if type(agent) is FunctionPolicy and not agent.batched:

@@ -39,12 +39,11 @@ Statistics: TypeAlias = FilePath | Literal[False] | None
 @dataclass(frozen=True)
 class SavedModel:
     model: Any
-    """The path of a .zip or of an RL Zoo run, or the model from there."""
+    """The path of a .zip or of an RL Zoo run, or a model that was loaded without an env."""
     vecnormalize: Statistics = None
     frame_stack: int | None = None
 
     def as_policy(self, interface: EnvInterface | None) -> tuple[Policy, list[Note]]:
-        """With the notes for a report."""
         path = sb3_file(self.model)
         model: Any = load_agent_file(path) if path else self.model
         if interface is None:
@@ -62,7 +61,7 @@ class SavedModel:
     def _completed(
         self, path: Path, model: Any, interface: EnvInterface
     ) -> tuple["SavedModel", list[Note]]:
-        """With what an RL Zoo folder tells, and the env does not provide."""
+        """A copy with the wrappers that an RL Zoo folder names and the env lacks; and notes."""
         complete = self
         notes = []
         wrappers = {wrapper.name for wrapper in interface.wrappers} - {"Networked"}
@@ -163,7 +162,7 @@ def _is_saved_model(agent: object) -> bool:
 
 
 def _load_normaliser(path: FilePath) -> Any:
-    """`VecNormalize.load` needs the env, whose place among the wrappers this file must tell."""
+    # `VecNormalize.load` needs the env to wrap, and only this file tells which layer that is.
     from stable_baselines3.common.vec_env import VecNormalize
 
     try:

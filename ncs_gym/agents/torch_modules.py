@@ -18,7 +18,7 @@ def is_torch_module(agent: object) -> TypeGuard["Module"]:
 
 
 def forward(module: "Module", observations: Nested) -> Array:
-    """In eval mode and without gradients."""
+    """The module's actions for a batch, computed in eval mode and without gradients."""
     torch = sys.modules["torch"]
     try:
         with _in_eval_mode(module), torch.no_grad():
@@ -39,7 +39,7 @@ def forward(module: "Module", observations: Nested) -> Array:
 
 
 def _call(module: "Module", observations: Nested) -> object:
-    """Discrete observations are indices, as an embedding needs, or floats if it takes no others."""
+    """Calls the module. Discrete observations go in as indices for an embedding, or else floats."""
     torch = sys.modules["torch"]
     weights = next(module.parameters(), torch.empty(0))  # for their device and type
 
@@ -57,7 +57,7 @@ def _call(module: "Module", observations: Nested) -> object:
 
 @contextlib.contextmanager
 def _in_eval_mode(module: "Module") -> Iterator[None]:
-    """Afterwards each part is in the mode that it was in."""
+    """Puts the module in eval mode, and afterwards each of its parts back as it was."""
     # A frozen TorchScript module has no mode.
     modes = [(part, part.training) for part in module.modules() if hasattr(part, "training")]
     if any(was_training for _, was_training in modes):

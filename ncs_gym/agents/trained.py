@@ -33,7 +33,7 @@ _PROBE = 2.0**-12  # an observation too small to be clipped
 
 @dataclass(frozen=True)
 class Training(LearningCurve):
-    """How a policy was trained, and how far that has come. The folder holds the `best` point's."""
+    """How a policy was trained, and how far. Its folder holds the policy of the `best` point."""
 
     settings: dict[str, Any]
     settings_are_complete: bool
@@ -43,10 +43,10 @@ class Training(LearningCurve):
     observation_size: int
     budget: int
     seconds: float
-    """Of CPU time."""
+    """The CPU time of the training."""
     versions: dict[str, str]
     trace_sha256: dict[str, str] = storage.added(dict)
-    """Of each measured network, by its keyword. Format 1 knew only their paths."""
+    """The checksum of each measured network, by its keyword. Format 1 knew only their paths."""
 
     def same_env(self, other: "Training") -> bool:
         if self.env != other.env:
@@ -58,9 +58,9 @@ class Training(LearningCurve):
 
     @property
     def best(self) -> CurvePoint:
-        """Some learners begin with a short horizon, and may then owe a low cost to the end."""
         points = self.curve
         second_half = [point for point in points if 2 * point.steps >= self.budget]
+        # These learners begin with a short horizon, and may then owe a low cost to the end.
         if second_half and self.recipe["algorithm"] in ("APG", "PacketPPO"):
             points = second_half
         return min(points, key=lambda point: point.cost)
@@ -196,7 +196,7 @@ class TrainedPolicy:
 
 
 def without_paths(settings: Settings) -> dict[str, Any]:
-    """A measured network is known by its content, wherever its file lies."""
+    """The settings without the traces' paths, as a measured network is known by its content."""
     return with_each_measured(settings, lambda _, setting: {**setting, "trace": None})
 
 

@@ -1,4 +1,4 @@
-"""A Stable-Baselines3 model knows the env that it was trained in. This holds a score to it.
+"""Compares the env that a Stable-Baselines3 model is scored in with the one it was trained in.
 
 Wrappers that it was trained under, and that the env at hand lacks, move into the policy where
 that is exact. Otherwise there is a refusal or a warning.
@@ -41,8 +41,8 @@ def with_training_wrappers(
 ) -> tuple[Policy, list[Note]]:
     """The model, with those of its wrappers that the env lacks; and notes for the report.
 
-    For a saved model, `rebuilt_env` has the wrappers that are known. Unless `guess`, it had no
-    `VecNormalize` but theirs.
+    For a saved model, `rebuilt_env` has the wrappers that are known. With `guess`, the model is
+    also checked for signs of a `VecNormalize` that is not among them.
     """
     training_env = rebuilt_env or training_env_of(model)
     if training_env is None:
@@ -168,7 +168,7 @@ def _statistics(normaliser: Any) -> list[tuple[list[float], list[float]]]:
 
 
 def _keywords(wrapper: object) -> dict[str, Any] | None:
-    """As our own wrappers publish them, or as Gymnasium's spec records them."""
+    """A wrapper's keywords, as our own wrappers publish them or Gymnasium's spec records them."""
     if hasattr(wrapper, "transform") and hasattr(wrapper, "keywords"):
         return wrapper.keywords
     spec = wrapper.spec if isinstance(wrapper, gym.Wrapper) else None
@@ -178,7 +178,7 @@ def _keywords(wrapper: object) -> dict[str, Any] | None:
 
 
 def check_spaces(model: Policy, moved: list[WrapperInfo], interface: EnvInterface) -> None:
-    """For the model inside the `moved` wrappers. An agent need not declare its spaces."""
+    """Refuses a model that, inside the `moved` wrappers, declares other spaces than the env's."""
     observations = getattr(model, "observation_space", None)
     actions = getattr(model, "action_space", None)
     for wrapper in moved:
@@ -221,7 +221,7 @@ def _is_image(space: Space) -> bool:
 
 
 def _guess_at_lost_wrappers(model: Policy, interface: EnvInterface) -> list[Note]:
-    """A saved model has lost its wrappers, but SB3's private fields keep the last observations."""
+    """Guesses a saved model's lost wrappers from the last observations in SB3's private fields."""
     space = getattr(model, "observation_space", None)
     may_have_been_normalised = getattr(model, "_last_original_obs", None) is not None
     is_normalised_here = any(wrapper.name == "VecNormalize" for wrapper in interface.wrappers)
@@ -279,7 +279,7 @@ class _InWrapper:
         source = self._wrapper.source
         if name == "VecNormalize":
             observation = source.normalize_obs(observation)
-        elif name == "NormalizeObservation":  # whose own method would update it
+        elif name == "NormalizeObservation":  # whose own method would update its statistics
             scale = np.sqrt(source.obs_rms.var + source.epsilon)
             observation = np.float32((observation - source.obs_rms.mean) / scale)
         actions, state = self._policy.predict(observation, state, episode_start, deterministic)

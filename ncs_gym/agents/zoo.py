@@ -13,7 +13,7 @@ _EARLIER_MODEL = re.compile(r"best_model|rl_model_\d+_steps")
 
 
 def final_model_in(folder: Path) -> Path | None:
-    """If this is a run's folder."""
+    """The final model's .zip, or None if the folder is not that of a run."""
     models = [path for path in folder.glob("*.zip") if _holds_records(path.with_suffix(""))]
     return models[0] if len(models) == 1 else None
 
@@ -25,7 +25,7 @@ def statistics_of(model: Path) -> Path | None:
 
 
 def has_setting(model: Path, name: str) -> bool:
-    """The file is not parsed: it may name any class, and only Zoo's unsafe loader opens that."""
+    # The file is not parsed: it may name any class, and only Zoo's unsafe loader opens that.
     folder = _records_of(model)
     if folder is None or not (folder / _SETTINGS).is_file():
         return False
