@@ -21,9 +21,9 @@ _LONGER_STEPS = "A longer dt makes each entry cover more time."
 class Advice(NamedTuple):
     length: int | None
     trial: Trial | None
-    """At that length or, with none, at the longest that was tried."""
+    """The long runs at `length` or, if there is none, at the longest length that was tried."""
     reason: str = ""
-    """Why there is none."""
+    """Why no length is advised."""
 
 
 def advise(
@@ -95,11 +95,11 @@ def _no_length(reason: str, trial: Trial | None = None) -> Advice:
 
 
 def _is_unstable(design: Designer, task: Task, sweep: LengthSweep, length: int) -> bool:
-    """In theory, which sees what a saturating input hides. An estimator would not mend it."""
+    """Whether the theory finds this length unstable, which a saturating input hides from runs."""
     swept = [point for point in sweep.points if point.sequence_length <= length]
     if swept and (sweep.complete or swept[-1].sequence_length == length):
         return swept[-1].stable is False
-    sized = task.changed(sequence_length=length).without_sensor
+    sized = task.changed(sequence_length=length).without_sensor  # an estimator would not mend it
     try:
         return figures_of(design(sized), sized, horizon=1).stable is False
     except NotStabilisableError:

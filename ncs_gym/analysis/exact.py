@@ -118,7 +118,7 @@ def analyze_designs(
 def _analyze_cases(
     name: str, design: Design, scenario: Scenario, *, cases: list[Case], progress: Progress
 ) -> _Analysed:
-    """One controller, made for the whole task, in each case that an episode may draw."""
+    """Analyses one controller, made for the whole task, in each case that an episode may draw."""
     task = scenario.task
     try:
         controller = design if isinstance(design, Controller) else design(task)
@@ -153,7 +153,7 @@ def _analyze_design(
     except NotStabilisableError as error:
         figures = unstable_figures()
         remark = wording.NO_DESIGN(cause=str(error))
-        # Only controllers that design for independent delays and a known age refuse so.
+        # Only controllers that design for independent delays and a known age raise this error.
         if not isinstance(task.network, IndependentNetwork):
             figures = unstable_figures((wording.IF_INDEPENDENT(),))
             remark = wording.NO_DESIGN_IF(assumed=wording.IF_INDEPENDENT(), cause=str(error))
@@ -180,7 +180,7 @@ def _analyze_design(
 
 def _network_notes(task: Task) -> list[Note]:
     sentences = []
-    if not task.packets.holds or task.sequence_length > 1:  # or else it always holds
+    if not task.packets.holds or task.sequence_length > 1:  # with one entry, it always holds
         used_up = wording.LAST_ENTRY_HELD if task.packets.holds else wording.BUFFER_EMPTY
         sentences.append(used_up(share=empty_share(task.network, task.sequence_length)))
     if not task.variation:

@@ -37,7 +37,7 @@ class Finding(NamedTuple):
 
 
 def _severity(finding: Finding) -> tuple[int, bool, bool, float]:
-    """Certain instability is the worst, and a plain "stable" the best."""
+    """A sort key, by which certain instability is the worst and a plain "stable" the best."""
     verdict = finding.verdict
     rank = {True: 0, None: 1, False: 2}[verdict.stable]
     is_stronger = verdict.is_plain if verdict.stable is False else not verdict.is_plain

@@ -27,12 +27,12 @@ class Trial:
     """Long simulations of a controller, as in a report's `long_runs`.
 
     Attributes:
-        runs: How many there were.
-        steps: The length of each.
+        runs: How many runs there were.
+        steps: The length of each run.
         failures: Runs that lose the plant: they crash at a limit that the user set, run away, or do
             not settle.
-        episode_cost: Of a run's first steps, as many as an episode has.
-        long_run_cost: Of a step, over a run's second half. A crashed run counts with all its cost.
+        episode_cost: The mean cost of a run's first steps, as many as an episode has.
+        long_run_cost: The mean cost of a step in a run's second half. Crashed runs count in full.
         worst_state: The index of the state that strayed furthest, against its usual size.
         worst_value: How far it strayed from the set-point's steady state, or from 0.
         worst_excursion: That value divided by the state's usual size.

@@ -51,7 +51,7 @@ class NetworkReport:
         settings: The keywords that it was made with.
         max_episode_steps: The length of an episode.
         read_as: What kind of file it was, and which column was read.
-        packets: How many the file holds. None for a histogram of shares.
+        packets: How many packets the file holds. None for a histogram of shares.
         lost: How many of them were lost.
         median_ms: The median latency as measured, so not halved.
         spacing_ms: The median time between packets, if the file tells.
@@ -61,8 +61,8 @@ class NetworkReport:
         loss: The share of packets that never arrive.
         packet_length: VCI's exact figures for each length, if delays were independent. None with a
             sensor link, or if nothing holds the plant.
-        recommended_length: For `controller`, on the network as measured. None if no length holds
-            the plant.
+        recommended_length: The packet length for `controller`, on the network as measured. None if
+            no length holds the plant.
         notes: Sentences on what the figures do and do not show.
         answer: The advice, in words.
         recommended_lengths: The length for each kind of actuator, by its `when_empty`.

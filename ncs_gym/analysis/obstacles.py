@@ -18,7 +18,7 @@ _LONGEST_GAP = 5000  # steps
 
 
 def obstacles(design: Designer, task: Task, horizon: int) -> str:
-    """A sentence for each."""
+    """A sentence for each reason why the controller loses the plant."""
     networks = [task.network]
     if task.sensor:
         networks.append(task.sensor.network)
@@ -79,9 +79,9 @@ def survived_gap(task: Task, longest: int) -> int | None:
 
 
 class _OneOutage:
-    """No delay, and after `calm_steps` one outage. The runs take the lengths `gaps` in turn.
+    """A network with no delay, and one outage after `calm_steps`.
 
-    A run's state counts the steps since its outage began.
+    The runs take the lengths `gaps` in turn. A run's state counts the steps since its outage began.
     """
 
     delay_law = np.ones(1)

@@ -65,20 +65,20 @@ class LengthSweep:
 NO_SWEEP = LengthSweep(
     shortest_stable=None, shortest_near_best=None, best_cost=None, complete=True, points=[]
 )
-"""Where the theory has nothing to say."""
+"""The empty sweep, for a task on which the theory has nothing to say."""
 
 
 def sweep_for_advice(
     design: Designer, task: Task, horizon: int, progress: Progress = no_progress
 ) -> LengthSweep:
-    """A sensor that gives every state at once adds the same error at every length."""
+    # A sensor that gives every state at once is left out: it adds the same error at every length.
     if task.sensor and not task.sensor.is_immediate:
         return NO_SWEEP
     return _sweep_lengths(design, task.without_sensor.without_signals, horizon, progress)
 
 
 def without_costs(sweep: LengthSweep) -> LengthSweep:
-    """For a task with set-points or loads, which a sweep leaves out."""
+    """The sweep with no costs, for a task with set-points or loads, which those leave out."""
     points = [
         dataclasses.replace(point, expected_cost=math.nan, long_run_cost=None)
         for point in sweep.points

@@ -16,17 +16,17 @@ class ExactResult:
     """One policy's figures in an `Analysis`.
 
     Attributes:
-        policy: Its name.
-        expected_cost: Of an episode. NaN where the theory has none, as with set-points.
-        long_run_cost: Of a step, once the start is forgotten. This and the next two are None for
-            gains that change with time.
+        policy: The policy's name.
+        expected_cost: The cost of an episode. NaN where the theory has none, as with set-points.
+        long_run_cost: The cost of a step, once the start is forgotten. This and the next two are
+            None for gains that change with time.
         spectral_radius: The factor by which the state's second moments grow in a step.
         stable: Whether that radius is below 1.
         packet_length: The figures for each packet length. Its `shortest_stable` and
             `shortest_near_best` are the table's "stable from" and "recommended".
         stand_in: What the figures assume that is not so, such as "delays were independent".
-        verdict: As the table gives it. It is "stable" or "unstable" alone only where that is
-            certain.
+        verdict: The stability in words, as in the table. It is "stable" or "unstable" alone only
+            where that is certain.
         long_runs: Simulations at the recommended length or, for a python-control or SciPy
             controller, at the env's.
 
@@ -68,13 +68,13 @@ class Analysis:
         env: The env's id.
         settings: The keywords that it was made with.
         max_episode_steps: The length of an episode.
-        options: Those given to the reference controllers.
+        options: The options given to the reference controllers.
         sequence_length: The entries in the env's packets.
         exact: False if some policy's figures hold only for a simpler model. Its `stand_in` says
             which.
         floor: The least expected cost that any policy can have, where that is known.
         notes: Sentences on what the figures do and do not show.
-        results: One for each policy.
+        results: An `ExactResult` for each policy.
         bearable_loss: The share of independent losses beyond which no controller holds the plant.
         empty_share: The share of steps in which the actuator's buffer is empty.
         trace_sha256: The checksum of each measured network, by its keyword.
@@ -128,7 +128,6 @@ class Analysis:
 
 
 def _length_cells(sweep: LengthSweep | None) -> tuple[str, str]:
-    """The table's "stable from" and "recommended"."""
     if sweep is None:
         return "-", "-"
     judges_stability = any(point.stable is not None for point in sweep.points)

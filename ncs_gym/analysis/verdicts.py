@@ -25,7 +25,7 @@ class Verdict(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is "stable" or "unstable", with no condition."""
+        """Whether the verdict is "stable" or "unstable", with no condition."""
         is_decided = self.finding in (wording.STABLE, wording.UNSTABLE)
         return is_decided and not self.assumed and not self.qualifiers
 
@@ -72,7 +72,7 @@ def with_long_runs(
 def _by_runs(
     theory: Verdict, trial: Trial, compensator: Compensator, task: Task, horizon: int
 ) -> tuple[Verdict, list[Note]]:
-    """On a trace, or a user's network model, the theory is a stand-in and long runs judge."""
+    """The long runs' verdict where the theory is a stand-in, as on a trace or a user's network."""
     if not trial.disturbed:
         return Verdict(wording.UNDECIDED, stable=None), []
     # The input limit can turn an instability into a lasting oscillation.

@@ -12,27 +12,27 @@ _Report = TypeVar("_Report", bound="SavedReport")
 
 
 class SavedReport(ABC):
-    """A subclass says what its data and its rows are."""
+    """A report that saves itself as JSON or CSV. A subclass gives its data and its rows."""
 
     _FORMAT: ClassVar[str]
-    """Its name in `storage.FORMAT_VERSIONS`."""
+    """The report's key in `storage.FORMAT_VERSIONS`."""
     _REMEDY: ClassVar[str]
     """What to do about a damaged file."""
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
-        """As plain JSON data."""
+        """The report as plain JSON data."""
 
     @classmethod
     @abstractmethod
     def _from_dict(cls: type[_Report], data: dict[str, Any]) -> _Report:
-        """Damaged data may raise KeyError, TypeError or ValueError."""
+        """The inverse of `to_dict`. Damaged data may raise KeyError, TypeError or ValueError."""
 
     @abstractmethod
     def _csv_rows(self) -> Iterable[dict[str, Any]]: ...
 
     def to_csv(self) -> str:
-        """A row for each result. Every row also tells how the results were made."""
+        """CSV text with a row for each result. Every row also tells how the results were made."""
         return storage.to_csv(self._csv_rows())
 
     def save(self, path: FilePath) -> None:
@@ -54,5 +54,5 @@ class SavedReport(ABC):
 
 
 def split_interval(row: dict[str, Any], field: str, low: str, high: str) -> None:
-    """In a CSV row, an interval becomes two columns at the end."""
+    """Replaces the interval `field` of a CSV row by two columns at the end, `low` and `high`."""
     row[low], row[high] = row.pop(field) or (None, None)

@@ -13,7 +13,7 @@ _LOG_SECONDS = 10.0
 
 
 Progress = Callable[[int, int], None]
-"""Called with the work done so far, and the work in all."""
+"""A function that is called with the work done so far, and the work in all."""
 
 
 def no_progress(done: int, total: int) -> None:
@@ -27,7 +27,7 @@ def part_of(progress: Progress, index: int, parts: int) -> Progress:
 
 @contextlib.contextmanager
 def shown_progress(label: str) -> Iterator[Progress]:
-    """A bar once a run proves long or, where stderr is no terminal, a line now and then."""
+    """Shows a bar once a run proves long or, if stderr is no terminal, a line now and then."""
     console = rich.console.Console(stderr=True)
     bar = rich.progress.Progress(console=console, transient=True, redirect_stdout=False)
     task = bar.add_task(label)

@@ -11,7 +11,6 @@ Interval = tuple[float, float]
 
 
 def standard_error(costs: Array) -> float | None:
-    """Of the mean; None for a single episode."""
     if len(costs) < 2:
         return None
     return float(costs.std(ddof=1)) / math.sqrt(len(costs))

@@ -26,11 +26,11 @@ _GAP = 2  # between two columns
 _LONGEST_NAME = 20
 
 _Grid = list[list[str]]
-"""The header, and then the rows."""
+"""A table's cells: the header, and then the rows."""
 
 
 def number(value: float | None, digits: int = 2) -> str:
-    """With so many decimals or, if that would show too little or too much, 3 significant digits."""
+    """The value with `digits` decimals, or 3 significant digits if it is too small or large."""
     if value is None or math.isnan(value):
         return "-"
     suits_decimals = value == 0 or 10.0**-digits * 10 <= abs(value) < 1e7
@@ -57,12 +57,11 @@ def with_interval(value: float | None, interval: Sequence[float] | None) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """Such as "1 step" and "2 steps"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def printable(text: str) -> str:
-    """Control characters are spelled out, so that a name cannot move the cursor."""
+    """The text with control characters spelled out, so that a name cannot move the cursor."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
@@ -73,7 +72,7 @@ class Table:
     rows: list[list[str]]
     notes: list[str] = field(default_factory=list)
     naming_columns: int = 0
-    """If so many first columns tell the rows apart, the printed table is kept within `WIDTH`."""
+    """How many first columns tell the rows apart. If any do, the text is kept within `WIDTH`."""
 
     def __str__(self) -> str:
         text = io.StringIO()
@@ -122,7 +121,7 @@ def _width(grid: _Grid) -> int:
 
 
 def _with_short_names(grid: _Grid, naming_columns: int) -> tuple[_Grid, list[str]]:
-    """Long names give way to marks, which the footnotes explain."""
+    """The grid with marks in place of long names, and the footnotes that explain the marks."""
     names = [cell for row in grid for cell in row[:naming_columns]]
     long_names = dict.fromkeys(name for name in names if cell_len(name) > _LONGEST_NAME)
     marks = {name: f"({number})" for number, name in enumerate(long_names, 1)}
@@ -134,7 +133,7 @@ def _with_short_names(grid: _Grid, naming_columns: int) -> tuple[_Grid, list[str
 
 
 def _blocks(grid: _Grid, naming_columns: int) -> list[_Grid]:
-    """The columns that do not fit go on in a further block, which names the rows again."""
+    """The grid, cut into blocks of columns that fit `WIDTH`. Each block names the rows again."""
     columns = len(grid[0])
     fitting = columns
     while fitting > naming_columns + 1 and _width([row[:fitting] for row in grid]) > WIDTH:
