@@ -1,4 +1,4 @@
-"""Finds the notes for a report: where the theory stops describing the env, and what else."""
+"""Finds the notes for a report, above all on where the theory stops describing the env."""
 
 import math
 import os

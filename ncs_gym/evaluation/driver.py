@@ -32,7 +32,7 @@ class Driver(ABC):
 
     @abstractmethod
     def step(self, actions: Nested, busy_slots: Sequence[int]) -> Array:
-        """Returns where episodes ended."""
+        """Take a step, and return a flag for each slot: whether its episode ended."""
 
     @abstractmethod
     def record(self, slot: int) -> Record: ...
@@ -82,7 +82,7 @@ class _SingleEnvs(Driver):
 
 
 class _Container(Driver):
-    """Envs without an episode to play idle on, uncounted."""
+    """A vector env. Its slots that have no episode to play keep stepping, and are not counted."""
 
     def __init__(self, env: VectorEnv[Any, Any, Any] | Sb3VecEnv) -> None:
         if _refuses_early_resets(env):
@@ -152,7 +152,7 @@ def _stacked(*parts: Nested) -> Nested:
 
 
 def _refuses_early_resets(env: AnyEnv) -> bool:
-    """As Stable-Baselines3's `Monitor` may."""
+    """Whether a Stable-Baselines3 `Monitor` forbids a reset before the episode's end."""
     name = "allow_early_resets"
     return has(env, name) and not all(ask(env, "get_wrapper_attr", name))
 

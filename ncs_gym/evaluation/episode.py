@@ -22,7 +22,7 @@ from ncs_gym.user_envs.scenario import Scenario
 
 @dataclass(frozen=True)
 class Episode:
-    """One row a step; `states` also has the last state."""
+    """A recorded episode. Its arrays have a row a step, and `states` also has the last state."""
 
     states: Array
     inputs: Array
@@ -46,7 +46,7 @@ class Realisation:
 
     @classmethod
     def of(cls, scenario: Scenario, seed: int | None) -> "Realisation":
-        """Without a seed: the paper's example run where it fits, or else seed 0."""
+        """The episode of that seed or, without one, the paper's example if it fits, or seed 0."""
         env = env_title(scenario.env_id, scenario.settings)
         if seed is None and _suits_example_run(scenario):
             return cls(scenario, 0, paper_example_run(), f"{env}: the paper's example run")
@@ -75,7 +75,7 @@ class Moment(NamedTuple):
 
     loop: Loop
     cost: float
-    """Of the step, and 0 at the start."""
+    """The cost of the step that has just ended, and 0 at the start."""
     crashed: bool
     estimate: Array | None
 

@@ -42,7 +42,7 @@ class InEnv:
     def play(
         self, horizon: int, episodes: int, first_seed: int, progress: Progress
     ) -> list[Record]:
-        """The episodes of the env seeds `first_seed`, `first_seed` + 1, …"""
+        """Plays the episodes with the env seeds `first_seed`, `first_seed` + 1, …"""
         one_at_a_time = is_sequential(self.policy)
         envs = self.envs[:1] if one_at_a_time else self.envs[:episodes]
         driver = driver_for(envs)
@@ -82,11 +82,11 @@ class _EpisodeQueue:
         self.playing: dict[int, int] = {}
         """The seed in each busy slot."""
         self.records: dict[int, Record] = {}
-        """Of the finished episodes, by seed."""
+        """The record of each finished episode, by its seed."""
         self._slots = slots
 
     def fill_free_slots(self, driver: Driver) -> dict[int, int]:
-        """The seeds that begin now, by slot."""
+        """Gives the free slots their next episodes, and returns those seeds by slot."""
         if len(self.playing) == self._slots or (self.playing and not driver.restarts_singly):
             return {}
         free = [slot for slot in range(self._slots) if slot not in self.playing]
@@ -157,12 +157,12 @@ def play_all(
 
 
 def probed(policy: Policy) -> Policy:
-    """Watched for hidden memory, unless it is one of ours."""
+    """The policy, watched for hidden memory unless it is one of our controllers."""
     return policy if isinstance(policy, Controller) else MemoryProbe(policy)
 
 
 def memory_notes(policies: Mapping[str, Policy]) -> list[Note]:
-    """For `probed` policies, once they have played."""
+    """Notes on hidden memory in the `probed` policies. Call it once they have played."""
     notes = []
     for name, policy in policies.items():
         if isinstance(policy, MemoryProbe):

@@ -36,7 +36,7 @@ def score(
     batch_size: int | None = None,
     progress: Progress = no_progress,
 ) -> Report:
-    """The ratios are always to plain VCI, with the LQR gain and the true model."""
+    """The report on a plain task. Its ratios are to VCI with the LQR gain and the true model."""
     task = scenario.task
     reference, playing = _with_reference(policies, scenario)
     first_seed = first_episode_seed(seed)
@@ -178,7 +178,7 @@ def _outcome_of(records: list[Record], policy: Policy, scenario: Scenario) -> Ou
 
 
 def score_references(scenario: Scenario, episodes: int, seed: int) -> Report:
-    """Every linear reference controller that can be designed for the task."""
+    """The report on every linear reference controller that can be designed for the task."""
     controllers = {}
     notes = []
     for name in CONTROLLERS:
@@ -193,7 +193,7 @@ def score_references(scenario: Scenario, episodes: int, seed: int) -> Report:
 
 
 def with_mpc(references: Report, scenario: Scenario) -> Report:
-    """`score_references`' report with `mpc`, which takes longer than all the others together."""
+    """Adds `mpc`, which takes longer than all others together, to a `score_references` report."""
     mpc = {"mpc": make_controller("mpc", scenario.task, scenario.horizon)}
     report = score(mpc, scenario, references.episodes, references.seed)
     return dataclasses.replace(references, results=references.results + report.results)

@@ -37,7 +37,7 @@ def _read_csv(name: str) -> list[dict[str, str]]:
 
 
 def paper_costs() -> dict[tuple[str, float], dict[str, float]]:
-    """Each policy's cost, by network and noise level."""
+    """The paper's cost of each policy, by network and noise level."""
     return {
         (row["network"], float(row["noise_std"])): {name: float(row[name]) for name in POLICIES}
         for row in _read_csv("paper_costs.csv")
@@ -113,8 +113,8 @@ class Reproduction:
     """What `reproduce` returns. Print it for the tables.
 
     Attributes:
-        episodes: For each cell.
-        seed: Of the episodes.
+        episodes: How many were played for each cell.
+        seed: The seed that chose the episodes.
         cost_scale: The fitted factor on the costs.
         start_scale: The fitted factor on the start state.
         cells: One for each protocol ("calibrated" or "as-stated"), network, noise level and
@@ -178,7 +178,7 @@ class Reproduction:
         )
 
     def table(self) -> Table:
-        """Every cell, with its standard error."""
+        """A table of every cell, with its standard error."""
         rows = []
         pairs = zip(self._cells_of("as-stated"), self._cells_of("calibrated"), strict=True)
         for stated, fitted in pairs:
@@ -235,9 +235,7 @@ class _SetUp(NamedTuple):
 
     protocol: str
     settings: Settings
-    """Of the pendulum."""
     tau_max: int | None
-    """Of the controller `pc`."""
     cost_scale: float
 
 
@@ -249,7 +247,7 @@ def reproduce(
     Each cell is run twice: with the set-up that the paper states, and with two fitted scales.
 
     Args:
-        episodes: For each cell.
+        episodes: How many to play for each cell.
         seed: Chooses the episodes.
         progress: Called as progress(done, total) while the work goes on.
 

@@ -37,10 +37,8 @@ SIDE_BY_SIDE = 32
 
 @dataclass(frozen=True)
 class Venue:
-    """Where a comparison takes place."""
-
     scenario: Scenario | None
-    """The plain task. None behind `networked`."""
+    """The plain task, or None behind `networked`."""
     envs: list[AnyEnv]
     """The user's env, perhaps several of its kind. Empty if the plain task stands for it."""
 
@@ -95,7 +93,7 @@ def _venue_of_training(training_env: AnyEnv, policies: Collection[object]) -> Ve
 def scenario_for(
     policies: Collection[object], env: EnvLike | None, settings: Settings | None
 ) -> Scenario:
-    """With no env given, that of the trained policies or, if there are none, the default one."""
+    """The scenario of `env` or, without one, of the trained policies, or else the default."""
     if env is not None:
         return Scenario.of(env, settings)
     opened = [TrainedPolicy.load(Path(one)) if is_folder(one) else one for one in policies]
@@ -120,7 +118,7 @@ def _wrapped_training_env(policies: Collection[object]) -> AnyEnv | None:
 
 
 def _wrappers_can_move(training_env: AnyEnv, policies: Collection[object]) -> bool:
-    """Whether every agent can take that env's wrappers with it to the plain task."""
+    """Whether every agent can take the training env's wrappers with it to the plain task."""
     agents = [policy for policy in policies if not is_controller(policy)]
     all_trained_there = all(training_env_of(agent) is training_env for agent in agents)
     stacks = wrappers_in(training_env)
@@ -130,7 +128,7 @@ def _wrappers_can_move(training_env: AnyEnv, policies: Collection[object]) -> bo
 @dataclass(frozen=True)
 class Placement:
     policies: dict[str, Policy | InEnv]
-    """In the user's order. Those that are not `InEnv` run on the plain task."""
+    """The policies in the user's order. Any that is not `InEnv` runs on the plain task."""
     notes: list[Note]
 
     @property

@@ -30,29 +30,29 @@ class Result:
     """One policy's figures in a `Report`. Those that do not apply to the env are None.
 
     Attributes:
-        policy: Its name.
-        mean_cost: Of an episode. Crashes count in full.
-        std_error: Of that mean.
+        policy: The policy's name.
+        mean_cost: The mean cost of an episode. Crashes count in full.
+        std_error: The standard error of that mean.
         failure_rate: The share of episodes that crashed.
         saturation_rate: The share of episodes in which an applied input reached its limit.
         ratio_to_vci: The mean cost over VCI's on the same episodes. Below 1 beats VCI.
         ratio_interval: The 95% confidence interval of that ratio.
         ratio_to_floor: The mean cost over the least that is possible.
-        costs: One for each episode, with `per_episode=True`.
+        costs: Each episode's cost, with `per_episode=True`.
         termination_rate: Behind `networked`, the share of episodes that terminated.
         difference: Behind `networked`, the mean cost minus that of the report's `reference`.
         difference_interval: The 95% confidence interval of that difference.
-        mean_length: Of an episode, in steps of the env.
+        mean_length: The mean length of an episode, in steps of the env.
         success_rate: The share of episodes whose last `info["is_success"]` or `info["success"]` is
             true, if there is one.
         packets_per_step: How often the policy was asked.
         empty_share: The share of steps in which no planned action was left.
         mean_jump: How far the action moves where a new packet takes over. None for Discrete
             actions.
-        overshoot: With set-points, in percent, after their first change. This and the next two are
-            medians over episodes without noise, and None where most have no finite one.
-        settling_time: From that change until the tracked outputs stay within 2% of their final
-            value, in seconds.
+        overshoot: The overshoot after the set-point's first change, in percent. This and the next
+            two are medians over episodes without noise, and None where most have no finite one.
+        settling_time: The seconds from that change until the tracked outputs stay within 2% of
+            their final value.
         remaining_error: The tracked outputs' largest distance from the set-point at the end.
 
     Examples:
@@ -106,7 +106,7 @@ class Result:
         return (TrackingResult if "overshoot" in data else cls)(**fields)
 
     def columns(self, reference: str | None) -> dict[str, str]:
-        """Its row of the table, by heading. `reference` is the report's."""
+        """This result's row of the table, by heading. `reference` is `Report.reference`."""
         return {
             "cost ± s.e.": with_error(self.mean_cost, self.std_error),
             "failures": f"{self.failure_rate:.2%}",
@@ -168,13 +168,13 @@ class Report(SavedReport):
         env: The env's id.
         settings: The keywords that it was made with.
         max_episode_steps: The length of an episode.
-        options: Those given to the reference controllers.
+        options: The options given to the reference controllers.
         episodes: How many each policy played.
-        seed: Of the episodes.
+        seed: The seed that chose the episodes.
         floor: The least expected cost that any policy can have, where that is known.
         notes: Sentences on what the figures do and do not show.
-        results: One for each policy.
-        versions: Of ncs-gym and the packages that it ran on.
+        results: A `Result` for each policy.
+        versions: The versions of ncs-gym and the packages that it ran on.
         reference_costs: VCI's cost in each episode, with `per_episode=True`.
         trace_sha256: The checksum of each measured network, by its keyword.
         reference: Behind `networked`, the policy that the differences are to.
@@ -203,7 +203,7 @@ class Report(SavedReport):
     _REMEDY = "evaluate again"
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        """In a pickle from an earlier release, the results behind `networked` are plain ones."""
+        # In a pickle from an earlier release, the results behind `networked` are plain `Result`s.
         vars(self).update(fields)
         if self.reference is not None:
             self.results[:] = [ReturnResult(**vars(result)) for result in self.results]
@@ -245,7 +245,7 @@ class Report(SavedReport):
         return cls(**fields)
 
     def _csv_rows(self) -> Iterator[dict[str, Any]]:
-        """One for each policy or, with per-episode costs, for each policy and episode."""
+        """A row for each policy or, with per-episode costs, for each policy and episode."""
         run = dataclasses.replace(self, results=[], reference_costs=None).to_dict()
         del run["results"], run["reference_costs"]
         for result in self.results:

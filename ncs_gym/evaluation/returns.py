@@ -31,7 +31,7 @@ def score_returns(
     per_episode: bool,
     progress: Progress,
 ) -> Report:
-    """The differences are to the policy called "vci" or, without one, to the first."""
+    """A report of returns, and their differences to the policy "vci" or else to the first."""
     description = _one_description(env)
     remote = description.remote
     horizon = horizon_of(env) or MAX_EPISODE_STEPS
@@ -101,6 +101,5 @@ def _one_description(env: AnyEnv) -> NetworkedDescription:
 
 
 def _ratio(records: list[Record], part: str, whole: str) -> float | None:
-    """Of two fields' sums."""
     total = column(records, whole).sum()
     return float(column(records, part).sum() / total) if total else None

@@ -33,13 +33,13 @@ class Outcome:
         self.crash_cost = task.crash_cost
         self.failures = 0
         self.saturations = 0
-        """Episodes in which an applied input reached its limit."""
+        """The number of episodes in which an applied input reached its limit."""
         self.overpaid = 0
-        """Episodes whose steps cost more than a crash does."""
+        """The number of episodes whose steps cost more than a crash does."""
         self.steps = 0
 
     def enter(self, start: int, tally: Tally) -> None:
-        """Take the tally's episodes as those from `start` on."""
+        """Record the tally's episodes, the first of which has the index `start`."""
         self.costs[start : start + len(tally.costs)] = tally.costs
         self.judge.add(tally)
         self.failures += int(tally.ended.sum())

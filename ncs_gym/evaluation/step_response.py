@@ -24,7 +24,7 @@ _CALM_SHARE = 0.2  # of the steps. A response has a final value if it is within 
 
 
 class StepFigures(NamedTuple):
-    """Each is the median over the episodes. None stands for no finite one."""
+    """A step response's figures, as medians over the episodes. None means no finite median."""
 
     overshoot: float | None = None
     settling_time: float | None = None
@@ -32,7 +32,7 @@ class StepFigures(NamedTuple):
 
 
 def first_step(task: Task, horizon: int) -> tuple[int, int] | None:
-    """When the set-point first changes, and when it or the load next does or the episode ends."""
+    """The span from the first set-point change to the next set-point or load change, or the end."""
     assert task.tracking is not None
     changes = task.tracking.setpoints.true_changes
     if not len(changes) or changes[0] >= horizon:
@@ -79,7 +79,7 @@ def _without_noise(task: Task) -> Task:
 
 
 def _tracked_outputs(rollout: Rollout, tracking: Tracking) -> Array:
-    """(steps + 1, outputs, episodes). They are NaN from a crash on."""
+    """The rollout's tracked outputs, as (steps + 1, outputs, episodes). NaN from a crash on."""
     outputs = [tracking.matrix @ rollout.states]
     for _ in range(rollout.horizon):
         crashed = rollout.advance(1).ended
@@ -105,7 +105,7 @@ def _of_responses(responses: Array, setpoint: Array) -> tuple[Array, Array]:
 
 
 def _median_of_worst(figures: Array) -> float | None:
-    """Of (outputs, episodes), in which NaN is the worst."""
+    """The median of each episode's worst figure in (outputs, episodes). NaN counts as worst."""
     median = float(np.median(np.where(np.isnan(figures), np.inf, figures).max(axis=0)))
     return median if math.isfinite(median) else None
 

@@ -39,12 +39,12 @@ _ONE_AT_A_TIME = threading.Lock()
 
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs. It reads no file of ours, and sends its policy back."""
+    """All that a worker needs for one run, so that it reads no file of ours."""
 
     plan: RunSpec
     episodes: int
     seed: int
-    """Of the evaluation episodes. The training's is in the `plan`."""
+    """The seed of the evaluation episodes. The training's is in the `plan`."""
 
     @property
     def key(self) -> tuple[str, str, int]:
@@ -151,7 +151,7 @@ def _run_jobs(
 
 
 def run_job(job: Job) -> tuple[TrainedPolicy, RunResult]:
-    """What a worker does."""
+    """Train and score on a worker, which sends the policy back with its result."""
     from ncs_gym.learning.training import run_training
 
     scenario = job.plan.scenario
@@ -172,7 +172,7 @@ def _with_long_score(run: RunResult, policy: TrainedPolicy, scenario: Scenario) 
 
 
 def _check_comparable(scenario: Scenario, folder: ResultsFolder, episodes: int, seed: int) -> None:
-    """All that a board shows for one env was scored on the same episodes of the same network."""
+    """Refuse a folder whose scores for this env are of other episodes or another network."""
     env = scenario.env_id
     stored: dict[Path, Report | RunResult] = {}
     for recipe, runs in folder.runs(env).items():
@@ -206,7 +206,7 @@ def _store_references(scenario: Scenario, folder: ResultsFolder, episodes: int, 
     """Score the reference controllers where the folder lacks them, on long episodes too."""
     usual_path = folder.references(scenario.env_id)
     long_path = folder.long_references(scenario.env_id)
-    if not usual_path.exists():  # which alone vouches for the long ones
+    if not usual_path.exists():  # only this file vouches for the long references
         long_path.unlink(missing_ok=True)
 
     def complete(path: Path, scenario: Scenario, episodes: int) -> None:
@@ -226,7 +226,7 @@ def _store_references(scenario: Scenario, folder: ResultsFolder, episodes: int, 
 
 
 def _add_long_scores(scenario: Scenario, folder: ResultsFolder) -> None:
-    """To the stored runs that lack one, and whose policy is at hand."""
+    """Score on long episodes each stored run that lacks that score, if its policy is at hand."""
     env = scenario.env_id
     for recipe, runs in folder.runs(env).items():
         for run in runs:

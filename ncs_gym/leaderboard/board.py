@@ -62,7 +62,7 @@ class Standing:
         return next((result for result in results if result.policy == reference), None)
 
     def ratios(self, recipe: str, *, long: bool = False) -> list[float]:
-        """To VCI, for each training seed that has one."""
+        """The recipe's ratio to VCI, for each training seed that has one."""
         return _ratios(self.runs.get(recipe, []), long=long)
 
     def median(self, recipe: str, *, long: bool = False) -> float | None:
@@ -89,7 +89,7 @@ class Board:
 
     @classmethod
     def of(cls, folder: ResultsFolder) -> "Board":
-        """The suite's tasks come first, in its order."""
+        """The folder's board. The suite's tasks come first, in the suite's order."""
         rank = {env: index for index, env in enumerate(SUITE)}
         envs = sorted(folder.envs(), key=lambda env: rank.get(env, len(rank)))
         return cls([_standing(folder, env) for env in envs])

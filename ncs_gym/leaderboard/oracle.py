@@ -1,4 +1,4 @@
-"""`optimal`, designed anew for what each episode has drawn. No policy is told that."""
+"""The oracle: `optimal`, designed anew for each episode's draws, which no policy is told."""
 
 import dataclasses
 

@@ -190,7 +190,7 @@ def _command(training: Training) -> str:
 
 
 def _has_built_in_recipe(training: Training) -> bool:
-    """Its steps may differ, as the command gives them."""
+    """Whether the recipe is a built-in one but for its steps, which the command gives anyway."""
     name = training.recipe["name"]
     if name not in RECIPES:
         return False

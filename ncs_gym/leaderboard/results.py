@@ -16,14 +16,13 @@ _LONGER = 10
 
 
 def long_scenario(scenario: Scenario) -> Scenario:
-    """With episodes ten times as long: what is owed to an early end shows there."""
+    """The scenario with episodes ten times as long, which show what is owed to an early end."""
     horizon = min(_LONGER * scenario.horizon, MAX_EPISODE_STEPS)
     settings = scenario.settings | {"max_episode_steps": horizon}
     return dataclasses.replace(scenario, settings=settings, horizon=horizon)
 
 
 def long_episodes(episodes: int) -> int:
-    """The `long_scenario` gets a tenth as many."""
     return math.ceil(episodes / _LONGER)
 
 
@@ -34,10 +33,10 @@ class RunResult:
     training: Training
     episodes: int
     seed: int
-    """Of the evaluation episodes. The training has its own."""
+    """The seed of the evaluation episodes. The training has its own."""
     result: Result
     long: Result | None = None
-    """On the `long_scenario`. Format 1 has none, and gets it where the policy is at hand."""
+    """The result on the `long_scenario`. Format 1 has none until its policy is scored again."""
 
     def save(self, path: Path) -> None:
         fields = dataclasses.asdict(self)
@@ -62,7 +61,7 @@ class RunResult:
 
 @dataclass(frozen=True)
 class ResultsFolder:
-    """Where a benchmark keeps what.
+    """The paths in a benchmark's folder.
 
     `results/` has the scores, `runs/` every run's policy, and `trained/` the selected ones.
     """
@@ -104,7 +103,7 @@ class ResultsFolder:
         return sorted(path.parent.name for path in self.root.glob("results/*/references.json"))
 
     def runs(self, env: str) -> dict[str, list[RunResult]]:
-        """Each recipe's stored runs, by training seed."""
+        """Each recipe's stored runs, sorted by training seed."""
         by_recipe: dict[str, list[RunResult]] = {}
         for path in sorted(self._results_of(env).glob("*/seed-*.json")):
             by_recipe.setdefault(path.parent.name, []).append(RunResult.load(path))
@@ -115,10 +114,9 @@ class ResultsFolder:
 
 
 def _folder_name(env: str) -> str:
-    """An id may have a namespace."""
-    return env.replace("/", "+")
+    return env.replace("/", "+")  # an id may have a namespace
 
 
 def selected_run(runs: list[RunResult]) -> RunResult:
-    """The best on the selection episodes. The evaluation episodes have no say."""
+    """The run that did best on the selection episodes. The evaluation episodes have no say."""
     return min(runs, key=lambda run: run.training.best.cost)
