@@ -27,10 +27,11 @@ _ADAM_BETAS = (0.8, 0.95)
 
 
 class ApgLearner:
-    """The episodes grow to their full length over the first third, and end at the LQR value.
+    """Descends the gradient of a batch of episodes' costs, each ended with the LQR value.
 
-    The loss is the mean of log(1 + cost / scale), which keeps a falling episode from drowning the
-    others. With a sensor link the policy stands behind the estimator.
+    The episodes grow to their full length over the run's first third. The loss is the mean of
+    log(1 + cost / scale), which keeps a falling episode from drowning the others. With a sensor
+    link the policy stands behind the estimator.
     """
 
     def __init__(self, recipe: Recipe, scenario: Scenario, budget: int, seed: int) -> None:
@@ -82,7 +83,7 @@ class ApgLearner:
             on_step(self.steps)
 
     def _horizon_at(self, share_done: float) -> int:
-        """It grows geometrically, from `_FIRST_HORIZON` to the env's."""
+        """The episodes' length, which grows geometrically from `_FIRST_HORIZON` to the env's."""
         grown = min(share_done / _GROWING_SHARE, 1)
         share_of_horizon = (self._horizon / _FIRST_HORIZON) ** (grown - 1)
         return min(round(self._horizon * share_of_horizon), self._horizon)
@@ -126,7 +127,7 @@ class ApgLearner:
 
 @dataclass(frozen=True)
 class _TypicalSizes:
-    """Those under LQR without a network. They serve as units, and as nothing else."""
+    """The sizes of states, actions and cost under LQR without a network. They are only units."""
 
     states: Array
     actions: Array
@@ -161,7 +162,7 @@ class _TypicalSizes:
 
 
 def _response_to_signals(task: Task, horizon: int) -> tuple[Array, Array]:
-    """Under LQR from rest, a column a step: x − xᵣ, and the targets [xᵣ, uᵣ]."""
+    """The errors x − xᵣ under LQR from rest, and the targets [xᵣ, uᵣ], with a column a step."""
     steps = np.arange(horizon)
     n, m = task.plant.B.shape
     targets = task.tracking.targets.at(steps) if task.tracking else np.zeros((n + m, horizon))

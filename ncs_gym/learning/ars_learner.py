@@ -69,7 +69,7 @@ class ArsLearner(ARS):
     def _schedule(
         self, setting: float | Callable[[float], float], budget: int
     ) -> Callable[[float], float]:
-        """It goes by the steps of the whole run, and ignores ARS's own measure of progress."""
+        """A schedule by the steps of the whole run, in place of ARS's own measure of progress."""
         if callable(setting):
             return lambda _: setting(max(1 - self.steps / budget, 0))
         return lambda _: setting * _FINAL_SHARE ** (self.steps / budget)
@@ -92,7 +92,7 @@ class ArsLearner(ARS):
             on_step(self.steps)
 
     def _whitening_matrix(self) -> Array:
-        """It is 0 for the features that rest."""
+        """The matrix that decorrelates the features. It is 0 for time features in the warm-up."""
         features = len(self._moments)
         used = self._timeless_features if self._warming_up else features
         moments = self._moments[:used, :used] if self._moments.any() else np.eye(used)
@@ -109,7 +109,7 @@ class ArsLearner(ARS):
     def evaluate_candidates(
         self, candidate_weights: torch.Tensor, callback: BaseCallback, async_eval: object
     ) -> torch.Tensor:
-        """What ARS takes as returns. The candidates are all the +δ, and then all the −δ."""
+        """The returns that ARS ranks the candidates by: first all the +δ, then all the −δ."""
         costs = self._episode_costs(self._gains(candidate_weights))
         mean_costs = costs.reshape(2, self.n_delta, -1).mean(axis=2)
         plus, minus = np.log(mean_costs + _COST_FLOOR)

@@ -11,19 +11,18 @@ from ncs_gym.loop.loop import as_actions
 from ncs_gym.loop.task import Task
 
 Act = Callable[[torch.Tensor], torch.Tensor]
-"""From a batch of observations to their packets."""
+"""A function from a batch of observations to their packets."""
 
 
 class Unrolled(NamedTuple):
     costs: torch.Tensor
-    """(episodes,), crashes included."""
+    """Each episode's cost, crashes included: (episodes,)."""
     last_states: torch.Tensor
-    """(episodes, n), at the crash or after the last step, less the set-point's steady state."""
+    """The states at the crash or the end, less the set-point's steady state: (episodes, n)."""
     crashed: Array
 
 
 def costs_under(module: Act, task: Task, keys: Array, steps: int) -> torch.Tensor:
-    """Each episode's cost."""
     if not callable(module):
         raise InputError("module must be a torch module, from a batch of observations to actions")
     like = torch.empty(0)
@@ -33,7 +32,7 @@ def costs_under(module: Act, task: Task, keys: Array, steps: int) -> torch.Tenso
 
 
 def unroll(act: Act, like: torch.Tensor, task: Task, keys: Array, steps: int) -> Unrolled:
-    """`act` gets observations with the type and the device of `like`."""
+    """Plays the episodes under `act`, whose observations get the type and device of `like`."""
     tape = TapedLoop(task, keys, steps)
     state = torch.from_numpy(tape.loop.state.copy().T)
     observation = torch.from_numpy(tape.loop.observe().T)
@@ -65,7 +64,7 @@ def unroll(act: Act, like: torch.Tensor, task: Task, keys: Array, steps: int) ->
 
 
 class _Step(torch.autograd.Function):
-    """The state passes through, which makes torch go back over the steps in order.
+    """One step of the loop. The state passes through, so torch goes back over steps in order.
 
     Tensors have the batch on their first axis, and the tape's arrays on their last.
     """
@@ -91,7 +90,7 @@ class _Step(torch.autograd.Function):
     def backward(
         ctx: Any, by_next_state: torch.Tensor, by_observation: torch.Tensor, by_cost: torch.Tensor
     ) -> tuple[None, None, torch.Tensor, torch.Tensor]:
-        """From the gradients by the results of `forward` to those by its arguments."""
+        """Turns the gradients by the results of `forward` into gradients by its arguments."""
         by_state, by_packets = ctx.tape.step_back(
             ctx.step, by_next_state.numpy().T, by_observation.numpy().T, by_cost.numpy()
         )

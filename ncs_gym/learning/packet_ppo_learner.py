@@ -42,7 +42,7 @@ class PacketPpoLearner:
         rollout_size = model.n_steps * model.n_envs
 
         def goes_on(_locals: object, _globals: object) -> bool:
-            """It stops at the first step after the round's last update."""
+            """Tells SB3 to stop at the first step after the round's last update."""
             on_step(model.num_timesteps)
             updates = (model.num_timesteps - self.steps - 1) // rollout_size
             return self.steps + updates * rollout_size < steps
@@ -67,7 +67,7 @@ class PacketPpoLearner:
 
 
 def as_actor(policy: PacketPolicy) -> Actor:
-    """For one of our own envs, whose actions need no change of units."""
+    """The policy as plain arrays, for our own envs, whose actions need no change of units."""
     first, *later = [module for module in policy.network if isinstance(module, torch.nn.Linear)]
     identity = np.eye(policy.layout.packet_size)
     # The linear map's output is carried along behind the network's units.

@@ -63,7 +63,7 @@ class PpoSacLearner:
         self.set_logger(Logger(folder=None, output_formats=[]))
 
     def _over_the_whole_run(self, schedule: Callable[[float], float]) -> Callable[[float], float]:
-        """SB3's own measure of progress would start anew with each call of learn()."""
+        # SB3's own measure of progress would start anew with each call of learn().
         return lambda _: schedule(max(1 - self.steps / self._budget, 0))
 
     def set_logger(self, logger: Logger) -> None:
@@ -120,7 +120,7 @@ class PpoSacLearner:
         return space.low, space.high
 
     def _check_export(self, exported: Actor) -> None:
-        """Compare it with the model, on observations of 0.1 to 10 times the usual spread."""
+        """Refuse an export that acts unlike the model, at 0.1 to 10 times the usual spread."""
         statistics = self._env.obs_rms
         assert isinstance(statistics, RunningMeanStd)
         noise = np.random.default_rng(0).normal(size=(_EXPORT_PROBES, len(statistics.mean)))

@@ -34,7 +34,7 @@ class Recipe:
     """An algorithm with its settings, for `train`. `ncs_gym.RECIPES` has the built-in ones by name.
 
     Attributes:
-        name: Of letters, digits and dashes, as it also names a folder.
+        name: The recipe's name, in letters, digits and dashes, as it also names a folder.
         algorithm: "PPO", "SAC", "ARS", "APG" or "PacketPPO".
         steps: How many env steps it trains for, unless `train` is told otherwise.
         envs: How many envs run side by side.
@@ -68,7 +68,7 @@ class Recipe:
         check_names("wrapper", self.wrappers, WRAPPERS)
 
     def describe(self) -> dict[str, Any]:
-        """As it is stored. A schedule counts by its values, which outlive the process."""
+        """The recipe as it is stored. A schedule becomes its values, which outlive the process."""
         fields = dataclasses.asdict(self)
         remaining = [1 - step / _SCHEDULE_INTERVALS for step in range(_SCHEDULE_INTERVALS + 1)]
         for name, value in self.parameters.items():
@@ -89,7 +89,7 @@ class Recipe:
 
     @property
     def labels(self) -> list[str]:
-        """What a reader of its score must know."""
+        """What a reader of this recipe's score must know."""
         labels = []
         if "time_aware" in self.wrappers:
             labels.append("sees the time")

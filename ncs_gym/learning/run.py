@@ -57,7 +57,7 @@ class RunSpec:
         return storage.plain(self.scenario.describe() | fields)
 
     def check_same(self, earlier: Training, path: Path) -> None:
-        """Refuse to differ from the `earlier` run, which is stored at `path`."""
+        """Refuse this plan if it differs from the `earlier` run, which is stored at `path`."""
         check_same_env(self.scenario, earlier, path)
         description = self.describe()
         for key in ("recipe", "seed", "budget"):

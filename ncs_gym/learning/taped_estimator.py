@@ -1,4 +1,4 @@
-"""The estimator in front of a torch module, with gradients. They take its gains as given."""
+"""The estimator in front of a torch module, with gradients that treat its gains as constants."""
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from ncs_gym.theory.kalman import Belief
 
 
 class BehindEstimator:
-    """Acts for one batch of episodes.
+    """A policy that acts on the estimated state, for one batch of episodes.
 
     It repeats in torch how the estimate follows from the measurements and the inputs. The
     estimator itself runs alongside, and supplies the gains.

@@ -49,7 +49,7 @@ class Learner(Protocol):
         """Go on with fresh episodes. The result depends only on `checkpoint()` and the seeds."""
 
     def set_logger(self, logger: Logger) -> None:
-        """For the algorithm's own figures."""
+        """Send the algorithm's own figures to this logger."""
 
     def actor(self) -> Actor:
         """The deterministic policy as it stands."""
@@ -76,7 +76,7 @@ def run_training(
     progress: Progress = no_progress,
     tensorboard: FilePath | None = None,
 ) -> TrainedPolicy:
-    """Without a `folder`, nothing is saved."""
+    """Train by the plan, and return the best policy. Without a `folder`, nothing is saved."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(one_thread())
         learner = _make_learner(plan)

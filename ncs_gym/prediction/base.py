@@ -28,14 +28,14 @@ from ncs_gym.policies.protocol import Policy
 
 
 class ControllerState(NamedTuple):
-    """The `state` of `predict`."""
+    """The `state` that `AroundFeedback.predict` takes and returns."""
 
     coming: Array
-    """The inputs that it expects at the coming steps, from the packets that it has sent."""
+    """The inputs that the controller expects at the coming steps, from the packets it has sent."""
     feedback: Any
     """The feedback's own state."""
     past: Array
-    """The inputs that it expected at the last steps, newest first."""
+    """The inputs that the controller expected at the last steps, newest first."""
     default: Array
     """Each episode's default action."""
     history: Any = None
@@ -100,7 +100,7 @@ class AroundFeedback(ABC):
     def _restarted(
         self, state: ControllerState, starts: Array, observations: Nested
     ) -> ControllerState:
-        """A copy, in which the episodes that start expect nothing but their default action."""
+        """A copy of the state, in which starting episodes expect only their default action."""
         coming = state.coming.astype(float)
         past = state.past.astype(float)
         defaults = state.default.copy()
@@ -112,7 +112,7 @@ class AroundFeedback(ABC):
     def _ask_feedback(
         self, observations: Nested, feedback_state: Any, starts: Array
     ) -> tuple[Array, Any]:
-        """Its chunks (batch, H, …) within the action's bounds, with H = 1 for single actions."""
+        """The feedback's clipped chunks (batch, H, …) and its state. H is 1 for single actions."""
         remote = self._remote
         copies = each_array(np.array, observations)  # the feedback may change them in place
         actions, feedback_state = self._feedback.predict(
@@ -125,7 +125,7 @@ class AroundFeedback(ABC):
         return chunks, feedback_state
 
     def _checked_rows(self, actions: Array, batch: int) -> Array:
-        """One of the env's actions a row: the chunks of the batch, one after the other."""
+        """The feedback's actions, one a row. The batch's chunks come one after the other."""
         remote = self._remote
         shape = remote.default.shape
         count = batch
@@ -147,7 +147,7 @@ def _copy_as_batch(part: Nested) -> Array:
 
 
 def filled(chunks: Array, length: int) -> Array:
-    """Cut to this length, or filled up with their last action."""
+    """The chunks, cut to this length or filled up with their last action."""
     return chunks.take(np.arange(length), axis=1, mode="clip")
 
 

@@ -37,7 +37,7 @@ def around_feedback(
 def for_networked_env(
     name: str, remote: RemoteActions, feedback: Policy | None, options: Settings
 ) -> AroundFeedback:
-    """`feedback` is the option of that name, made into a policy."""
+    """The named controller behind `networked`. `feedback` is that option, made into a policy."""
     if name not in WITH_FEEDBACK:
         raise InputError(
             f"{name} needs a linear plant. In networked, use {', '.join(WITH_FEEDBACK)}"

@@ -1,4 +1,4 @@
-"""For a model that predicts from the last few observations, as the env hides part of its state.
+"""Supports models that predict from the last few observations, where the env hides some state.
 
 Such a model is one of the env inside Gymnasium's `FrameStackObservation`. It takes and gives
 *stacks* of shape (frames, size), with the newest last.
@@ -16,7 +16,7 @@ from ncs_gym.prediction.models.neural import NeuralModel
 
 
 def frames_for(model: object, observation_space: Space) -> int | None:
-    """None for a model of single observations."""
+    """How many frames the model's stacks have, or None for a model of single observations."""
     shape = model.observation_shape if isinstance(model, NeuralModel) else None
     if shape is None or len(shape) != 2 or shape[1:] != observation_space.shape:
         return None
@@ -26,7 +26,7 @@ def frames_for(model: object, observation_space: Space) -> int | None:
 class History(NamedTuple):
     stacks: Array
     ages: Array
-    """Of their newest frames, when the next packet is due."""
+    """How old each stack's newest frame is when the next packet is due."""
 
     @classmethod
     def starting_with(cls, observations: Array, frames: int) -> "History":
@@ -34,7 +34,7 @@ class History(NamedTuple):
         return cls(stacks, np.zeros(len(stacks), int))
 
     def stacks_up_to(self, observations: Array, ages: Array, starts: Array) -> Array:
-        """Frames that the controller never saw are interpolated."""
+        """The stacks that end in these observations. Frames never seen are interpolated."""
         frames = self.stacks.shape[1]
         new = observations[:, None]
         gaps = (self.ages - ages)[:, None, None]

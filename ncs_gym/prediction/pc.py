@@ -35,7 +35,7 @@ class PredictingPc(Predicting):
 
     @property
     def needed_length(self) -> int:
-        """The shortest packet that carries every action that it fixes."""
+        """The length of the shortest packet that carries every fixed action."""
         return self.tau_max + self._remote.send_every
 
     def _plan_from_present(

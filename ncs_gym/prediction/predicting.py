@@ -20,7 +20,7 @@ from ncs_gym.prediction.history import History, OnNewestFrame, frames_for
 from ncs_gym.shortcuts import all_finite
 
 Model: TypeAlias = Callable[[Nested, Array], Nested]
-"""From batches of observations and actions to the next observations."""
+"""A function from batches of observations and actions to the next observations."""
 
 _MEMORY_CHECKS = (3, 70, 2000)  # after so many calls of the feedback
 
@@ -122,7 +122,7 @@ class Predicting(AroundFeedback):
         return predicted_by(self._model, observations, actions)
 
     def _extended_past(self, past: Array, inputs: list[Array]) -> Array:
-        """`past` at the next packet, once these inputs (oldest first) have acted."""
+        """The state's `past` at the next packet, once these inputs (oldest first) have acted."""
         if not self._past_steps:
             return past
         newest_first = np.stack(inputs[::-1], axis=1)
@@ -150,7 +150,7 @@ def predicted_by(model: Model, observations: Nested, actions: Array) -> Nested:
 
 
 def _checked_prediction(before: Array, predicted: Nested) -> Array:
-    """In the env's own precision, as an ONNX or torch agent takes no other."""
+    """The prediction in the env's own precision, as an ONNX or torch agent takes no other."""
     after = np.asarray(predicted)
     if after.shape != before.shape:
         raise InputError(
@@ -165,7 +165,7 @@ def _checked_prediction(before: Array, predicted: Nested) -> Array:
 
 
 def _replaced(rows: Array, whole: Array, values: Array) -> Array:
-    """Whole numbers stay whole, unless the model gives fractions."""
+    """A copy of `whole` with `values` in these rows. It keeps integers, unless given fractions."""
     replaced = whole.astype(np.result_type(whole, values))
     replaced[rows] = values
     return replaced

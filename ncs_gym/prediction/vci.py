@@ -57,7 +57,7 @@ class PredictingVci(Predicting):
         return packets, next_state
 
     def _expected_input(self, state: ControllerState, actions: list[Array]) -> Array:
-        """At the step of the last of these actions, which are the new packet's so far."""
+        """The input expected at the step of the last of `actions`, the new packet so far."""
         length, reach, holds = self._remote.packets
         step = len(actions) - 1
         if step >= length and not holds:
@@ -70,7 +70,7 @@ class PredictingVci(Predicting):
         return entry + late * (state.coming[:, step] - entry)
 
     def _coming_inputs(self, packets: Array, state: ControllerState) -> Array:
-        """`coming` when the next packet is due, now that these packets are under way too."""
+        """The state's `coming` when the next packet is due, with these packets under way too."""
         remote = self._remote
         steps = np.arange(remote.packets.reach)
         entries = packets[:, remote.packets.entry(steps)]
@@ -86,7 +86,7 @@ class PredictingVci(Predicting):
 
 
 def _chances_of_being_late(name: str, remote: RemoteActions) -> Array:
-    """For each step ahead: that the new packet has not arrived, given that no later one has."""
+    """For each step ahead, the chance that the new packet has not arrived, if no later one has."""
     reach = remote.packets.reach
     if name == "ol":
         return np.zeros(reach)

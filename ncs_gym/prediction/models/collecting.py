@@ -46,7 +46,7 @@ class Behaviour(NamedTuple):
 
 
 def alone(explorer: ExploringEnv, agent: Policy | None, env: gym.Env[Any, Any]) -> Behaviour:
-    """The agent, or random actions, with no delay and much noise. `env` steps the `explorer`."""
+    """The agent or random actions, with no delay and much noise. `env` steps the `explorer`."""
     if agent is None:
         random = FunctionPolicy(lambda _: explorer.random_action())
         agent = random.in_spaces(axes_of(explorer.observation_space), double=False)
@@ -61,7 +61,7 @@ def predicting(
     model: NeuralModel,
     names: tuple[str, ...] = ("vci", "pc"),
 ) -> list[Behaviour]:
-    """Those of the named controllers that suit the agent."""
+    """A behaviour for each of the named controllers that suits the agent."""
     env = _behind_link(explorer, link)
     behaviours = []
     for name in names:
@@ -97,7 +97,7 @@ def collect(
     steps: int,
     after_episode: Callable[[int], None],
 ) -> None:
-    """Play so many steps, with the behaviours in turn. `after_episode` is told each one's."""
+    """Play so many steps, with the behaviours in turn. `after_episode` gets an episode's length."""
     longest = min(LONGEST_TRAJECTORY, steps // HOLD_OUT_EVERY)
     turns = itertools.cycle(behaviours)
     while steps > 0:

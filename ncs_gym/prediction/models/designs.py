@@ -17,8 +17,8 @@ class Design(NamedTuple):
 
 
 WIDE = Design(width=256, layers=3, unrolled_steps=3, batch=192, learning_rate=8e-3, margin=None)
-"""For a fit with a number of steps, whose results are released."""
+"""The design for a fit with a given number of steps, whose results are released."""
 DEEP = Design(width=192, layers=5, unrolled_steps=1, batch=512, learning_rate=1e-2, margin=0.5)
-"""For "auto". In the same time, it makes a quarter less error on a fast HalfCheetah."""
+"""The design for "auto". In equal time it errs a quarter less than `WIDE` on a fast HalfCheetah."""
 ON_STACKS = DEEP._replace(whitens=True)
-"""Successive frames are nearly equal, and what matters is their small differences."""
+"""The design for stacks. Their frames are nearly equal, and the small differences matter."""

@@ -27,13 +27,13 @@ class ExploringEnv(gym.Wrapper[Any, Any, Any, Any]):
         super().__init__(env)
         self.generator = generator
         self.noise = 0.0
-        """As a share of half the action's range or, for Discrete actions, a probability."""
+        """The noise's size: a share of half the action's range, or a probability if Discrete."""
         self.max_steps: int | None = None
         self.reward_floor = -np.inf
         """An episode is cut once its mean reward over the last `WINDOW` steps is below this."""
         self.trajectories: list[Trajectory] = []
         self.rewards: list[float] = []
-        """Of the present episode."""
+        """The rewards of the present episode."""
 
         self._shapes, boxes = _shapes_and_boxes(env.observation_space)
         self.low = np.concatenate([box.low.ravel() for box in boxes])

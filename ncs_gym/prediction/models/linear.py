@@ -44,7 +44,7 @@ class LinearModel:
         errors: For each entry of the observation, the error of a one-step prediction over the size
             of the true change, on rollouts that the model was not fitted to. 0 is perfect, and 1 is
             no better than predicting no change.
-        errors_ahead: The same after 10 steps, or after a rollout's last.
+        errors_ahead: As `errors`, but for a prediction over 10 steps, or to a rollout's end.
 
     Examples:
         >>> ncs_gym.fit_model(gym.make("CartPole-v1")).error < 0.2
@@ -84,7 +84,7 @@ class LinearModel:
 def fit_linear(
     env: gym.Env[Any, Any], agent: Policy | None, *, steps: int, seed: int, exploration: float
 ) -> LinearModel:
-    """Warns if the model is poor."""
+    """Fits a model to new episodes of the env, and warns if it is poor."""
     space = env.observation_space
     if not is_flat(space):
         raise InputError(
@@ -113,7 +113,7 @@ def fit_linear(
 
 
 def _least_squares(trajectories: list[Trajectory]) -> LinearModel:
-    """Without its errors. The inputs are standardised, so that units do not decide the rank."""
+    """The model, its errors still 0. Inputs are standardised, so units do not decide the rank."""
     inputs, changes = inputs_and_changes(trajectories)
     centre = inputs.mean(axis=0)
     scales = column_scales(inputs)
@@ -162,7 +162,7 @@ def _collect(
 def _explored(
     chosen: Nested, space: Space, exploration: float, generator: np.random.Generator
 ) -> Nested:
-    """Without some chance in it, an action's effect could not be told from the state's."""
+    """Mixes chance into the action. Otherwise its effect could not be told from the state's."""
     bounds = action_bounds(space)
     assert bounds is not None
     chosen = checked_actions(chosen, 1, *bounds)[0].clip(*bounds)

@@ -40,7 +40,7 @@ def load_model(path: FilePath) -> LinearModel | NeuralModel:
 
 
 def _try_a_step(model: LinearModel | NeuralModel) -> None:
-    """Fails if the arrays do not fit each other."""
+    """Raises if the model's arrays do not fit each other."""
     if model.errors.ndim != 1 or model.errors_ahead.shape != model.errors.shape:
         raise ValueError("its errors do not fit each other")
     observations = np.zeros((2, len(model.errors)))

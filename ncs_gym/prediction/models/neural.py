@@ -20,7 +20,7 @@ WIDEST_INPUT = 10.0  # standard deviations: further out, the network knows nothi
 _POOR_ERROR = 0.4
 
 Shapes: TypeAlias = Sequence[int] | Mapping[str, Sequence[int]]
-"""That of a `Box` observation, or of each part of a `Dict`."""
+"""The shape of a `Box` observation, or of each part of a `Dict`."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,7 +35,7 @@ class NeuralModel:
         errors: For each entry of the observation, the error of a one-step prediction over the size
             of the true change, on rollouts that the model was not fitted to. 0 is perfect, and 1 is
             no better than predicting no change.
-        errors_ahead: The same after 10 steps, or after a rollout's last.
+        errors_ahead: As `errors`, but for a prediction over 10 steps, or to a rollout's end.
 
     Examples:
         >>> model = ncs_gym.fit_model(gym.make("Pendulum-v1"), kind="neural", steps=1000)
@@ -45,12 +45,12 @@ class NeuralModel:
 
     env: str
     parts: str
-    """For a `Dict` observation, as JSON: each key with its shape. Otherwise the shape alone."""
+    """The observation's shape as JSON or, for a `Dict`, each key with its shape."""
     choices: Array
     """The `Discrete` actions, which enter one-hot. Empty for `Box` actions."""
     low: Array
     high: Array
-    """Of the flat observation. Predictions stay within them."""
+    """`low` and `high` bound the flat observation, and predictions stay within them."""
     mean: Array
     scale: Array
     change_scale: Array
@@ -74,7 +74,7 @@ class NeuralModel:
 
     @property
     def observation_shape(self) -> tuple[int, ...] | None:
-        """Of one observation that it takes. None for a `Dict`."""
+        """The shape of one observation that the model takes, or None for a `Dict`."""
         return None if isinstance(self._shapes, Mapping) else tuple(self._shapes)
 
     def __call__(self, observations: Nested, actions: Array) -> Nested:
@@ -97,7 +97,7 @@ class NeuralModel:
         }
 
     def step(self, flat: Array, actions: Array) -> Array:
-        """On flat observations and encoded actions."""
+        """The next flat observations, from flat observations and encoded actions."""
         inputs = np.concatenate([flat, actions], axis=-1, dtype=np.float32)
         inputs = _clip((inputs - self.mean) / self.scale, -WIDEST_INPUT, WIDEST_INPUT)
         layers = zip([self.first_weights, *self.hidden_weights], self.biases, strict=True)
@@ -127,12 +127,12 @@ class NeuralModel:
 
 
 def _clip(values: Array, low: Array | float, high: Array | float) -> Array:
-    """`np.clip`, whose checks cost more than its work on arrays this small."""
+    """`np.clip` without its checks, which cost more than its work on arrays this small."""
     return np.minimum(np.maximum(values, low), high)
 
 
 def flatten(observations: Nested, shapes: Shapes) -> Array:
-    """One row for each observation."""
+    """The observations, each as one flat row."""
     if isinstance(shapes, Mapping):
         parts = [flatten(observations[key], shape) for key, shape in shapes.items()]
         return np.concatenate(parts, axis=-1)

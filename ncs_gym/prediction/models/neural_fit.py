@@ -53,7 +53,7 @@ def fit_neural(
     seed: int,
     progress: Progress,
 ) -> NeuralModel:
-    """Warns if the model is poor.
+    """Fits a model to new episodes of the env, and warns if it is poor.
 
     `link` holds keywords of `networked`, of which the networks, `dt` and `default_input` count.
     """
@@ -89,7 +89,7 @@ def _fit_to_steps(fit: Fit, steps: Steps) -> NeuralModel:
 
 
 def _fit_until_enough(fit: Fit) -> NeuralModel:
-    """Until `pc` keeps nearly all of the ceiling, or more data stop helping."""
+    """Adds rounds until `pc` keeps nearly all of the ceiling, or more data stop helping."""
     totals = np.cumsum([steps for steps, _ in _AUTO_ROUNDS])
     rounds = list(_AUTO_ROUNDS[: max(1, (totals <= fit.max_steps).sum())])
     fit.expect(rounds)
@@ -127,7 +127,7 @@ def _overall_error(model: NeuralModel) -> float:
 
 
 def _needs_history(env: gym.Env[Any, Any], agent: Policy, link: Settings, seed: int) -> bool:
-    """An agent with memory may need it. Two short fits tell whether the model does too."""
+    """Whether the model needs stacks, as it may if the agent has memory. Two short fits tell."""
     if len(env.observation_space.shape or ()) != 1:
         return False
     observation, _ = env.reset(seed=seed)
@@ -139,6 +139,7 @@ def _needs_history(env: gym.Env[Any, Any], agent: Policy, link: Settings, seed: 
         return False
     on_stacks = _fit_on_stacks(env, agent, link, seed, no_progress)
     errors_of_newest = _fit_to_steps(on_stacks, _PROBING_STEPS).errors[-len(plain.errors) :]
+    # Stacks are used only if they more than halve the error.
     return mean_error(errors_of_newest) < mean_error(plain.errors) / 2
 
 

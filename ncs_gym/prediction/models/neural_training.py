@@ -17,7 +17,7 @@ _SMOOTH_BELOW = 0.02  # of a usual change
 
 
 class Trainer:
-    """The loss is a smooth absolute error, so impacts do not dominate.
+    """Minimises a smooth absolute error, so that impacts do not dominate.
 
     The first trajectories fix the scales of the inputs and the changes.
     """
@@ -55,7 +55,7 @@ class Trainer:
     def train(
         self, trajectories: Sequence[Trajectory], updates: int, after_update: Callable[[], None]
     ) -> None:
-        """The learning rate falls to 0 over these updates."""
+        """Take so many updates, over which the learning rate falls to 0."""
         # One row for each observation, with the action that follows it and the steps that do.
         observations = _tensor(np.vstack([one.observations for one in trajectories]))
         padded = [np.pad(one.actions, ((0, 1), (0, 0))) for one in trajectories]

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from ncs_gym.prediction.models.neural_training import Trainer
 
 MAX_NUMBERS = 100_000_000  # steps × the size of an observation
-_STEPS_AN_UPDATE = 12  # which take about as long, for the progress bar
+_STEPS_AN_UPDATE = 12  # for the progress bar: the env steps that take as long as an update
 
 
 class Fit:
@@ -58,7 +58,7 @@ class Fit:
         self._work_done = 0
 
     def expect(self, rounds: list[tuple[int, int]]) -> None:
-        """So many steps and updates make up the whole of the progress bar."""
+        """Size the progress bar for these rounds, each a pair of env steps and updates."""
         self._work = sum(steps + _STEPS_AN_UPDATE * updates for steps, updates in rounds)
 
     def _add_work(self, steps: int) -> None:
@@ -69,7 +69,7 @@ class Fit:
         self._add_work(self._work)
 
     def gather(self, steps: int, model: NeuralModel | None, links: list[Settings]) -> None:
-        """Under the predicting controllers or, until they can run, the agent alone."""
+        """Collect data under the predicting controllers or, until they can run, the agent alone."""
         explorer = self.explorer
         behaviours = []
         if self.agent is not None and model is not None:
@@ -91,7 +91,7 @@ class Fit:
         return self.judged(NeuralModel(**fields, errors=np.empty(0), errors_ahead=np.empty(0)))
 
     def judged(self, model: NeuralModel) -> NeuralModel:
-        """With its errors on the trajectories that are held out by now."""
+        """The model with its errors on the trajectories that are held out by now."""
         held_out = self.explorer.trajectories[::HOLD_OUT_EVERY]
         return dataclasses.replace(
             model,

@@ -18,7 +18,7 @@ _Step = Callable[[Nested, Array], Nested]
 class Trajectory(NamedTuple):
     observations: Nested
     actions: Array
-    """Between the observations, so one fewer. For a fit, both have a flat row for each step."""
+    """One action fewer than observations. For a fit, both have a flat row for each step."""
 
 
 def inputs_and_changes(trajectories: Sequence[Trajectory]) -> tuple[Array, Array]:
@@ -77,7 +77,7 @@ def _flat_differences(batch: Nested, other: Nested) -> Array:
 
 
 def mean_error(errors: Array) -> float:
-    """Of a fitted model, which has 0 for an entry that never changes.
+    """The mean of a fitted model's errors, without the zeros of entries that never change.
 
     Impacts spoil a few entries even of a useful model, so the largest would mislead.
     """

@@ -26,22 +26,22 @@ _NEARLY_ALL = 0.96
 @dataclass(frozen=True)
 class Trial:
     explorer: ExploringEnv
-    """Its own, so that the model does not learn from the episodes that it is tried on."""
+    """An explorer apart from the fit's, so the model does not learn from the trial's episodes."""
     agent: Policy
     link: Settings
-    """With a constant delay, at which an exact model would reach the ceiling."""
+    """Keywords of `networked` with a constant delay, where an exact model reaches the ceiling."""
     ceilings: dict[int, float]
     """For each seed, the return of the agent without delay, after the link's late start."""
     lead: float
-    """Of their mean over that of random actions."""
+    """How far the mean of the `ceilings` lies above the return of random actions."""
     reward_floor: float
-    """Clearly below what the agent earns in its worst `WINDOW` steps."""
+    """A mean reward clearly below what the agent earns in its worst `WINDOW` steps."""
 
     @classmethod
     def of(
         cls, fitted_on: ExploringEnv, agent: Policy, link: Settings, delay: int
     ) -> "Trial | None":
-        """At that delay or, if its start alone ruins the agent, a shorter one.
+        """A trial at that delay or, if the late start alone ruins the agent, at a shorter one.
 
         None if there is no such delay, or the agent is not clearly better than random actions.
         """
@@ -58,6 +58,7 @@ class Trial:
             returns = np.array([rewards.sum() for rewards in episodes])
             lead, interval = mean_interval(returns - random_return)
             is_clear = interval is not None and interval[0] > 0
+            # The late start must leave at least half of the agent's lead over random actions.
             if is_clear and lead >= (undelayed_return - random_return) / 2:
                 ceilings = dict(zip(seeds, returns.tolist(), strict=True))
                 return cls(explorer, agent, constant, ceilings, lead, _reward_floor(episodes))
