@@ -71,7 +71,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """These are imported when they are first used, as they bring in matplotlib and torch."""
+    """Imports `plots` and `sb3` when they are first used, as they bring in matplotlib and torch."""
     if name not in ("plots", "sb3"):
         raise AttributeError(f"module 'ncs_gym' has no attribute {name!r}")
     if name == "plots":

@@ -1,4 +1,4 @@
-"""The package's main calls: each checks its arguments, and hands over to the folder that works."""
+"""Most of the public calls: each checks its arguments, and hands the work to a folder."""
 
 import dataclasses
 import functools
@@ -107,7 +107,7 @@ def evaluate(
         batch_size: How many episodes run side by side. If `env` is a function, it is called up to
             so many times, 32 by default.
         vecnormalize: For a saved Stable-Baselines3 model, as in `make_policy`.
-        frame_stack: Likewise.
+        frame_stack: For such a model, how many frames its `VecFrameStack` had.
         progress: Called as progress(done, total) while the work goes on. Without it, a long run in
             wrappers shows a bar.
 
@@ -253,7 +253,7 @@ def show(
         options: Options for the reference controllers, as in `make_policy`. Each gets those that it
             takes.
         vecnormalize: For a saved Stable-Baselines3 model, as in `make_policy`.
-        frame_stack: Likewise.
+        frame_stack: For such a model, how many frames its `VecFrameStack` had.
 
     Raises:
         InputError: If the file's ending is unknown, or an animation would be too long.
@@ -289,7 +289,7 @@ def show(
 def _without_network(
     agents: Mapping[str, object], realisation: Realisation, options: Settings
 ) -> dict[str, Episode]:
-    """With set-points, each agent's step response. Named controllers are designed for that."""
+    """With set-points, each agent's response on ideal links. Named controllers are redesigned."""
     task = realisation.scenario.task
     if task.tracking is None:
         return {}
@@ -312,7 +312,7 @@ def make_sb3_env(
         env: The id of one of ncs-gym's envs or, to add wrappers, a vector env that was made with
             `autoreset_mode="SameStep"`.
         n_envs: With an id, how many envs.
-        seed: Of the first reset.
+        seed: The seed of the first reset.
         **settings: With an id, the env's keywords.
 
     Returns:
@@ -357,7 +357,7 @@ def train(
         recipe: A name in `ncs_gym.RECIPES`, such as "apg", or your own `Recipe`.
         out: A folder, which holds the best policy so far at every moment.
         env: The id of one of ncs-gym's envs, or an env made from it.
-        seed: Of the training run.
+        seed: The seed of the training run.
         settings: Keywords of the env, such as {"network": "B"}.
         steps: How many env steps to train for. The default is the recipe's.
         resume: Whether to go on with an interrupted run in `out`.
@@ -448,10 +448,10 @@ def benchmark(
         seeds: How many training seeds, counted from 0.
         settings: Keywords of the env, such as {"network": "B"}.
         steps: How many env steps each run trains for. The default is its recipe's.
-        episodes: Of the final evaluation.
-        seed: Of the final evaluation.
+        episodes: How many episodes the final evaluation plays.
+        seed: Chooses the episodes of the final evaluation.
         cluster: "dask:ADDRESS" or "ray:ADDRESS", to run the jobs on a cluster that is up.
-        jobs: Otherwise, how many local processes. The default is one for each core.
+        jobs: Without a cluster, how many local processes. The default is one for each core.
         progress: Called as progress(done, total) while the work goes on.
 
     Returns:
@@ -488,7 +488,7 @@ def benchmark(
 
 
 def _draw_board(folder: ResultsFolder) -> None:
-    """Without the `plot` extra, the page goes without its figure."""
+    """Saves the leaderboard's figure. Without the `plot` extra, the page goes without one."""
     if importlib.util.find_spec("matplotlib") is None:
         folder.figure.unlink(missing_ok=True)
         return
@@ -534,7 +534,7 @@ def fit_model(
         network: For a neural model, the network that it will be used on. Most of its data come from
             the predicting controllers over that network.
         vecnormalize: For a saved Stable-Baselines3 model, as in `make_policy`.
-        frame_stack: Likewise.
+        frame_stack: For such a model, how many frames its `VecFrameStack` had.
         progress: Called as progress(done, total) while the work goes on.
 
     Returns:

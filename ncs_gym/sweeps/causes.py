@@ -57,10 +57,10 @@ def _error(row: SweepResult) -> str:
 
 
 def _best_of_each_network(rows: Sequence[SweepResult]) -> list[SweepResult]:
-    """Among those that can be judged. The agent alone counts if it is enough, or the only one."""
+    """Each network's best row. The agent alone counts only if it is enough, or the only one."""
     by_network: dict[str, list[SweepResult]] = {}
     for row in rows:
-        if row.kept is not None and row.ceiling is not None:
+        if row.kept is not None and row.ceiling is not None:  # so it can be judged
             by_network.setdefault(row.network, []).append(row)
     return [max(candidates, key=_merit) for candidates in by_network.values()]
 

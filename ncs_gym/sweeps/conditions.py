@@ -38,11 +38,10 @@ class Condition:
     way: str
     """The name of a way to play chunks, or empty."""
     keywords: dict[str, Any]
-    """Of `networked`."""
+    """The keywords of `networked`."""
     remote: RemoteActions
-    """What those keywords give, with the longest packets unless they name a length."""
+    """The link that `keywords` give, with the longest packets unless they name a length."""
     chunk_length: int
-    """How many actions the agent gives at once."""
 
     @classmethod
     def of(
@@ -107,7 +106,7 @@ def conditions_for(
     chunk_length: int,
     both_ways: bool,
 ) -> list[Condition]:
-    """First the one without a network, then each network in each way. A warning comes only once."""
+    """The undelayed condition, then one for each network and way. Each warning comes once."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         delayed = [
@@ -141,12 +140,12 @@ def as_network_list(networks: Any) -> Sequence[NetworkLike | FilePath]:
 
 
 def check_link_keywords(keywords: Settings) -> None:
-    """The network is what a sweep varies, so it is not among them."""
+    """Refuses all but keywords of `networked`, and also `network`, which the sweep varies."""
     check_names("keyword of networked", keywords, sorted(set(KEYWORDS) - {"network"}))
 
 
 def as_ways(ways: Mapping[str, Settings] | None) -> dict[str, dict[str, Any]]:
-    """Without any, there is one way that has no name and changes nothing."""
+    """The checked ways or, without any, one way that has no name and changes nothing."""
     if not ways:
         return {"": {}}
     if not isinstance(ways, Mapping) or not all(isinstance(way, Mapping) for way in ways.values()):

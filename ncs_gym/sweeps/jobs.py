@@ -1,4 +1,4 @@
-"""The scores of a sweep, each with all that a worker needs for it; and the way to run them."""
+"""A sweep's jobs, each with all that a worker needs for one score; and the way to run them."""
 
 import contextlib
 import warnings
@@ -37,7 +37,7 @@ class Job:
     episodes: int
     seed: int
     wrapper: Callable[[gym.Env[Any, Any]], gym.Env[Any, Any]] | None = None
-    """Goes between the env and the network."""
+    """A wrapper to go between the env and the network."""
 
     def env(self) -> Networked | Callable[[], Networked]:
         inner_env = self.inner_env
@@ -75,7 +75,7 @@ def run_job(job: Job, progress: Progress = no_progress) -> Report:
 def workers_for(
     cluster: str | None, jobs: int | None, env: InnerEnv, to_be_sent: object
 ) -> Workers | None:
-    """None for this process, which is the default: workers need a copy of the agent."""
+    """The workers or, by default, None for this process, as workers need a copy of the agent."""
     if cluster is None and jobs in (None, 1):
         return None
     if isinstance(env, gym.Env):
@@ -98,7 +98,7 @@ def workers_for(
 def run_jobs(
     jobs: list[Job], workers: Workers | None, progress: Progress
 ) -> Generator[tuple[Job, Report], None, None]:
-    """Each job with its report, as they are finished."""
+    """Runs the jobs, and yields each with its report as it finishes."""
     if workers is None:
         for index, job in enumerate(jobs):
             yield job, run_job(job, part_of(progress, index, len(jobs)))

@@ -34,7 +34,7 @@ class Agent:
     env: gym.Env[Any, Any]
     policy: Policy
     chunk_length: int
-    """How many actions it gives at once."""
+    """How many actions the agent gives at once."""
     notes: list[Note]
 
     @classmethod
@@ -62,16 +62,16 @@ class Agent:
 @dataclass
 class Lineup:
     controllers_by_way: dict[str, list[str]]
-    """Each list begins with `ALONE`."""
+    """The names of the controllers for each way, beginning with `ALONE`."""
     notes: list[Note]
-    """Why others are left out."""
+    """Why other controllers are left out."""
     model: Model | None = None
 
     @classmethod
     def of(
         cls, agent: Agent, conditions: Sequence[Condition], requested: Sequence[str] | None
     ) -> "Lineup":
-        """Those controllers that work in each way, as tried on its first condition."""
+        """The lineup of the controllers that work in each way, as tried on its first condition."""
         candidates = _usual_controllers(agent) if requested is None else requested
         if isinstance(candidates, str):
             candidates = [candidates]
@@ -109,12 +109,12 @@ class Lineup:
         seed: int,
         progress: Progress,
     ) -> None:
-        """Or, if none can be fitted, keep only the agent alone and say why."""
+        """Fit the model or, if none can be fitted, keep only the agent alone and say why."""
         if importlib.util.find_spec("torch") is None:
             self._keep_only_alone(wording.NO_TORCH())
             return
         predicting = list(filter(self.predicts_in, conditions))
-        if steps == "auto":  # it stops once this network is borne
+        if steps == "auto":  # the fit stops once this network is borne
             fitted_on = max(predicting, key=lambda condition: condition.horizon)
         else:
             fitted_on = min(
@@ -146,9 +146,9 @@ def _usual_controllers(agent: Agent) -> list[str]:
 
 
 def _try_one_packet(name: str, agent: Agent, condition: Condition) -> None:
-    """So that a mistake shows before the fit. The model here predicts that nothing changes."""
+    """Plans a packet with a model that predicts no change, so a mistake shows before the fit."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # the condition has given them
+        warnings.simplefilter("ignore", UserWarning)  # making the condition has already warned
         env = networked(agent.env, **condition.keywords_for(name))
     controller = make_policy(
         name, env, feedback=Checked(agent.policy), model=lambda observations, actions: observations
@@ -157,6 +157,5 @@ def _try_one_packet(name: str, agent: Agent, condition: Condition) -> None:
 
 
 def _first_observation(env: gym.Env[Any, Any]) -> Nested:
-    """As a batch of one."""
     observation, _ = env.reset(seed=0)
     return batch_of_one(observation)

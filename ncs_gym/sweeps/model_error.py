@@ -23,7 +23,7 @@ _MOST_NUMBERS = 2_000_000  # in one episode's observations, which may be images
 def model_errors(
     model: Model, env: gym.Env[Any, Any], undelayed: Job, horizons: Iterable[int]
 ) -> dict[int, float | None]:
-    """For each horizon, in steps. The episodes are the first of the job `undelayed`."""
+    """The model's error over each horizon, in steps, on the first episodes of `undelayed`."""
     recording = _Recording(env)
     episodes = min(undelayed.episodes, _EPISODES)
     run_job(dataclasses.replace(undelayed, inner_env=recording, episodes=episodes))

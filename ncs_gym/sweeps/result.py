@@ -17,7 +17,7 @@ _NAMING_COLUMNS = ("network", "way", "controller")
 
 
 def _episode_factor(row: SweepResult) -> float:
-    """How many times the episodes would shrink the interval until it leaves `ENOUGH` out."""
+    """The factor on the episodes that would shrink the row's interval until `ENOUGH` is outside."""
     kept = row.kept or 0.0
     if kept == ENOUGH:
         return math.inf
@@ -33,16 +33,16 @@ class Sweep(SavedReport):
     Attributes:
         env: The env's id.
         settings: The keywords that it was made with.
-        episodes: For each network and controller.
-        seed: Of the episodes.
+        episodes: How many were played for each network and controller.
+        seed: The seed that chose the episodes.
         both_ways: Whether observations were delayed too.
         dt: The env's step in seconds, if it is known.
         undelayed: The agent's score without a network.
         random_return: The mean return of random actions.
-        results: One for each network and controller.
+        results: A `SweepResult` for each network and controller.
         notes: Sentences on what the figures do and do not show.
-        trace_sha256: The checksum of each measured network, by its keyword.
-        versions: Of ncs-gym and the packages that it ran on.
+        trace_sha256: The checksum of each measured network, by its name in the table.
+        versions: The versions of ncs-gym and the packages that it ran on.
         model: The model that the controllers predicted with. It is not saved with the results.
 
     Examples:
@@ -115,7 +115,7 @@ class Sweep(SavedReport):
         return (row.success_rate or 0) >= ENOUGH * (self.undelayed.success_rate or 0)
 
     def _borne_networks(self, rows: list[SweepResult]) -> set[str]:
-        """A network counts as borne if any of its rows is surely enough."""
+        """The networks on which at least one of these rows surely keeps enough."""
         return {
             row.network
             for row in rows
@@ -123,7 +123,7 @@ class Sweep(SavedReport):
         }
 
     def _open_rows(self, rows: list[SweepResult]) -> list[SweepResult]:
-        """Those that may be enough, on networks that are not surely borne."""
+        """The rows that may keep enough, on networks that are not surely borne."""
         borne = self._borne_networks(rows)
         return [
             row

@@ -18,16 +18,16 @@ class SweepResult:
     """One row of a `Sweep`.
 
     Attributes:
-        network: Its name in the table.
-        controller: Its name. "repeat" is the agent alone.
+        network: The network's name in the table.
+        controller: The controller's name. "repeat" is the agent alone.
         way: The name of a way to play chunks, or empty.
-        delay: In steps, if it is constant.
+        delay: The delay in steps, if it is constant.
         sequence_length: The entries in a packet.
-        mean_return: Over the episodes.
-        std_error: Of that mean.
+        mean_return: The mean of the episodes' returns.
+        std_error: The standard error of that mean.
         interval: The 95% confidence interval of that mean.
         kept: 1 at the undelayed return, and 0 at that of random actions. None if the two are alike.
-        mean_length: Of an episode, in steps.
+        mean_length: The mean length of an episode, in steps.
         success_rate: The share of episodes whose last `info["is_success"]` or `info["success"]` is
             true, if there is one.
         packets_per_step: How often the agent was asked.
@@ -35,10 +35,11 @@ class SweepResult:
         mean_jump: How far the action moves where a new packet takes over.
         kept_interval: The 95% confidence interval of `kept`, from the paired episodes.
         model_error: What the model misses of the observation's change over this row's delay, as in
-            `fit_model`: 0 is perfect, and 1 no better than predicting no change. None without one.
+            `fit_model`: 0 is perfect, and 1 no better than predicting no change. None without a
+            model.
         ceiling: The share that is kept if the default action acts until the first packet would, and
             the agent then runs without delay.
-        ceiling_interval: Its 95% confidence interval.
+        ceiling_interval: The 95% confidence interval of `ceiling`.
 
     Examples:
         >>> idle = lambda observation: np.zeros(1)
@@ -68,7 +69,7 @@ class SweepResult:
 
 
 def kept_bounds(row: SweepResult) -> tuple[float, float]:
-    """A stored row of version 1 has only its estimate."""
+    """The interval of `kept` or, as a stored row of version 1 has none, its estimate twice."""
     kept = row.kept or 0.0
     return row.kept_interval or (kept, kept)
 
@@ -83,7 +84,7 @@ def _return_cell(row: SweepResult) -> str:
 
 
 def share_cell(value: float | None, interval: tuple[float, float] | None) -> str:
-    """Rounded down, so that a share which falls short of `ENOUGH` never reads as 90%."""
+    """The share in percent, rounded down so that one short of `ENOUGH` never reads as 90%."""
     if value is None:
         return "-"
     if interval is None:

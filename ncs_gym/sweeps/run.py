@@ -71,22 +71,22 @@ def sweep(
 
     Args:
         env: A Gymnasium id, an env without a network, or a function that makes one.
-        agent: Trained without a network. It may be anything that `make_policy` takes.
+        agent: A policy trained without a network, in any form that `make_policy` takes.
         networks: Each is a number of steps, a time such as "60ms", the path of a latency log, or
             any other form of `network`. The default is 1, 2, 3, 5, 8 and 12 steps.
-        episodes: For each network and controller.
+        episodes: How many to play for each network and controller.
         seed: Chooses the episodes, and fixes the model's fit.
         model: Predicts the env: from `fit_model`, its file, or your own function. The default is to
             fit a neural one, which needs torch.
-        controllers: Their names. The default is "repeat", which is the agent alone, then "vci"
-            ("ol" for Discrete actions) and "pc".
+        controllers: The names of those to run. The default is "repeat", which is the agent alone,
+            then "vci" ("ol" for Discrete actions) and "pc".
         both_ways: Whether observations are delayed too.
         settings: Keywords of the env or of `wrappers.networked`.
         ways: Ways to play action chunks: for each name, keywords of `wrappers.networked`.
         fit_steps: How many env steps the default model learns from. With "auto" the fit goes on
             until the agent bears the longest delay, or more data stop helping.
         vecnormalize: For a saved Stable-Baselines3 model, as in `make_policy`.
-        frame_stack: Likewise.
+        frame_stack: For such a model, how many frames its `VecFrameStack` had.
         jobs: How many local processes. The default is to run in this one. Workers need the env
             as an id or a function.
         cluster: "dask:ADDRESS" or "ray:ADDRESS", in place of local processes.

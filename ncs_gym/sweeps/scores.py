@@ -22,7 +22,7 @@ class Row(NamedTuple):
 
 
 class Scores:
-    """`job_for` makes a `Job` for the sweep's env and episodes, from its other fields."""
+    """A sweep's jobs and their reports. `job_for` is `Job` with env, episodes and seed set."""
 
     def __init__(
         self,
@@ -52,11 +52,10 @@ class Scores:
                 )
                 self.rows.append(Row(condition, job, ceiling_job))
         self.reports: dict[Job, Report] = {}
-        """Of the jobs that are finished."""
 
     @property
     def jobs(self) -> list[Job]:
-        """In an order that finishes one row after the other."""
+        """All jobs, in an order that finishes one row after the other."""
         jobs = [self.random_job, self.undelayed.job]
         for row in self.rows:
             jobs += [row.ceiling_job, row.job]
@@ -107,7 +106,7 @@ class Scores:
 
 
 def _random_job(job_for: Callable[..., Job], undelayed: Condition) -> Job:
-    """Random actions mark the bottom of the scale."""
+    """The job that plays random actions, whose return is the bottom of the scale."""
     any_action = undelayed.remote.default
     link = {"network": 0, "sequence_length": 1}
     options = {"feedback": lambda observation: any_action}
