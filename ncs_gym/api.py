@@ -43,11 +43,7 @@ from ncs_gym.controllers.mpc import NO_LAW
 from ncs_gym.envs.registry import DEFAULT_ENV, SUITE, check_env_id
 from ncs_gym.envs.seeds import MAX_SEED, episode_keys, first_episode_seed
 from ncs_gym.evaluation.episode import Episode, Realisation, as_env_seed, record_episode
-from ncs_gym.evaluation.harness import score
-from ncs_gym.evaluation.placing import SIDE_BY_SIDE, Venue, open_venue, place_policies, scenario_for
-from ncs_gym.evaluation.report import Report
-from ncs_gym.evaluation.returns import score_returns
-from ncs_gym.evaluation.rollouts import MAX_EPISODES
+from ncs_gym.evaluation.placing import Venue, open_venue, place_policies, scenario_for
 from ncs_gym.leaderboard.benchmark import MAX_SEEDS, Summary, run_benchmark
 from ncs_gym.leaderboard.board import Board
 from ncs_gym.leaderboard.results import ResultsFolder
@@ -72,92 +68,6 @@ if TYPE_CHECKING:
     from ncs_gym.sb3.vec_env import NativeVecEnv
 
 _TRAINING_MODULES = ("stable_baselines3", "sb3_contrib", "filelock")
-
-
-def evaluate(
-    policies: PoliciesLike,
-    env: EnvLike | None = None,
-    episodes: int = 1000,
-    seed: int = 0,
-    *,
-    settings: Settings | None = None,
-    options: Settings | None = None,
-    per_episode: bool = False,
-    batch_size: int | None = None,
-    vecnormalize: Statistics = None,
-    frame_stack: int | None = None,
-    progress: Progress | None = None,
-) -> Report:
-    """Score policies on the same starts, delays and noise, and compare them with VCI.
-
-    Args:
-        policies: One policy, a list, or a dict by name. A policy is anything that `make_policy`
-            takes: a controller's name, a function, a Stable-Baselines3 model, and so on.
-        env: An id, or the env that the agent was trained in, with any wrappers: single, vector or
-            in subprocesses. The agent runs inside the wrappers, and named controllers on the plain
-            env. Any env behind `wrappers.networked` will do too. A function that makes an env is
-            faster, as the agent then acts for many episodes at once. The default is a trained
-            folder's or a wrapped model's own env, or else `NetworkedPendulum-v0`.
-        episodes: How many each policy plays.
-        seed: Chooses the episodes. Episode i is that of `env.reset(seed=seed * 2**32 + i)`.
-        settings: Keywords of the env, such as {"network": "B"}.
-        options: Options for the reference controllers, as in `make_policy`. Each gets those that it
-            takes.
-        per_episode: Whether to keep each episode's cost in the report.
-        batch_size: How many episodes run side by side. If `env` is a function, it is called up to
-            so many times, 32 by default.
-        vecnormalize: For a saved Stable-Baselines3 model, as in `make_policy`.
-        frame_stack: For such a model, how many frames its `VecFrameStack` had.
-        progress: Called as progress(done, total) while the work goes on. Without it, a long run in
-            wrappers shows a bar.
-
-    Returns:
-        A report to print or save. `report[name]` holds one policy's figures. A cost is minus a
-        return, so lower is better.
-
-    Raises:
-        InputError: If a policy does not fit the env or gives NaN, or if a wrapper would keep the
-            policies from meeting the same episodes.
-
-    Examples:
-        >>> report = ncs_gym.evaluate(["vci", "ol"], episodes=200)
-        >>> round(report["ol"].ratio_to_vci, 2)
-        1.03
-    """
-    options = dict(options or {})
-    saved_wrappers = SavedWrappers(vecnormalize, frame_stack)
-    agents, options_to_use = saved_wrappers.around(name_policies(policies), options)
-    episodes = as_integer("episodes", episodes, 1, MAX_EPISODES)
-    if batch_size is not None:
-        batch_size = as_integer("batch_size", batch_size, 1, MAX_EPISODES)
-    side_by_side = min(episodes, batch_size or SIDE_BY_SIDE)
-    with open_venue(env, settings, agents.values(), side_by_side=side_by_side) as venue:
-        placement = place_policies(agents, venue, options_to_use)
-        if progress is None and not venue.envs:  # the plain task is quick, and needs no bar
-            progress = no_progress
-        with shown_unless_given(progress, "evaluate") as progress:
-            if venue.scenario is None:
-                report = score_returns(
-                    placement.in_env,
-                    venue.envs[0],
-                    episodes,
-                    seed,
-                    options=options,
-                    per_episode=per_episode,
-                    progress=progress,
-                )
-            else:
-                report = score(
-                    placement.policies,
-                    venue.scenario,
-                    episodes,
-                    seed,
-                    options=options,
-                    per_episode=per_episode,
-                    batch_size=batch_size,
-                    progress=progress,
-                )
-    return dataclasses.replace(report, notes=[*report.notes, *placement.notes])
 
 
 def analyze(

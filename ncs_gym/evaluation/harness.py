@@ -1,28 +1,119 @@
-"""Scores policies on the same episodes, against VCI and the floor."""
+"""`evaluate`: scores policies on the same episodes, against VCI and the floor."""
 
 import dataclasses
 from collections.abc import Mapping
 
 from ncs_gym import wording
+from ncs_gym.agents.names import PoliciesLike, name_policies
+from ncs_gym.agents.saved_models import SavedWrappers, Statistics
 from ncs_gym.agents.suitability import horizon_warning
-from ncs_gym.checks import InputError, Settings
+from ncs_gym.checks import InputError, Settings, as_integer
 from ncs_gym.controllers import CONTROLLERS, Controller, make_controller
 from ncs_gym.controllers.base import is_yardstick
 from ncs_gym.controllers.linear import sign_notes
 from ncs_gym.envs.seeds import first_episode_seed
 from ncs_gym.evaluation import caveats
 from ncs_gym.evaluation.evaluator import InEnv, memory_notes, play_all, probed
+from ncs_gym.evaluation.placing import SIDE_BY_SIDE, open_venue, place_policies
 from ncs_gym.evaluation.report import Report, Result, TrackingResult
-from ncs_gym.evaluation.rollouts import Outcome, blamed_on, run_paired
+from ncs_gym.evaluation.returns import score_returns
+from ncs_gym.evaluation.rollouts import MAX_EPISODES, Outcome, blamed_on, run_paired
 from ncs_gym.evaluation.step_response import StepFigures, method_note, signal_notes, step_figures
 from ncs_gym.loop.tally import Record, Tally
 from ncs_gym.networks.settings import rounding_notes
 from ncs_gym.notes import Note, about
 from ncs_gym.policies.protocol import Policy
-from ncs_gym.reports.progress import Progress, no_progress
+from ncs_gym.reports.progress import Progress, no_progress, shown_unless_given
 from ncs_gym.survival.thresholds import THRESHOLDS
+from ncs_gym.user_envs.resolve import EnvLike
 from ncs_gym.user_envs.scenario import Scenario
 from ncs_gym.user_envs.wrapper_list import wrapper_names
+
+
+def evaluate(
+    policies: PoliciesLike,
+    env: EnvLike | None = None,
+    episodes: int = 1000,
+    seed: int = 0,
+    *,
+    settings: Settings | None = None,
+    options: Settings | None = None,
+    per_episode: bool = False,
+    batch_size: int | None = None,
+    vecnormalize: Statistics = None,
+    frame_stack: int | None = None,
+    progress: Progress | None = None,
+) -> Report:
+    """Score policies on the same starts, delays and noise, and compare them with VCI.
+
+    Args:
+        policies: One policy, a list, or a dict by name. A policy is anything that `make_policy`
+            takes: a controller's name, a function, a Stable-Baselines3 model, and so on.
+        env: An id, or the env that the agent was trained in, with any wrappers: single, vector or
+            in subprocesses. The agent runs inside the wrappers, and named controllers on the plain
+            env. Any env behind `wrappers.networked` will do too. A function that makes an env is
+            faster, as the agent then acts for many episodes at once. The default is a trained
+            folder's or a wrapped model's own env, or else `NetworkedPendulum-v0`.
+        episodes: How many each policy plays.
+        seed: Chooses the episodes. Episode i is that of `env.reset(seed=seed * 2**32 + i)`.
+        settings: Keywords of the env, such as {"network": "B"}.
+        options: Options for the reference controllers, as in `make_policy`. Each gets those that it
+            takes.
+        per_episode: Whether to keep each episode's cost in the report.
+        batch_size: How many episodes run side by side. If `env` is a function, it is called up to
+            so many times, 32 by default.
+        vecnormalize: For a saved Stable-Baselines3 model, as in `make_policy`.
+        frame_stack: For such a model, how many frames its `VecFrameStack` had.
+        progress: Called as progress(done, total) while the work goes on. Without it, a long run in
+            wrappers shows a bar.
+
+    Returns:
+        A report to print or save. `report[name]` holds one policy's figures. A cost is minus a
+        return, so lower is better.
+
+    Raises:
+        InputError: If a policy does not fit the env or gives NaN, or if a wrapper would keep the
+            policies from meeting the same episodes.
+
+    Examples:
+        >>> report = ncs_gym.evaluate(["vci", "ol"], episodes=200)
+        >>> round(report["ol"].ratio_to_vci, 2)
+        1.03
+    """
+    options = dict(options or {})
+    saved_wrappers = SavedWrappers(vecnormalize, frame_stack)
+    agents, options_to_use = saved_wrappers.around(name_policies(policies), options)
+    episodes = as_integer("episodes", episodes, 1, MAX_EPISODES)
+    if batch_size is not None:
+        batch_size = as_integer("batch_size", batch_size, 1, MAX_EPISODES)
+    side_by_side = min(episodes, batch_size or SIDE_BY_SIDE)
+    with open_venue(env, settings, agents.values(), side_by_side=side_by_side) as venue:
+        placement = place_policies(agents, venue, options_to_use)
+        if progress is None and not venue.envs:  # the plain task is quick, and needs no bar
+            progress = no_progress
+        with shown_unless_given(progress, "evaluate") as progress:
+            if venue.scenario is None:
+                report = score_returns(
+                    placement.in_env,
+                    venue.envs[0],
+                    episodes,
+                    seed,
+                    options=options,
+                    per_episode=per_episode,
+                    progress=progress,
+                )
+            else:
+                report = score(
+                    placement.policies,
+                    venue.scenario,
+                    episodes,
+                    seed,
+                    options=options,
+                    per_episode=per_episode,
+                    batch_size=batch_size,
+                    progress=progress,
+                )
+    return dataclasses.replace(report, notes=[*report.notes, *placement.notes])
 
 
 def score(

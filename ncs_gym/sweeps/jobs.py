@@ -1,6 +1,7 @@
 """A sweep's jobs, each with all that a worker needs for one score; and the way to run them."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Callable, Generator
 from concurrent.futures import as_completed
@@ -14,9 +15,8 @@ from threadpoolctl import threadpool_limits
 
 from ncs_gym.checks import Array, InputError, require
 from ncs_gym.envs.spaces import action_bounds
-from ncs_gym.evaluation.placing import SIDE_BY_SIDE, open_venue, place_policies
+from ncs_gym.evaluation.harness import evaluate
 from ncs_gym.evaluation.report import Report
-from ncs_gym.evaluation.returns import score_returns
 from ncs_gym.networked.wrapper import Networked, networked
 from ncs_gym.parallel import Submit, open_workers
 from ncs_gym.policies.batches import Nested
@@ -50,26 +50,18 @@ class Job:
 
 
 def run_job(job: Job, progress: Progress = no_progress) -> Report:
-    side_by_side = min(job.episodes, SIDE_BY_SIDE)
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings())
+    with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore", UserWarning)  # each is among the report's notes
-        stack.enter_context(threadpool_limits(1))
-        venue = stack.enter_context(
-            open_venue(job.env(), None, [job.controller], side_by_side=side_by_side)
-        )
-        placement = place_policies({job.controller: job.controller}, venue, job.options)
-        report = score_returns(
-            placement.in_env,
-            venue.envs[0],
+        report = evaluate(
+            job.controller,
+            job.env(),
             job.episodes,
             job.seed,
-            options=None,
+            options=job.options,
             per_episode=True,
             progress=progress,
         )
-    report.notes.extend(placement.notes)
-    return report
+    return dataclasses.replace(report, options={})  # so a worker sends no agent or model back
 
 
 def workers_for(
