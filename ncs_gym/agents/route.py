@@ -117,7 +117,7 @@ def policy_for(
     if isinstance(agent, str | os.PathLike):
         agent = open_named(agent, env)
     if is_lti(agent) and env is not None:
-        if _remote_of(env):
+        if not isinstance(env, Task) and remote_of(env):
             return _reference_controller("repeat", env, {"feedback": agent})
         return Compensator(task_of(env), agent), []
     if env is None or isinstance(env, Task):
@@ -126,10 +126,6 @@ def policy_for(
     if has_network(env) and remote_of(env) is None:
         notes += check_suits(policy, env)
     return policy, notes
-
-
-def _remote_of(env: AnyEnv | Task) -> RemoteActions | None:
-    return None if isinstance(env, Task) else remote_of(env)
 
 
 def user_policy(

@@ -6,6 +6,7 @@ from ncs_gym.analysis.long_runs import long_runs, run_length, start_runs, withou
 from ncs_gym.analysis.packet_length import Designer
 from ncs_gym.checks import Array
 from ncs_gym.controllers.vci import vci
+from ncs_gym.evaluation.caveats import links_of
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import LOST, transparent_network
 from ncs_gym.survival.judge import fates_of
@@ -19,10 +20,7 @@ _LONGEST_GAP = 5000  # steps
 
 def obstacles(design: Designer, task: Task, horizon: int) -> str:
     """A sentence for each reason why the controller loses the plant."""
-    networks = [task.network]
-    if task.sensor:
-        networks.append(task.sensor.network)
-    ages_by_link = [sampled_ages(network) for network in networks]
+    ages_by_link = [sampled_ages(network) for _, network in links_of(task).values()]
     longest_outage = sum(int(np.max(ages)) for ages in ages_by_link)
     typical_age = sum(int(np.median(ages)) for ages in ages_by_link)
     outage = f"the longest outage, {_span(longest_outage, task)} without a fresh packet"

@@ -84,17 +84,14 @@ class _SingleEnvs(Driver):
 class _Container(Driver):
     """A vector env. Its slots that have no episode to play keep stepping, and are not counted."""
 
+    observations: Nested = None
+
     def __init__(self, env: VectorEnv[Any, Any, Any] | Sb3VecEnv) -> None:
         if _refuses_early_resets(env):
             raise _early_reset_error("pass a single env, as a vector env resets by itself")
         self.size = env.num_envs
         self._container = env
-        self._observations: Nested = None
         self._records: list[Record] = []  # fetched at most once a step
-
-    @property
-    def observations(self) -> Nested:
-        return self._observations
 
     def record(self, slot: int) -> Record:
         if not self._records:
@@ -109,11 +106,11 @@ class _Sb3Vector(_Container):
 
     def reset(self, seeds: Mapping[int, int]) -> None:
         self._container.seed(seeds[0])  # env i gets that seed + i
-        self._observations = self._container.reset()
+        self.observations = self._container.reset()
 
     def step(self, actions: Nested, busy_slots: Sequence[int]) -> Array:
         self._records = []
-        self._observations, _, ended, _ = self._container.step(actions)
+        self.observations, _, ended, _ = self._container.step(actions)
         return ended
 
 
@@ -129,20 +126,20 @@ class _GymnasiumVector(_Container):
 
     def reset(self, seeds: Mapping[int, int]) -> None:
         env = self._container
-        if isinstance(env, SyncVectorEnv | AsyncVectorEnv) and self._observations is not None:
+        if isinstance(env, SyncVectorEnv | AsyncVectorEnv) and self.observations is not None:
             mask = np.isin(np.arange(self.size), list(seeds))
             seed_list = [seeds.get(slot) for slot in range(self.size)]
-            self._observations, _ = env.reset(seed=seed_list, options={"reset_mask": mask})
+            self.observations, _ = env.reset(seed=seed_list, options={"reset_mask": mask})
             self._ended[mask] = False
         else:
-            self._observations, _ = env.reset(seed=seeds[0])  # env i gets that seed + i
+            self.observations, _ = env.reset(seed=seeds[0])  # env i gets that seed + i
             self._ended[:] = False
 
     def step(self, actions: Nested, busy_slots: Sequence[int]) -> Array:
         self._records = []
         if not self._resets_by_itself and self._ended.any():
             self._container.reset(options={"reset_mask": self._ended.copy()})
-        self._observations, _, terminated, truncated, _ = self._container.step(actions)
+        self.observations, _, terminated, truncated, _ = self._container.step(actions)
         self._ended = as_numpy(terminated) | as_numpy(truncated)
         return self._ended.copy()
 

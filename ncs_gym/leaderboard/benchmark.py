@@ -17,7 +17,7 @@ from ncs_gym.evaluation.report import Report
 from ncs_gym.evaluation.rollouts import MAX_EPISODES
 from ncs_gym.leaderboard.board import limit_binds
 from ncs_gym.leaderboard.oracle import with_oracle
-from ncs_gym.leaderboard.page import write_leaderboard
+from ncs_gym.leaderboard.page import leaderboard
 from ncs_gym.leaderboard.results import (
     ResultsFolder,
     RunResult,
@@ -128,7 +128,7 @@ def run_benchmark(
             for env in scenarios:
                 _store_selected(env, folder)
             draw(folder)
-            write_leaderboard(folder)
+            storage.write_atomically(folder.leaderboard, leaderboard(folder))
     return summary
 
 
@@ -197,7 +197,7 @@ def _check_same_plan(job: Job, folder: ResultsFolder) -> None:
     sibling = min(path.parent.glob("seed-*.json"), default=None)
     if sibling is not None:
         earlier = RunResult.load(sibling).training
-        job.plan.with_seed(earlier.seed).check_same(earlier, sibling)
+        dataclasses.replace(job.plan, seed=earlier.seed).check_same(earlier, sibling)
     if path.exists():
         job.plan.check_same(RunResult.load(path).training, path)
 

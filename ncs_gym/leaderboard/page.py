@@ -28,10 +28,6 @@ rate.
 _PRECISION = 0.03  # a ratio with a wider interval than ± this gets a note
 
 
-def write_leaderboard(folder: ResultsFolder) -> None:
-    storage.write_atomically(folder.leaderboard, leaderboard(folder))
-
-
 def leaderboard(folder: ResultsFolder) -> str:
     board = Board.of(folder)
     sections = [_PREFACE, _summary_table(board).markdown()]
@@ -106,11 +102,10 @@ def _task_table(standing: Standing) -> Table:
     table = standing.references.table()
     table.header += ["long: failures", "long: to VCI [95%]"]
     table.rows = []
-    results = []
+    results = list(standing.references.results)
     for result in standing.references.results:
         long = standing.long(result.policy)
         table.rows.append([result.policy, *result.cells(), *_long_cells(long)])
-        results.append(result)
     for recipe_runs in standing.runs.values():
         run = selected_run(recipe_runs)
         table.rows.append([_label(run.training), *run.result.cells(), *_long_cells(run.long)])

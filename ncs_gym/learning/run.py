@@ -49,9 +49,6 @@ class RunSpec:
         scenario = dataclasses.replace(scenario, settings=settings)
         return cls(scenario=scenario, recipe=recipe, seed=seed, budget=budget)
 
-    def with_seed(self, seed: int) -> "RunSpec":
-        return dataclasses.replace(self, seed=seed)
-
     def describe(self) -> dict[str, Any]:
         fields = {"recipe": self.recipe.describe(), "seed": self.seed, "budget": self.budget}
         return storage.plain(self.scenario.describe() | fields)
