@@ -78,7 +78,7 @@ def sweep_for_advice(
 
 
 def without_costs(sweep: LengthSweep) -> LengthSweep:
-    """The sweep with no costs, for a task with set-points or loads, which those leave out."""
+    """The sweep with its costs blanked, as they leave out a task's set-points and loads."""
     points = [
         dataclasses.replace(point, expected_cost=math.nan, long_run_cost=None)
         for point in sweep.points

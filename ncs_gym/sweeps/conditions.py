@@ -140,7 +140,7 @@ def as_network_list(networks: Any) -> Sequence[NetworkLike | FilePath]:
 
 
 def check_link_keywords(keywords: Settings) -> None:
-    """Refuses all but keywords of `networked`, and also `network`, which the sweep varies."""
+    """Accepts the keywords of `networked` except `network`, which is what a sweep varies."""
     check_names("keyword of networked", keywords, sorted(set(KEYWORDS) - {"network"}))
 
 

@@ -34,9 +34,8 @@ class SweepResult:
         empty_share: The share of steps in which no planned action was left.
         mean_jump: How far the action moves where a new packet takes over.
         kept_interval: The 95% confidence interval of `kept`, from the paired episodes.
-        model_error: What the model misses of the observation's change over this row's delay, as in
-            `fit_model`: 0 is perfect, and 1 no better than predicting no change. None without a
-            model.
+        model_error: What the model, if any, misses of the observation's change over this row's
+            delay, as in `fit_model`: 0 is perfect, and 1 no better than predicting no change.
         ceiling: The share that is kept if the default action acts until the first packet would, and
             the agent then runs without delay.
         ceiling_interval: The 95% confidence interval of `ceiling`.

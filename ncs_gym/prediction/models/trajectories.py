@@ -18,7 +18,7 @@ _Step = Callable[[Nested, Array], Nested]
 class Trajectory(NamedTuple):
     observations: Nested
     actions: Array
-    """One action fewer than observations. For a fit, both have a flat row for each step."""
+    """The actions between the observations, so one fewer. For a fit, both are flat rows."""
 
 
 def inputs_and_changes(trajectories: Sequence[Trajectory]) -> tuple[Array, Array]:
