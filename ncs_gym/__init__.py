@@ -12,6 +12,7 @@ from ncs_gym.api import (
     analyze,
     benchmark,
     differentiable_costs,
+    evaluate,
     fit_model,
     make_sb3_env,
     show,
@@ -20,7 +21,6 @@ from ncs_gym.api import (
 from ncs_gym.checks import InputError, require
 from ncs_gym.controllers import LinearPolicy
 from ncs_gym.envs.registry import register_envs
-from ncs_gym.evaluation.harness import evaluate
 from ncs_gym.evaluation.paper import paper_example_run, reproduce
 from ncs_gym.evaluation.report import Report
 from ncs_gym.learning.recipes import RECIPES, Recipe

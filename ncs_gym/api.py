@@ -43,6 +43,7 @@ from ncs_gym.controllers.mpc import NO_LAW
 from ncs_gym.envs.registry import DEFAULT_ENV, SUITE, check_env_id
 from ncs_gym.envs.seeds import MAX_SEED, episode_keys, first_episode_seed
 from ncs_gym.evaluation.episode import Episode, Realisation, as_env_seed, record_episode
+from ncs_gym.evaluation.harness import evaluate as evaluate  # sweeps use it too
 from ncs_gym.evaluation.placing import Venue, open_venue, place_policies, scenario_for
 from ncs_gym.leaderboard.benchmark import MAX_SEEDS, Summary, run_benchmark
 from ncs_gym.leaderboard.board import Board

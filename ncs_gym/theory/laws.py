@@ -112,7 +112,7 @@ class AgeGains:
     """A gain for each previous age: packet(k) = at(k)[age(k−1)]·[observation, 1].
 
     Attributes:
-        tables: The gains, of shape (count, S + 1, the packet's size, the observation's size + 1).
+        tables: The gains, of shape (count, ages, the packet's size, the observation's size + 1).
         horizon: If given, table r serves the step that has r steps after it, and the last table
             serves all earlier steps. Without it there is one table.
 

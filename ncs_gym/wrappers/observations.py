@@ -30,8 +30,8 @@ def estimated_state(env: GymEnv) -> GymEnv:
         The wrapped env.
 
     Raises:
-        InputError: If the env is not one of ncs-gym's, an argument is out of range, or a wrapper
-            beneath has changed what this one needs.
+        InputError: If the env is not one of ncs-gym's, or a wrapper beneath has changed what this
+            one needs.
 
     Examples:
         >>> env = gym.make("NetworkedPendulumRemote-v0")
@@ -56,8 +56,8 @@ def expected_inputs(env: GymEnv) -> GymEnv:
         The wrapped env.
 
     Raises:
-        InputError: If the env is not one of ncs-gym's, an argument is out of range, or a wrapper
-            beneath has changed what this one needs.
+        InputError: If the env is not one of ncs-gym's, or a wrapper beneath has changed what this
+            one needs.
 
     Examples:
         >>> env = gym.make("NetworkedPendulum-v0")
