@@ -41,9 +41,9 @@ _FIELD_OF_KEYWORD = {
 class Task(StartPart, CostPart, LinksPart):
     """A plant, its links, a cost and a start. A task never changes: `changed` gives another."""
 
-    origin: Origin | None = field(default=None, init=False, repr=False)
-    _edits: tuple[dict[str, Any], ...] = field(default=(), init=False, repr=False)
-    """The arguments of each call of `changed`, from the `origin` to this task."""
+    origin: Origin | None = field(default=None, repr=False)
+    _as_built: Settings | None = field(default=None, repr=False)
+    """The fields as the `origin` gave them. Those that differ now have been changed since."""
 
     if TYPE_CHECKING:  # fields may be given as users write them, such as a number for a matrix
 
@@ -120,10 +120,18 @@ class Task(StartPart, CostPart, LinksPart):
         return actions
 
     @property
+    def _changed_fields(self) -> dict[str, Any]:
+        return {
+            name: getattr(self, name)
+            for name, as_built in (self._as_built or {}).items()
+            if not np.array_equal(getattr(self, name), as_built)
+        }
+
+    @property
     def settings(self) -> Settings:
         """The keywords that built the task, except those whose field `changed` has set to None."""
         _, settings = self.origin or (None, {})
-        lost = {name for edit in self._edits for name in edit if getattr(self, name) is None}
+        lost = {name for name, value in self._changed_fields.items() if value is None}
         return {name: value for name, value in settings.items() if _field_of(name) not in lost}
 
     @property
@@ -194,8 +202,6 @@ class Task(StartPart, CostPart, LinksPart):
         other = dataclasses.replace(self, **fields)
         if fields.keys().isdisjoint(["sequence_length", "when_empty"]):
             other._set("packets", self.packets)
-        other._set("origin", self.origin)
-        other._set("_edits", (*self._edits, fields))
         return other
 
     def with_settings(self, changes: Settings) -> "Task":
@@ -203,17 +209,19 @@ class Task(StartPart, CostPart, LinksPart):
         if self.origin is None:
             raise InputError("this task did not come from an env's keywords: use task.changed")
         builder, _ = self.origin
-        task = build_task(builder, {**self.settings, **changes})
         set_anew = set(map(_field_of, changes))
-        for edit in self._edits:
-            task = task.changed(**{name: edit[name] for name in edit.keys() - set_anew})
-        return task
+        kept = {name: value for name, value in self._changed_fields.items() if name not in set_anew}
+        return build_task(builder, {**self.settings, **changes}).changed(**kept)
+
+
+_FIELDS = [
+    one.name for one in dataclasses.fields(Task) if one.init and one.repr
+]  # of the four parts
 
 
 def _field_of(keyword: str) -> str:
     """The field of a task that an env's keyword sets."""
-    is_field = keyword in {one.name for one in dataclasses.fields(Task)}
-    return _FIELD_OF_KEYWORD.get(keyword, keyword if is_field else "plant")
+    return _FIELD_OF_KEYWORD.get(keyword, keyword if keyword in _FIELDS else "plant")
 
 
 def build_task(builder: Callable[..., Task], settings: Settings) -> Task:
@@ -228,5 +236,5 @@ def build_task(builder: Callable[..., Task], settings: Settings) -> Task:
     settings = {name: with_trace_read(value) for name, value in settings.items()}
     task = builder(**settings)
     task._set("origin", (builder, settings))
-    task._set("_edits", ())
+    task._set("_as_built", {name: getattr(task, name) for name in _FIELDS})
     return task

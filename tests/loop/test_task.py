@@ -51,13 +51,11 @@ def test_a_holding_actuator_stays_on_another_network_until_its_packets_change():
     assert quick.changed(sequence_length=3).packets.reach == 3
 
 
-def test_a_task_is_frozen_and_a_replaced_one_knows_no_keywords():
+def test_a_task_is_frozen_and_keeps_what_was_replaced():
     with pytest.raises(dataclasses.FrozenInstanceError):
         task().R = np.eye(1)
-    replaced = dataclasses.replace(task(), R=5, sequence_length=3)
-    assert (replaced.R, replaced.observation_size) == (5, 7)
-    with pytest.raises(ncs_gym.InputError, match=r"use task\.changed"):
-        replaced.with_settings({"Q": 1})
+    replaced = dataclasses.replace(task(), R=5, sequence_length=3).with_settings({"Q": 2})
+    assert (replaced.R, replaced.Q[0, 0], replaced.observation_size) == (5, 2, 7)
 
 
 def test_a_removed_sensor_takes_its_trace_along(tmp_path):
