@@ -70,6 +70,7 @@ def undelayed(agent, make=pendulum, **keywords):
     return report.undelayed.mean_return
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [pendulum, in_parts])
 @pytest.mark.parametrize(
     "order", [["normalise"], ["stack"], ["normalise", "stack"], ["stack", "normalise"], ["rewards"]]
@@ -102,6 +103,7 @@ def test_an_exact_prediction_reaches_the_ceiling_under_both(tmp_path):
     assert pc.mean_return == pytest.approx(undelayed(model, lambda: Waits(pendulum())), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_every_call_that_takes_a_file_takes_the_keywords(cli, tmp_path):
     model, keywords = trained(tmp_path, ["normalise", "stack"])
     expected = pytest.approx(own_return(model), rel=1e-5)
@@ -135,6 +137,7 @@ def test_a_stack_on_one_of_our_envs_scores_as_in_its_training_env(tmp_path):
     assert from_file.results[0].mean_cost == pytest.approx(-own_return(model, 6), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_model_that_normalises_only_rewards_goes_to_workers(tmp_path):
     model, _ = trained(tmp_path, ["rewards"])
     assert undelayed(model, jobs=2) == pytest.approx(own_return(model), rel=1e-5)

@@ -49,6 +49,7 @@ def test_vci_in_disguise_scores_one_under_sb3s_wrappers():
     assert normaliser.training
 
 
+@pytest.mark.slow
 def test_a_zero_residual_in_subprocesses_is_vci():
     env = make_vec_env(ENV, 2, wrapper_class=wrappers.residual, vec_env_cls=SubprocVecEnv)
     assert_allclose(costs(lambda _: np.zeros(11), env), costs("vci"), rtol=1e-5)
@@ -70,6 +71,7 @@ def normalised():
     return model, env, costs(by_hand)
 
 
+@pytest.mark.slow
 def test_a_model_is_scored_through_its_own_normaliser(normalised):
     model, env, expected = normalised
     unchanged = gym.wrappers.TransformObservation(make(), lambda o: o, None)
@@ -100,6 +102,7 @@ def test_a_model_outside_its_wrappers_says_so():
         costs(trained(gym.wrappers.TimeAwareObservation(make()), n_steps=64), ENV)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -219,6 +222,7 @@ def test_the_live_training_env_is_left_alone_or_its_reset_is_announced(normalise
         costs(trained(gym.wrappers.DelayObservation(make(), 2), n_steps=64))
 
 
+@pytest.mark.slow
 def test_a_subprocess_survives_set_attr():
     env = make_vec_env(ENV, 2, wrapper_class=wrappers.residual, vec_env_cls=SubprocVecEnv)
     env.set_attr("network", "B")

@@ -43,6 +43,7 @@ def test_a_stand_in_says_so_in_its_own_cells(trace):
         assert not analysis.exact
 
 
+@pytest.mark.slow
 def test_no_length_is_recommended_where_the_runs_crash(trace):
     report = ncs_gym.analyze_network(trace((760, 5)))
     assert report.recommended_length is None
@@ -57,6 +58,7 @@ def test_a_late_crash_counts_and_the_input_limit_is_named(trace):
     assert "input limit of 100" in report.answer
 
 
+@pytest.mark.slow
 def test_an_outage_is_set_against_the_gap_that_the_plant_survives(trace):
     report = ncs_gym.analyze_network(trace((20, 3000), (-1, 120)))
     assert report.recommended_length is None
@@ -78,6 +80,7 @@ def test_the_runs_cover_a_long_trace(trace):
     assert trial.failures in (2, 3)
 
 
+@pytest.mark.slow
 def test_a_slow_plant_gets_the_length_that_the_long_run_needs(trace):
     lag = SLOW_LAG | {"B": 1.0, "initial_state": 0.0, "max_episode_steps": 10}
     network = {"delays": [0.02] * 5 + [0.9]}

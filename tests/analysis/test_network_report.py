@@ -7,6 +7,7 @@ import pytest
 import ncs_gym
 
 
+@pytest.mark.slow
 def test_the_report_states_its_conversions(cli, tmp_path):
     replies = (f"icmp_seq={n} ttl=57 time={t} ms\n" for n, t in ((2, 20.5), (4, 31), (3, 1500)))
     summary = "7 packets transmitted, 3 received, 57% packet loss, time 6006ms\n"
@@ -30,6 +31,7 @@ def test_a_hopeless_network_is_called_so(tmp_path):
     assert report.answer.startswith("No controller can hold this plant")
 
 
+@pytest.mark.slow
 def test_runs_of_delay_need_longer_packets_than_their_histogram_says(tmp_path):
     (tmp_path / "runs.csv").write_text("rtt_ms\n" + "40\n" * 900 + "200\n" * 100)
     replayed, sampled = (
@@ -40,6 +42,7 @@ def test_runs_of_delay_need_longer_packets_than_their_histogram_says(tmp_path):
     assert replayed.recommended_length >= 11
 
 
+@pytest.mark.slow
 def test_send_and_receive_times_are_one_way_and_the_report_says_so_after_its_answer(cli, tmp_path):
     (tmp_path / "t.csv").write_text("tx_ms,rx_ms\n0,40\n10,50\n")
     answer, title, *_ = cli("network", "t.csv")[1].split("\n\n")
@@ -52,6 +55,7 @@ def test_send_and_receive_times_are_one_way_and_the_report_says_so_after_its_ans
         assert json.loads(cli("network", "t.csv", "--json", *flags)[1])["delays"][delay:] == [1]
 
 
+@pytest.mark.slow
 def test_the_report_has_a_length_for_each_actuator_and_can_use_both_links(cli, tmp_path):
     (tmp_path / "t.csv").write_text("rtt_ms\n" + "60\n" * 9 + "80\n")
     one, both = (

@@ -24,6 +24,7 @@ def text_of(report):
     return " ".join(str(report).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "system"),
     [
@@ -103,6 +104,7 @@ def test_a_constant_load_serves_a_users_controller_and_refuses_vci(tmp_path):
         ncs_gym.evaluate("vci", LINEAR, settings=LOAD)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gain", "survives"), [(3, True), (300, False)])
 def test_a_dead_zone_is_judged_by_its_runs(gain, survives):
     def dead_zone(x, u):
@@ -112,6 +114,7 @@ def test_a_dead_zone_is_judged_by_its_runs(gain, survives):
     assert exact({"P": control.tf(gain, 1)}, NONLINEAR, **settings)["P"].stable is survives
 
 
+@pytest.mark.slow
 def test_the_floor_is_no_estimate_where_measurements_have_a_constant_delay():
     settings = ROD | {"C": [0], "sensor_noise_std": 0.1}
     constant = exact("vci", LINEAR, **settings, sensor_network=2)

@@ -164,6 +164,7 @@ def test_ctrl_c_ends_without_a_traceback(tmp_path):
     assert process.wait() == 130
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terminal",
     [

@@ -104,6 +104,7 @@ def test_several_inputs_and_outputs_share_their_integrators():
     )
 
 
+@pytest.mark.slow
 def test_no_figure_depends_on_the_units():
     given, unit = NOISY | {"network": L, "sensor_network": L}, 1e-6
     scaled = {"B": [0, 1000 * unit], "Q": [unit**-2, 0], "noise_cov": 1e-6 * unit**2}
@@ -146,6 +147,7 @@ def test_behind_networked_it_acts_on_the_envs_own_observation():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("latencies", "verdict"),
     [
@@ -160,6 +162,7 @@ def test_a_trace_is_judged_by_long_runs(latencies, verdict, tmp_path):
     assert (result.verdict, result.stable) == (verdict, verdict.startswith("survives"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plant", "controller", "latencies", "more", "verdict"),
     [

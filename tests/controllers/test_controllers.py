@@ -88,6 +88,7 @@ def test_on_a_fixed_delay_the_predictors_agree():
         assert_allclose(rollout(env, name).inputs, rollout(env, "vci").inputs, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTROLLERS)
 def test_a_batch_equals_its_rows_and_episode_start_forgets(name):
     env = make()
@@ -147,6 +148,7 @@ def test_the_filter_stays_a_law_with_equal_candidates_or_a_wrong_model(settings)
     assert_allclose(belief.sum(axis=1), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", ["A", "B"])
 def test_the_optimal_controllers_in_the_real_env(network):
     names = ["optimal", "optimal-finite", "vci-filter"]

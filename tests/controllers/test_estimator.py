@@ -57,6 +57,7 @@ def test_the_errors_have_the_covariance_that_the_filter_claims():
     assert_allclose(whitened.T @ whitened / 3000, np.eye(4), atol=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "more", [{}, {"nonlinear": True, "when_empty": "hold"}, {"acknowledge": True}]
 )
@@ -72,6 +73,7 @@ def test_a_perfect_sensor_link_gives_the_plain_envs_costs(more):
     assert linked.floor == plain.floor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "floor"), [(0, 357.215), (0.5, 363.515)])
 def test_the_floor_in_closed_form_and_over_seeded_arrivals(loss, floor):
     network = {"delays": "A", "loss": loss}
@@ -80,6 +82,7 @@ def test_the_floor_in_closed_form_and_over_seeded_arrivals(loss, floor):
     assert sampled == pytest.approx(floor, rel=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sensor", "acknowledged", "unacknowledged"),
     [({"sensor_network": "A"}, 406, 425), (REMOTE, 415, 530)],

@@ -13,6 +13,7 @@ from ncs_gym.controllers.target import Target
 TWO_INPUTS = {"A": [[1.1, 0.3], [0, 0.9]], "B": [[0.2, 1], [1, 0.5]], "R": [[1, 0.6], [0.6, 2]]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "start"),
     [
@@ -77,6 +78,7 @@ def test_within_the_limit_and_with_a_known_delay_it_is_vci(when_empty):
     assert_allclose(rollout(env, "mpc", plan_length=15).inputs, rollout(env).inputs, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -101,6 +103,7 @@ def test_cheap_inputs_do_not_overcorrect_the_older_packets(A, network, R):
     assert ncs_gym.evaluate("mpc", env, 50, options={"plan_length": 8})["mpc"].ratio_to_vci < 1.1
 
 
+@pytest.mark.slow
 def test_it_takes_both_the_limit_and_the_true_dynamics():
     env = make("NetworkedPendulumNonlinear-v1", initial_state=[0, 0, 0.45, 0.4], initial_spread=0)
     policies = {

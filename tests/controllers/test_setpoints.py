@@ -15,6 +15,7 @@ SPRING = {"A": [[0, 1], [-2, -0.5]], "B": [0, 1], "continuous": True, "dt": 0.1}
 LOSSY = {"network": {"delays": [0.2, 0.5, 0.3], "loss": 0.4}, "sequence_length": 3}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTROLLERS)
 @pytest.mark.parametrize(
     "links", [{}, {"when_empty": "hold"}, {"sensor_network": 1, "C": [0], "acknowledge": True}]

@@ -29,6 +29,7 @@ def own_id(request):
     del gym.registry["lab/Mine-v0"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("given", "steps"), [(None, 300), (150, 150)])
 def test_an_own_id_is_scored_over_the_steps_that_it_was_made_with(own_id, given, steps):
     twin = make(network="B", max_episode_steps=steps)

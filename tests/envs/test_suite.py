@@ -63,6 +63,7 @@ def test_a_used_and_a_fresh_env_agree_for_whole_episodes(env_id):
     assert rollout(used, seed=1).cost != rollout(used, seed=2).cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 def test_a_copied_env_goes_on_mid_episode(env_id, clone):
     env = make(env_id)
@@ -78,6 +79,7 @@ def test_a_copied_env_goes_on_mid_episode(env_id, clone):
     assert_array_equal(rollout(env, seed=None).rewards, rollout(twin, seed=None).rewards)
 
 
+@pytest.mark.slow
 def test_the_harness_and_the_batch_play_the_envs_episodes(env_id):
     episodes = [rollout(make(env_id), seed=seed) for seed in (0, 1)]
     report = ncs_gym.evaluate("vci", env_id, 2, per_episode=True)
@@ -104,6 +106,7 @@ def gives_up(env):
     return Quitter()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NEW)
 def test_giving_up_never_pays_on_the_new_tasks(name):
     env = make(name)

@@ -14,6 +14,7 @@ from ncs_gym import storage, wording
 from ncs_gym.reports.statistics import paired_ratio
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "exact"), [("A", (377.450, 396.637)), ("B", (388.271, 420.570))]
 )
@@ -56,6 +57,7 @@ def test_a_vector_env_stands_for_its_task():
     assert report.settings == {"network": "B", "max_episode_steps": 40}
 
 
+@pytest.mark.slow
 def test_memory_grows_by_a_few_numbers_an_episode():
     def peak(episodes):
         tracemalloc.start()
@@ -101,6 +103,7 @@ def test_vci_suffers_on_the_hard_tasks_yet_mostly_holds_on(env):
     assert result.mean_cost > 3 * 377
 
 
+@pytest.mark.slow
 def test_the_paper_is_reproduced():
     reproduction = ncs_gym.reproduce()
     assert len(reproduction.cells) == 80

@@ -53,6 +53,7 @@ DISGUISES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [None, "sync", "async"])
 @pytest.mark.parametrize("disguise", DISGUISES)
 def test_vci_in_disguise_scores_one(disguise, mode):
@@ -286,6 +287,7 @@ def by_hand(agent, base, stack, episodes, seed):
     return np.negative(counted.return_queue)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.sampled_from(list(BASES)),

@@ -11,6 +11,7 @@ PLANT = control.tf([4], [1, 1.5, 2])
 PI = control.tf([1, 0.8], [1, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, -3])
 @pytest.mark.parametrize(
     "controller",
@@ -68,6 +69,7 @@ def test_the_command_line_stores_the_figures(cli):
     assert "overshoot" not in str(ncs_gym.evaluate("vci", episodes=2).to_dict())
 
 
+@pytest.mark.slow
 def test_a_far_set_point_is_not_taken_for_a_lost_plant():
     settings = LAG | HOLDING | {"noise_cov": 1e-8, "network": 2, "max_input": 1e4}
     for signal in ({"setpoints": [(10, 1000)]}, {"loads": [(10, 1000)]}):

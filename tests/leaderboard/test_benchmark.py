@@ -49,6 +49,7 @@ def local(tmp_path_factory):
     return out
 
 
+@pytest.mark.slow
 def test_finished_runs_are_skipped_and_other_arguments_refused(local):
     summary = run(local)
     assert (len(summary.skipped), summary.trained) == (4, [])
@@ -70,6 +71,7 @@ def test_the_selected_policy_is_the_best_on_the_selection_episodes(local):
     assert f"--steps 60000 --seed {selected.seed}" in board
 
 
+@pytest.mark.slow
 def test_a_failed_job_stops_no_other(tmp_path):
     broken = dataclasses.replace(PPO, name="broken", parameters={"no_such_keyword": 1})
     summary = run(tmp_path / "board", [broken, ARS], jobs=1)
@@ -84,6 +86,7 @@ def test_a_process_that_dies_takes_one_job_with_it():
         assert next_in_line.result() == 2
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_identical_results(local, tmp_path):
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(
@@ -124,6 +127,7 @@ def test_a_board_without_its_references_still_knows_its_episodes(local, tmp_path
     assert not scratch.exists()
 
 
+@pytest.mark.slow
 def test_a_board_takes_an_own_id_and_holds_one_network(tmp_path):
     class Local(PendulumEnv):
         pass
@@ -151,6 +155,7 @@ def test_a_failed_job_leaves_its_worker_to_the_next():
         assert submit(lambda _: os.getpid(), 0).result() == first
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs POSIX signals")
 @pytest.mark.parametrize("blow", ["SIGTERM", "SIGKILL"])
 def test_workers_end_with_their_parent(blow):
@@ -167,6 +172,7 @@ def test_workers_end_with_their_parent(blow):
     assert parent.communicate(timeout=30)[0] == b""
 
 
+@pytest.mark.slow
 def test_a_lost_dask_scheduler_is_a_failed_job_with_a_cause():
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None)

@@ -100,6 +100,7 @@ def test_mistakes_name_their_cause(module, episodes, message):
         ncs_gym.differentiable_costs(module, episodes=episodes)
 
 
+@pytest.mark.slow
 def test_apg_learns_to_balance_from_scratch(tmp_path):
     quick = dataclasses.replace(ncs_gym.RECIPES["apg"], envs=32)
     trained = ncs_gym.train(quick, tmp_path, "NetworkedPendulumShort-v0", steps=200_000)

@@ -39,6 +39,7 @@ def ratio_to_optimal(model, settings):
     return report["mine"].mean_cost / report["optimal"].mean_cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -54,12 +55,14 @@ def test_it_comes_near_the_optimum_with_inputs_of_a_hundredth_of_their_limit(cha
     assert ratio_to_optimal(learned(LINEAR, 300_000, settings=settings), settings) < 1.08
 
 
+@pytest.mark.slow
 def test_it_catches_a_plant_that_grows_a_millionfold_in_an_episode():
     settings = {"A": 1.1, "B": 0.2, "max_input": 10, "sequence_length": 4, "network": 2}
     model = learned(LINEAR, 600_000, settings=settings, n_steps=64, batch_size=512)
     assert ratio_to_optimal(model, settings) < 1.1
 
 
+@pytest.mark.slow
 def test_it_learns_where_the_inputs_limit_is_a_hundred_thousand_times_too_wide():
     settings = EASY | {"max_input": 1e5}
     assert ratio_to_optimal(learned(LINEAR, 300_000, settings=settings), settings) < 1.08
@@ -86,6 +89,7 @@ def test_a_constant_in_the_reward_changes_nothing(bonus):
     assert_allclose(trained(bonus), plain, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_it_learns_to_stay_alive_for_a_reward_of_one_a_step():
     class Alive(gym.vector.VectorRewardWrapper):
         def rewards(self, rewards):
@@ -140,6 +144,7 @@ def costs(agent, env):
     return ncs_gym.evaluate(agent, env, 20).results[0].mean_cost
 
 
+@pytest.mark.slow
 def test_a_saved_model_scores_the_same_in_every_form(model_and_env, cli, tmp_path):
     model, env = model_and_env
     model.save("model")
@@ -154,6 +159,7 @@ def test_a_saved_model_scores_the_same_in_every_form(model_and_env, cli, tmp_pat
     assert json.loads(out)["results"][0]["mean_cost"] == expected
 
 
+@pytest.mark.slow
 def test_a_loop_by_hand_with_the_state_gives_the_score(model_and_env):
     model, env_id = model_and_env
     env = gym.make(env_id)
@@ -237,6 +243,7 @@ def test_callbacks_tensorboard_and_the_progress_bar(tmp_path, capsys):
     assert wanted <= set(log.Tags()["scalars"])
 
 
+@pytest.mark.slow
 def test_it_learns_behind_networked_in_subprocesses():
     def make_env():
         return networked(gym.make("Pendulum-v1"), 2, 3)
@@ -334,6 +341,7 @@ def test_a_reward_that_is_no_number_is_refused():
         PacketPPO("MlpPolicy", env, n_steps=5).learn(5)
 
 
+@pytest.mark.slow
 def test_the_recipe_follows_one_schedule_over_all_rounds(tmp_path):
     recipe = dataclasses.replace(ncs_gym.RECIPES["packet-ppo"], envs=64, parameters={"n_steps": 16})
     policy = ncs_gym.train(recipe, tmp_path, LINEAR, settings=EASY, steps=300_000)

@@ -114,6 +114,7 @@ def test_a_plain_sb3_model_is_scored_deterministically():
     assert report["ppo"].mean_cost == pytest.approx(episode.cost, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_subproc_vec_env_works_under_spawn():
     remote = make_vec_env(
         f"ncs_gym:{ENV}",

@@ -38,6 +38,7 @@ def test_the_gradient_is_that_of_the_costs(env_id, settings):
     assert (gain.grad * direction).sum().item() == pytest.approx(slope.item(), rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("recipe", "steps"), [("apg", 400_000), ("packet-ppo", 500_000)])
 def test_a_learner_follows_a_set_point_within_uneven_limits(recipe, steps, tmp_path):
     trace = write_latencies(tmp_path, [100, 300, 200])
@@ -59,6 +60,7 @@ def test_a_learner_follows_a_set_point_within_uneven_limits(recipe, steps, tmp_p
         ncs_gym.evaluate(tmp_path / "run", settings={"min_input": -0.2})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", ["ppo", "ars-residual", "plain SAC"])
 def test_the_other_learners_run(recipe, tmp_path):
     if recipe == "plain SAC":

@@ -48,6 +48,7 @@ def weights(folder):
     return next(folder.glob("weights-*.npz")).read_bytes()
 
 
+@pytest.mark.slow
 def test_ars_learns_to_balance_from_scratch(tmp_path):
     ncs_gym.train("ars", tmp_path, SHORT, steps=8_000_000)
     untrained = ncs_gym.make_policy(tmp_path).training.curve[0]
@@ -57,6 +58,7 @@ def test_ars_learns_to_balance_from_scratch(tmp_path):
     assert result.ratio_to_vci < 1.2
 
 
+@pytest.mark.slow
 def test_ppo_improves(tmp_path):
     curve = ncs_gym.train("ppo", tmp_path, LINEAR, settings=EASY, steps=40_000).training.curve
     assert curve[-1].cost < 0.5 * curve[0].cost
@@ -71,6 +73,7 @@ def test_the_exported_actor_acts_as_the_sb3_model(name):
     assert_allclose(learner.actor().predict(observations)[0], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ppo", "ars-timed", "apg", "packet-ppo"])
 def test_a_new_process_gives_the_same_actions_without_torch(tmp_path, name):
     trained = ncs_gym.train(small(name), tmp_path / "run", LINEAR, settings=EASY)
@@ -87,6 +90,7 @@ def test_a_new_process_gives_the_same_actions_without_torch(tmp_path, name):
     assert [json.loads(line) for line in lines] == episode.actions.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ppo", "sac", "ars", "apg", "packet-ppo"])
 def test_an_interrupted_run_is_usable_and_resumes_to_the_same_end(tmp_path, name):
     def interrupt(done, total):
@@ -144,6 +148,7 @@ def test_training_selection_and_evaluation_share_no_seed():
     assert last_evaluated < seeds.FIRST_SELECTION_SEED < last_selected < seeds.TRAINING_SEEDS[0]
 
 
+@pytest.mark.slow
 def test_a_folder_knows_its_env_or_says_that_it_does_not(tmp_path):
     plant = {"A": np.array([[1.01]]), "B": [[1, 2]], "max_input": 1, **BRIEF}
     ncs_gym.train(small("ppo"), tmp_path / "plain", LINEAR, settings=plant)
@@ -263,6 +268,7 @@ def stopped(recipe, out, **settings):
         ncs_gym.train(recipe, out, SHORT, settings=BRIEF | settings, progress=halfway)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ppo", "ars"])
 def test_a_schedule_runs_once_over_the_whole_run_and_resumes(tmp_path, name):
     asked = []
@@ -285,6 +291,7 @@ def test_a_schedule_runs_once_over_the_whole_run_and_resumes(tmp_path, name):
     assert later[0] < 0.5
 
 
+@pytest.mark.slow
 def test_tensorboard_gets_the_curve_and_the_algorithms_own_figures(tmp_path):
     reader = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
     logged = with_parameters("ppo", tensorboard_log=str(tmp_path / "by-recipe"))
@@ -353,6 +360,7 @@ def test_weights_of_the_wrong_shape_are_called_damaged(tmp_path, shape):
         ncs_gym.make_policy(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ppo", "ars"])
 def test_a_folder_holds_the_estimator(tmp_path, name):
     settings = BRIEF | REMOTE | {"when_empty": "hold"}

@@ -152,6 +152,7 @@ def analysis_of(policy, env_id=LINEAR, **settings):
     return ncs_gym.analyze({"it": policy}, env_id, settings=settings, packet_lengths=False)
 
 
+@pytest.mark.slow
 def test_a_mixture_is_stable_only_if_each_network_is():
     gain = np.array([[-0.05]])  # u = −5 x is stable up to a delay of 2 steps
     settings = LAG | {"sequence_length": 1, "when_empty": "hold", "initial_state": 1}

@@ -169,6 +169,7 @@ def lean(observation):
     return int(observation[2] + 0.3 * observation[3] > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [None, "sync", "async"])
 def test_evaluate_pairs_returns_and_claims_nothing_else(mode, tmp_path):
     wrap = functools.partial(networked, network=[0.2, 0.3, 0.5], sequence_length=3)
@@ -229,6 +230,7 @@ def test_a_fitted_model_finds_a_linear_plant_and_owns_up_to_another():
     assert "not fitted to" in str(poor)
 
 
+@pytest.mark.slow
 def test_vci_holds_mujocos_pendulum_where_repeat_does_not():
     pytest.importorskip("mujoco")
     example = runpy.run_path(str(ROOT / "examples/mujoco_over_a_network.py"))
@@ -329,6 +331,7 @@ def joined(seen):
     return np.concatenate([seen["cart"], seen["pole"]], axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [1, 3])
 @pytest.mark.parametrize("name", ["vci", "pc"])
 @pytest.mark.parametrize("nested", [False, True])

@@ -99,6 +99,7 @@ def test_the_linearisation_and_an_nlsys_agree_with_python_control():
     assert rollout(envs[0]).cost == rollout(envs[1]).cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", [LEVITATOR, TANKS], ids=["levitator", "tanks, one at a time"])
 def test_a_plant_runs_from_its_definition_to_a_score(plant):
     env = make(ID, **plant)
@@ -142,6 +143,7 @@ def test_gradients_follow_the_true_dynamics():
     assert gain.grad.item() == pytest.approx((cost(-0.099) - cost(-0.101)).item() / 0.002, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_command_names_the_dynamics_and_a_trained_folder_does_not_import_them(cli, tmp_path):
     pytest.importorskip("sb3_contrib")
     (tmp_path / "cubic_plant.py").write_text(

@@ -56,6 +56,7 @@ def random_roots(rng, count):
     return np.array(roots)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lags", "radius"), [(5, 0.999419), (6, 0.999407)])
 def test_lags_that_are_decades_apart(lags, radius):
     controller = 5 * math.prod((s + z) / (s + 3 * z) for z in 0.01 * 10.0 ** np.arange(lags))
@@ -100,6 +101,7 @@ def test_a_slow_integrator_is_not_cancelled():
     assert 1 - loop_of((s + 1e-4) / s).spectral_radius == pytest.approx(1e-6, rel=0.01)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.integers(1, 12), st.sampled_from([1e-2, 1e-3, 1e-4]))
 def test_three_forms_give_one_verdict_and_one_cost(seed, order, dt):
     rng = np.random.default_rng(seed)
@@ -134,6 +136,7 @@ def test_a_state_space_turned_into_a_transfer_function_gets_its_poles_back(seed,
     assert_allclose(found, (200 + poles) / (200 - poles), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_an_unstable_controller_overflows_nowhere():
     policies = {"wild": 1 / (s - 190)}
     assert exact(policies, LINEAR, **LAG)["wild"].verdict == "unstable"
@@ -141,6 +144,7 @@ def test_an_unstable_controller_overflows_nowhere():
     assert 0 < ncs_gym.evaluate(policies, LINEAR, 5, settings=long_episodes)["wild"].mean_cost < 1e9
 
 
+@pytest.mark.slow
 def test_a_marginal_loop_is_given_no_long_run_cost():
     result = exact({"none": control.tf(0, 1)}, LINEAR, **LAG | {"system": 1 / s})["none"]
     assert (result.verdict, result.long_run_cost) == ("marginal", None)
@@ -169,6 +173,7 @@ def test_the_outputs_of_a_plant_with_hidden_states_come_first_and_alone_are_cost
     assert made.Q.diagonal().tolist() == [1, 1, 0, 0, 0, 0]
 
 
+@pytest.mark.slow
 def test_the_derivatives_of_a_pade_plant_neither_crash_nor_cost():
     plant = {"system": control.tf(*control.pade(0.1, 5)) / (s + 1)}
     analysis = exact({"pi": (s + 1) / s}, LINEAR, **LAG | plant)

@@ -116,6 +116,7 @@ def test_show_defaults_to_the_papers_example_run_and_keeps_each_policys_colour()
     assert_allclose(curve.get_ydata()[10], analysis["ol"].expected_cost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     [

@@ -49,6 +49,7 @@ class BrakesFromPositions:
         return -positions - 1.5 * (positions - last) / 0.3, positions.copy()
 
 
+@pytest.mark.slow
 def test_the_fit_stops_early_once_the_ceiling_is_reached():
     env = Mass()
     model = ncs_gym.fit_model(env, brake, kind="neural", steps="auto", network=5)
@@ -58,6 +59,7 @@ def test_the_fit_stops_early_once_the_ceiling_is_reached():
     assert pc.kept == pytest.approx(pc.ceiling, abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_fit_stops_when_more_data_do_not_help(monkeypatch):
     monkeypatch.setattr("ncs_gym.prediction.models.neural_fit._AUTO_ROUNDS", [(1200, 60)] * 9)
     env = Mass()
@@ -67,6 +69,7 @@ def test_the_fit_stops_when_more_data_do_not_help(monkeypatch):
     assert 3600 <= env.steps_taken <= 6000
 
 
+@pytest.mark.slow
 def test_a_hidden_speed_is_predicted_from_the_last_observations(tmp_path):
     report = ncs_gym.sweep(lambda: Mass(shown=1), BrakesFromPositions(), [5], 10)
     alone, vci, pc = report.results

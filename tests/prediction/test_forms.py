@@ -70,6 +70,7 @@ def test_a_module_without_forward_gets_a_hint():
         ncs_gym.sweep(cart, torch.nn.Module())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*is poor")
 @pytest.mark.parametrize("dtype", [np.int32, np.uint8])
 def test_an_env_is_stepped_with_its_own_type_of_action(dtype):

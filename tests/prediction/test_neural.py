@@ -28,6 +28,7 @@ def pendulum():
     return model
 
 
+@pytest.mark.slow
 def test_it_learns_what_a_linear_model_cannot_and_reports_its_error(pendulum):
     angles, generator = np.linspace(2, 4, 200), np.random.default_rng(0)
     seen = np.column_stack([np.cos(angles), np.sin(angles), generator.uniform(-1, 1, 200)])
@@ -74,6 +75,7 @@ def test_a_model_of_another_env_is_doubted_or_refused(pendulum):
         policy.predict(env.reset()[0])
 
 
+@pytest.mark.slow
 def test_dict_observations_discrete_actions_and_a_seed():
     def nested():
         parts = gym.spaces.Dict(a=gym.spaces.Box(-9, 9, (3,)), b=gym.spaces.Box(-9, 9, ()))

@@ -23,6 +23,7 @@ def test_the_leaderboard_is_that_of_the_stored_results():
     assert BASELINES.leaderboard.read_text(encoding="utf-8") == leaderboard(BASELINES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "recipe"), [(env, name) for env in SUITE for name in TASKS[env][1]]
 )
@@ -106,6 +107,7 @@ def test_a_policy_for_other_spaces_is_refused(env):
         ncs_gym.evaluate(BASELINES.selected("NetworkedPendulum-v0", "ars"), env)
 
 
+@pytest.mark.slow
 def test_the_speed_benchmark_runs(tmp_path):
     pytest.importorskip("stable_baselines3")
     script, out = ROOT / "baselines/speed.py", tmp_path / "speed.md"

@@ -41,6 +41,7 @@ def run(command, folder):
     return done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if blocks(page, "python") or blocks(page, "sh")],
@@ -56,6 +57,7 @@ def test_the_docs_code_runs_and_prints_what_they_show(page, tmp_path):
             assert " ".join(part.split()) in " ".join(printed.split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "py")], ids=lambda page: page.name
 )
@@ -66,6 +68,7 @@ def test_the_docs_long_trainings_run_for_a_few_steps(page, tmp_path):
     assert "paired episodes" in run([sys.executable, "-c", code], tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments", "expected"),
     [

@@ -48,6 +48,7 @@ def test_every_argument_is_explained(member):
         assert "Returns:" in member.__doc__
 
 
+@pytest.mark.slow
 @public
 @pytest.mark.filterwarnings("ignore:The neural model is poor")
 def test_its_example_runs(member, tmp_path, monkeypatch):

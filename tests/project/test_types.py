@@ -53,6 +53,7 @@ residual("NetworkedPendulum-v0")  # wrong
 """
 
 
+@pytest.mark.slow
 def test_mypy_finds_the_wrong_calls_and_no_others(tmp_path):
     pytest.importorskip("mypy")
     pytest.importorskip("stable_baselines3")

@@ -53,6 +53,7 @@ def release(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / "release")
 
 
+@pytest.mark.slow
 def test_no_public_name_parameter_command_flag_or_entry_point_is_gone(release):
     released = json.loads((release / "interface.json").read_text())
     if interface.NEEDS_TORCH not in interface.MODULES:
@@ -76,6 +77,7 @@ def test_the_guard_sees_each_kind_of_break(current, found):
     assert list(interface.breaks({"f": {"a": [0, "1"]}}, current)) == [found]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", sorted({path.stem for path in HERE.glob("*/reports/*.json")}))
 def test_reports_open_and_the_controllers_keep_their_results(env):
     reports = [ncs_gym.Report.load(path) for path in HERE.glob(f"*/reports/{env}.json")]
@@ -95,6 +97,7 @@ def test_a_report_with_setpoints_opens_whole_and_comes_out_again(path):
     assert_holds(stored, calls.with_setpoints().to_dict())
 
 
+@pytest.mark.slow
 @in_releases("analyses.json")
 def test_analyses_keep_their_figures_verdicts_and_notes(path, monkeypatch):
     monkeypatch.chdir(path.parent)
@@ -125,6 +128,7 @@ def test_packet_ppo_trains_as_it_did(name):
     assert_allclose(again.costs, stored.costs, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_scores_in_wrappers_and_behind_networked_stay():
     scores = calls.scores()
     (*recorded,) = HERE.glob("*/calls.json")
@@ -141,6 +145,7 @@ def test_a_report_from_behind_networked_opens_whole(path):
     assert "repeat" in str(report)
 
 
+@pytest.mark.slow
 @in_releases("sweep-*.json")
 def test_a_stored_sweep_opens_whole_and_its_model_gives_it_again(path):
     kind = path.stem.removeprefix("sweep-")
@@ -201,6 +206,7 @@ def test_a_trained_folder_earns_its_stored_costs(path):
     assert_allclose(again.costs, stored.costs, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:PacketPPO needs millions")
 @in_releases("half-*")
 def test_a_half_finished_run_resumes(path, tmp_path):
@@ -215,6 +221,7 @@ def test_a_half_finished_run_resumes(path, tmp_path):
     assert_allclose([p.cost for p in after.curve], [p.cost for p in whole.curve], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_benchmark_folder_goes_on(release):
     pytest.importorskip("sb3_contrib")
     first = next(release.glob("board/results/*/*/seed-0.json"))

@@ -37,6 +37,7 @@ def in_units(plant, unit):
     return plant | {key: factor * np.array(plant[key]) for key, factor in scaled.items()}
 
 
+@pytest.mark.slow
 def test_a_ball_that_rolls_away_in_an_outage_gets_no_length(tmp_path):
     network = {"trace": write_latencies(tmp_path, [40] * 2700 + [-1] * 300)}
     result = ncs_gym.analyze("vci", LINEAR, settings=BEAM | {"network": network})["vci"]
@@ -46,6 +47,7 @@ def test_a_ball_that_rolls_away_in_an_outage_gets_no_length(tmp_path):
     assert 0.1 < result.long_runs.saturation_share < 0.5
 
 
+@pytest.mark.slow
 def test_a_plant_that_the_input_cannot_hold_gets_no_length_in_any_unit(tmp_path):
     plant = UNHOLDABLE | {"initial_state": 1.0, "noise_cov": 1e-4}
     for unit in (1e-9, 1.0):
@@ -57,6 +59,7 @@ def test_a_plant_that_the_input_cannot_hold_gets_no_length_in_any_unit(tmp_path)
     assert analysis["vci"].packet_length.shortest_near_best is None
 
 
+@pytest.mark.slow
 def test_a_state_limit_that_nobody_set_fails_no_run(tmp_path):
     trace = write_latencies(tmp_path, [40] * 9)
     reports = [
@@ -67,6 +70,7 @@ def test_a_state_limit_that_nobody_set_fails_no_run(tmp_path):
     assert excursions[0] == pytest.approx(excursions[1], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sensor", [{}, {"sensor_noise_std": 1e-9}, {"C": [0]}])
 def test_a_loop_that_the_theory_finds_unstable_gets_no_length(sensor):
     given = MOTOR | {"network": fixed_delay(15), "when_empty": "hold", "R": 0.01} | sensor
@@ -120,6 +124,7 @@ def simulate(plant, delays, length, runs=40, steps=4000):
     return largest
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.integers(0, 10**6))
 def test_a_recommended_length_stays_bounded_and_ignores_a_negligible_noise(tmp_path, seed):
@@ -176,6 +181,7 @@ def test_evaluate_says_when_a_trained_policy_starts_elsewhere():
         assert says(report, wording.OTHER_STARTS) == outside
 
 
+@pytest.mark.slow
 def test_packets_that_count_as_lost_for_being_late_are_stated_and_get_no_plain_verdict():
     lag = {"A": -2.0, "B": 1.0, "continuous": True, "dt": 0.01, "when_empty": "hold"}
     lag |= {"sequence_length": 1, "noise_cov": 0}
@@ -218,6 +224,7 @@ def test_a_delay_beyond_a_holding_link_is_refused(call):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [False, True])
 def test_a_sampled_floor_is_marked_and_never_below_the_noise_free_one(memory):
     link = {"delays": [1.0], "loss": 0.634}

@@ -56,6 +56,7 @@ def on_trace(controller, latencies, folder, env=NONLINEAR, **settings):
     return exact({"mine": controller}, env, network=network, **HOLDING | settings)["mine"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1.0, 1000.0])
 def test_a_rod_that_falls_and_hangs_does_not_survive_in_any_unit(tmp_path, unit):
     gain = static_gain(12 / unit, 3.5 / unit)
@@ -64,6 +65,7 @@ def test_a_rod_that_falls_and_hangs_does_not_survive_in_any_unit(tmp_path, unit)
     assert result.long_runs.failures == result.long_runs.runs
 
 
+@pytest.mark.slow
 def test_evaluate_says_that_the_rod_hangs_and_is_silent_where_it_stands():
     def report_and_last_angle(delay):
         env = make(NONLINEAR, **ROD | HOLDING, network=delay, max_episode_steps=600)
@@ -78,6 +80,7 @@ def test_evaluate_says_that_the_rod_hangs_and_is_silent_where_it_stands():
     assert is_settled(report)
 
 
+@pytest.mark.slow
 def test_a_fallen_rod_gets_no_packet_length(tmp_path):
     report = ncs_gym.analyze_network(
         write_latencies(tmp_path, [400] * 200), NONLINEAR, settings=ROD
@@ -86,6 +89,7 @@ def test_a_fallen_rod_gets_no_packet_length(tmp_path):
     assert "by not settling" in " ".join(str(report).split())
 
 
+@pytest.mark.slow
 def test_a_reactor_that_ignites_again_and_again_does_not_survive(tmp_path):
     point = {"operating_point": (HOT_POINT, [300])}
     result = on_trace(static_gain(0, 3), [230] * 200, tmp_path, **REACTOR | point)
@@ -93,6 +97,7 @@ def test_a_reactor_that_ignites_again_and_again_does_not_survive(tmp_path):
     assert result.long_runs.unsettled > 0
 
 
+@pytest.mark.slow
 def test_a_second_well_is_no_survival_though_no_input_saturates(tmp_path):
     def wells(x, u):  # stable at 0 and near 2.6, with a ridge near 0.4
         return [-x[0] * (1 - 3 * x[0] + x[0] ** 2) + u[0]]
@@ -112,6 +117,7 @@ def test_runs_that_end_in_an_outage_with_a_default_input_are_not_lost(tmp_path):
     assert result.long_runs.failures == 0
 
 
+@pytest.mark.slow
 def test_a_loop_that_is_many_times_noisier_for_the_delay_survives(tmp_path):
     def soft(x, u):
         return [np.tanh(u[0])]
@@ -163,6 +169,7 @@ def motor_with_heat(x, u):
     return [u[0] - x[0], 0.2 * (u[0] ** 2 - x[1])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gains", "settings", "survives"),
     [

@@ -145,6 +145,7 @@ class PaysTheAction(gym.Env):
         return np.zeros(1, np.float32), float(np.sum(action)), False, self.steps == 100, {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", [gym.spaces.Discrete(3, start=1), gym.spaces.Box(0, 4, (1,))])
 def test_random_actions_are_uniform_over_the_whole_space(space):
     report = alone([0], lambda _: np.full(space.shape, 3), PaysTheAction(space), episodes=20)

@@ -27,6 +27,7 @@ def model():
     return ncs_gym.fit_model(PLANT(), lean)
 
 
+@pytest.mark.slow
 def test_each_row_is_evaluates_and_the_answer_follows_from_them(model, tmp_path):
     report = ncs_gym.sweep(PLANT, lean, [1, 3, "A"], 4, model=model)
     assert [(row.network, row.controller) for row in report.results[3:6]] == [
@@ -116,6 +117,7 @@ def test_the_answer_claims_only_what_the_intervals_show():
     assert answer((0, 0.5), (0.95, 1), (0, 0.5)).endswith("over random actions on 2 steps.")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env_id", "action"), [("CartPole-v1", 0), ("Pendulum-v1", np.zeros(1))])
 def test_the_random_return_is_the_same_for_an_id_and_an_env(env_id, action):
     by_id, by_env = [
@@ -181,6 +183,7 @@ def test_without_torch_it_runs_repeat_and_says_what_the_extra_adds(monkeypatch):
     assert says(report, wording.NO_TORCH)
 
 
+@pytest.mark.slow
 def test_the_command_fits_draws_and_saves_and_its_workers_agree(cli, tmp_path):
     pytest.importorskip("loky")
     (tmp_path / "leaner.py").write_text(

@@ -56,6 +56,7 @@ PLANTS = st.sampled_from([BALL_BEAM | SHORT, MAGLEV | SHORT]) | linear_settings(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(PLANTS, st.lists(st.floats(-5, 5), min_size=4, max_size=4), st.floats(0, 12))
 def test_figures_depend_neither_on_the_states_units_nor_on_the_input_limit(plant, powers, limit):

@@ -19,6 +19,7 @@ def test_the_reference_table(S, cost, radius):
     assert_allclose([result.expected_cost, result.spectral_radius], [cost, radius], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("S", [1, 2, 4])
 @pytest.mark.parametrize("name", ["vci", "pc", "vci-filter", "optimal", "optimal-finite"])
 def test_the_exact_cost_equals_a_sum_over_all_delays(name, S):

@@ -40,6 +40,7 @@ def test_the_reference_table(network, figures):
     assert analysis["vci"].verdict == ("stable" if figures[1] < 1 else "unstable")
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(linear_settings(), markov_networks())
 def test_exact_costs_agree_with_simulation(plant, network):
@@ -122,6 +123,7 @@ def test_with_independent_delays_the_new_controllers_are_the_old(name, law):
         assert_allclose(rollout(env, f"{name}-markov").inputs, rollout(env, name).inputs, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("network", "most"), [(CONGESTED, 0.6), (outages(0.04, 0.1), 0.8)])
 def test_optimal_markov_is_well_ahead_of_vci(network, most):
     report = ncs_gym.evaluate("optimal-markov", episodes=5000, settings={"network": network})

@@ -185,6 +185,7 @@ def test_the_exact_cost_equals_a_sum_over_all_delays(name):
     assert exact(name, env)[name].expected_cost == pytest.approx(total, rel=1e-6)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(linear_settings())
 def test_exact_costs_agree_with_simulation_and_respect_the_floor(plant):
@@ -206,6 +207,7 @@ def test_a_plain_gain_can_be_analysed():
     assert exact({"mine": gain})["mine"].expected_cost == pytest.approx(377.450, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_packet_length_that_is_needed():
     analysis = ncs_gym.analyze(["vci", "ol"], settings={"network": "B"})
     assert analysis["ol"].packet_length.shortest_stable == 6

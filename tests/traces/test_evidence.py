@@ -45,6 +45,7 @@ def test_the_cases(case):
         assert_allclose([trace.packets, trace.lost, trace.median_ms], wanted)
 
 
+@pytest.mark.slow
 def test_a_known_trace_comes_back_or_is_refused_however_it_is_written(read):
     refused = 0
     for seed in range(1500):
