@@ -193,11 +193,9 @@ def _system_feedback(system: LinearSystem, interface: EnvInterface | None) -> Po
     outputs = task.output_matrix
     unit = task.input_unit[:, None]
     feedback = SystemFeedback(StateSpace(A, B @ outputs, C / unit, D @ outputs / unit))
-    return (
-        TransformedPolicy(feedback, [StateError(task.without_network)])
-        if task.tracking
-        else feedback
-    )
+    if task.without_network.observation_size == task.states:
+        return feedback
+    return TransformedPolicy(feedback, [StateError(task.without_network)])
 
 
 def _has_flat_spaces(interface: EnvInterface) -> bool:

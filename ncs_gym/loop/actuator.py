@@ -27,9 +27,12 @@ class Actuator(Link):
         )
         """The table by which `ring.read` gives an array of an observation's size, with η filled."""
 
-    def send(self, packets: Array) -> None:
+    def act(self, packets: Array) -> Array:
+        """Send this step's packets (S·m, batch), and return the entries (m, batch) that act."""
         slot = self.ring.push(packets)
-        np.minimum(np.maximum(slot, self._low), self._high, out=slot)
+        np.maximum(slot, self._low, out=slot)
+        np.minimum(slot, self._high, out=slot)
+        return self.ring.play(self.ages.advance())
 
     def warm_up(self, episodes: Array, plan: Array) -> None:
         """Start these episodes as if all earlier packets held `plan`, and the last just came."""

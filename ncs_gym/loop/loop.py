@@ -236,8 +236,7 @@ class Loop(HoldsViews):
         if self._loads:
             self.load = self._loads.at(self.steps)
 
-        actuator.send(packets)
-        action = actuator.receive()
+        action = actuator.act(packets)
         # The third argument of `multiply` and `add` is `out`, which is slower as a keyword.
         np.multiply(action.astype(_FLOAT64), self._input_unit, applied)
         target = self.target

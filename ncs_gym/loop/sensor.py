@@ -115,7 +115,7 @@ class SensorLink(Link):
 
     def measure(self, states: Array, noise: Array) -> None:
         self.ring.push(self._C.dot(states) + noise)
-        self.receive()
+        self.ring.play(self.ages.advance())
         # The link's age stops at its reach, and the measurement's goes on.
         age = self.ages.latest
         self.measurement_age = np.where(age < self._reach, age, self.measurement_age + 1)

@@ -31,15 +31,16 @@ class PendingActions:
         self._rows = self._ring.rows_at(
             input_rows(shown_pending(packets, send_every), default.size)
         )
-        self._packet_shape = (packets.length, *default.shape)
+        self._packet_size = packets.length * default.size
 
     def restart(self, default: Array) -> None:
-        self._no_packet = np.full(self._packet_shape, default)
-        self._ring.rows[:, 0] = np.resize(default, len(self._ring.rows))
+        entries = self._ring.rows.reshape(-1, default.size)
+        entries[...] = default.ravel()
+        self._no_packet = self._ring.rows[: self._packet_size].copy()
 
     def advance(self, packet: Array | None) -> None:
         """Take one step, at which `packet` was sent. None means that nothing was."""
-        self._ring.push((self._no_packet if packet is None else packet).reshape(-1, 1))
+        self._ring.push(self._no_packet if packet is None else packet.reshape(-1, 1))
 
     def values(self) -> Array:
         return self._ring.read(self._rows).ravel()

@@ -1,7 +1,5 @@
 """A network with a buffer at its end: `Ages` tell which packet of a `Ring` acts."""
 
-import numpy as np
-
 from ncs_gym.checks import Array
 from ncs_gym.networks.ages import Ages
 from ncs_gym.networks.models import Network
@@ -10,20 +8,15 @@ from ncs_gym.networks.ring import Ring
 
 
 class Link:
-    """A link for a batch of episodes. Each step is a push to the `ring`, and then a `receive`."""
+    """A link for a batch of episodes. Each step pushes a packet to the `ring`, and plays one."""
 
     def __init__(self, network: Network, packets: Packets, default: Array, batch: int) -> None:
         self.ages = Ages(network, packets, batch)
         self.ring = Ring(packets, default, batch)
-        self._cells = np.empty(0)
 
     def restart(self, episodes: Array, uniforms: Array | None) -> None:
         self.ages.restart(episodes, uniforms)
         self.ring.clear(episodes)
 
     def draw_block(self, uniforms: Array, scripted: dict[int, Array]) -> None:
-        self._cells = self.ring.cells_for(self.ages.draw_block(uniforms, scripted))
-
-    def receive(self) -> Array:
-        """This step's entry of the newest packet that has arrived: (m, batch)."""
-        return self.ring.play(self._cells[self.ages.advance()])
+        self.ring.expect(self.ages.draw_block(uniforms, scripted))

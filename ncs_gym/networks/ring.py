@@ -28,7 +28,7 @@ class Ring(HoldsViews):
         self.pushed = 0
         """How often `push` has been called. A restart of an episode does not reset it."""
 
-        # The tables of `cells_for`. The first has the entry that acts, by the slot and the age.
+        # The tables of `expect`. The first has the entry that acts, by the slot and the age.
         slots = np.arange(reach)[:, None]
         acting = (slots * S + packets.position(np.arange(reach + 1))) % (reach * S)
         acting[:, reach] = reach * S
@@ -52,15 +52,15 @@ class Ring(HoldsViews):
         is_all = len(episodes) == self.rows.shape[1]
         self.rows[:, slice(None) if is_all else episodes] = self._empty[:, None]  # a slice is fast
 
-    def cells_for(self, ages: Array) -> Array:
-        """The cells (steps, m, batch) that act at the coming steps, which have these `ages`."""
+    def expect(self, ages: Array) -> None:
+        """Find the cells that act in the coming block of steps, which have these `ages`."""
         slot = self.pushed % self._reach
         first_cells = self._first_cells.take(ages + self._slot_starts[slot : slot + len(ages)])
-        return first_cells[:, None] + self._cell_offsets
+        self._cells = first_cells[:, None] + self._cell_offsets
 
-    def play(self, cells: Array) -> Array:
-        """The entries (m, batch) in one step's cells. A ring that holds keeps them as fallback."""
-        entries = self.rows.take(cells)
+    def play(self, row: int) -> Array:
+        """The entries (m, batch) that act at this row of the block. Call it after that `push`."""
+        entries = self.rows.take(self._cells[row])
         if self._holds:
             self.fallback[...] = entries
         return entries

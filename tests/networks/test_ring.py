@@ -37,7 +37,8 @@ def test_a_ring_plays_any_payload(S, beyond, m, seed):
     pending = ring.rows_at(input_rows(packets.pending.positions, m))
 
     expected = np.full((m, BATCH), "default", object)
-    for step, cells in enumerate(ring.cells_for(ages)):
+    ring.expect(ages)
+    for step in range(STEPS):
         ring.push(sent[step].reshape(-1, BATCH))
         for episode, age in enumerate(ages[step]):
             if age < packets.reach:
@@ -47,7 +48,7 @@ def test_a_ring_plays_any_payload(S, beyond, m, seed):
                 )
             elif not packets.holds:
                 expected[:, episode] = "default"
-        assert_array_equal(ring.play(cells), expected)
+        assert_array_equal(ring.play(step), expected)
 
     waiting = [sent[-ago, min(ago, S - 1) :] for ago in range(1, packets.reach)]
     assert ring.read(pending).tolist() == [
