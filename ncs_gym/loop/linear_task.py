@@ -138,7 +138,8 @@ def with_shared_keywords(but: Collection[str]) -> Callable[[_Builder], _Builder]
         for name, keyword in inspect.signature(linear_task).parameters.items():
             if name not in but:
                 keywords.setdefault(name, keyword)
-        builder.__signature__ = inspect.Signature(list(keywords.values()))  # type: ignore[attr-defined]
+        signature = inspect.Signature(list(keywords.values()))
+        builder.__signature__ = signature  # type: ignore[attr-defined]
         return builder
 
     return decorate

@@ -15,10 +15,10 @@ from ncs_gym.plants.plant import MAX_MAGNITUDE
 from ncs_gym.plants.varied import Pendulums
 
 _STATE_LIMIT = (2.4, MAX_MAGNITUDE, math.pi / 2, MAX_MAGNITUDE)  # of [x, ẋ, φ, φ̇]
-_OF_OWN_PLANTS = ["A", "B", "system", "continuous", "noise_cov", "state_limit"]
+_FIXED = ["A", "B", "system", "continuous", "noise_cov", "state_limit", "max_input", "min_input"]
 
 
-@with_shared_keywords(but=[*_OF_OWN_PLANTS, "max_input", "min_input"])
+@with_shared_keywords(but=_FIXED)
 def pendulum_task(
     *,
     noise_std: float = 0.006,

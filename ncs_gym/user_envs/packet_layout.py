@@ -50,7 +50,7 @@ class PacketLayout:
             network, packets, shown = remote.network, remote.packets, remote.form.layout
         setpoints = shown.size_after(OBSERVATION_AGE)
         layout = cls(
-            measurements=shown.sizes[OBSERVATION] + setpoints,
+            measurements=shown.sizes.get(OBSERVATION, 0) + setpoints,
             inputs=remote.default.size if remote else task.inputs,
             sequence_length=packets.length,
             reach=packets.reach,
