@@ -1,10 +1,11 @@
 """Notes as data. A *note* tells a reader of a report what they must know about its figures.
 
-Code that finds something gives its kind and its facts. `wording.py` has the words for each kind.
+Code that finds something gives its kind and its facts. `wording.py` has the words for each kind,
+and a note becomes text only as it enters a report.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 
@@ -18,35 +19,30 @@ class Kind:
     template: str
 
     def __call__(self, **facts: object) -> "Note":
-        return _note(" ".join(self.template.split()).format(**facts), self, facts)
+        return Note(self, facts)
 
 
-class Note(str):
-    """The text of a note, which keeps its `kind` and `facts`. Code asks for those, not the text.
-
-    A fact is a number, a name or another note. Pickled reports name this class and `Kind`.
-    """
-
+@dataclass(frozen=True)
+class Note:
     kind: Kind
-    facts: dict[str, Any]
+    facts: dict[str, Any] = field(hash=False)
+    """Numbers, names and other notes, by their names in the kind's template."""
+
+    def __str__(self) -> str:
+        return " ".join(self.kind.template.split()).format(**self.facts)
 
 
-_JOINED = Kind("{parts}")
-
-
-def joined(parts: Iterable[str], separator: str = " ") -> Note:
-    """One note from several, which it keeps as its fact `parts`. Empty ones are left out."""
+def joined(parts: Iterable[Note | str], separator: str = " ") -> Note:
+    """One note from several, which it keeps as its fact `parts`. Empty texts are left out."""
     present = [part for part in parts if part]
-    return _note(separator.join(present), _JOINED, {"parts": present})
+    template = separator.join(f"{{parts[{index}]}}" for index in range(len(present)))
+    return Kind(template)(parts=present)
 
 
-def about(subject: str, notes: Iterable[str]) -> list[Note]:
+def about(subject: str, notes: Iterable[Note]) -> list[Note]:
     """The `notes`, which lack a subject, each with `subject` put in front."""
     return [joined([subject, note]) for note in notes]
 
 
-def _note(text: str, kind: Kind, facts: dict[str, Any]) -> Note:
-    note = Note(text)
-    note.kind = kind
-    note.facts = facts
-    return note
+def worded(notes: Iterable[Note]) -> list[str]:
+    return [str(note) for note in notes]

@@ -19,7 +19,6 @@ from typing import Any
 import numpy as np
 
 from ncs_gym.checks import Array, FilePath, InputError
-from ncs_gym.notes import Note
 
 MAX_RECORD_BYTES = 1_000_000_000
 PICTURES = (".png", ".svg", ".pdf")
@@ -67,8 +66,6 @@ def plain(value: Any) -> Any:
         return os.fspath(value)
     if hasattr(value, "dist") and hasattr(value, "kwds"):  # a frozen scipy.stats law
         return f"scipy.stats.{value.dist.name}(*{value.args}, **{value.kwds})"
-    if isinstance(value, Note):
-        return str(value)
     if value is None or isinstance(value, str | int):
         return value
     return repr(value)

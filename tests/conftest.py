@@ -1,6 +1,7 @@
 import json
 import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -19,6 +20,23 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _remember_what_was_worded():
+    from helpers import NOTES_BY_TEXT
+
+    from ncs_gym.notes import Note
+
+    words_of = Note.__str__
+
+    def remembering(note):
+        text = words_of(note)
+        NOTES_BY_TEXT[text] = note
+        return text
+
+    with mock.patch.object(Note, "__str__", remembering):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -128,10 +128,15 @@ REMOTE = {"sensor_network": "A", "C": [0, 2], "sensor_noise_std": 0.005}
 LAG = {"A": -0.5, "B": 1, "continuous": True, "dt": 0.1, "initial_state": 0, "noise_cov": 0}
 
 
+NOTES_BY_TEXT = {}
+"""A report holds plain text, so conftest.py notes here what each text was worded from."""
+
+
 def facts_of(kind, notes):
     """The facts of each note of this kind, also where it is a part of another."""
     found = []
     for note in notes:
+        note = NOTES_BY_TEXT.get(note) if isinstance(note, str) else note
         if isinstance(note, Note):
             found += [note.facts] if note.kind == kind else []
             found += facts_of(kind, note.facts.get("parts", note.facts.values()))

@@ -36,7 +36,7 @@ from ncs_gym.loop.system_plant import is_transfer_function
 from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import IndependentNetwork
 from ncs_gym.networks.settings import rounding_notes
-from ncs_gym.notes import Note, about, joined
+from ncs_gym.notes import Note, about, joined, worded
 from ncs_gym.reports.progress import Progress, no_progress, part_of
 from ncs_gym.survival.thresholds import THRESHOLDS
 from ncs_gym.theory import NotStabilisableError, UndecidedError
@@ -107,7 +107,7 @@ def analyze_designs(
         sequence_length=task.sequence_length,
         exact=not (estimated or stand_ins or task.variation),
         floor=floor,
-        notes=list(notes),
+        notes=worded(notes),
         results=results,
         trace_sha256=scenario.digests,
         bearable_loss=None if task.variation else bearable_loss(task),

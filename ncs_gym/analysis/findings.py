@@ -30,8 +30,8 @@ class Finding(NamedTuple):
             spectral_radius=self.figures.spectral_radius,
             stable=self.verdict.stable,
             packet_length=self.sweep,
-            stand_in=joined(self.figures.assumed, " and ") or None,
-            verdict=self.verdict.worded(),
+            stand_in=str(joined(self.figures.assumed, " and ")) or None,
+            verdict=str(self.verdict.as_note()),
             long_runs=self.trial,
         )
 

@@ -29,7 +29,7 @@ from ncs_gym.loop.task import Task
 from ncs_gym.networks.models import IndependentNetwork
 from ncs_gym.networks.packets import WHEN_EMPTY
 from ncs_gym.networks.settings import read_measured, rounding_notes
-from ncs_gym.notes import Note, joined
+from ncs_gym.notes import Note, joined, worded
 from ncs_gym.reports.progress import Progress, no_progress
 from ncs_gym.reports.tables import Table, number
 from ncs_gym.theory.riccati import bearable_loss, outages_defeat_control
@@ -183,11 +183,8 @@ def analyze_network(
             "Then check that length with them, by analyze and evaluate"
         )
 
-    notes = [
-        *trace.notes,
-        *_conversion_notes(trace, task, one_way=one_way, both_ways=both_ways),
-        loss_note(task),
-    ]
+    notes = _conversion_notes(trace, task, one_way=one_way, both_ways=both_ways)
+    notes.append(loss_note(task))
     controller = "vci" if isinstance(task.network, IndependentNetwork) else "vci-markov"
     lengths: dict[str, int | None] = dict.fromkeys(WHEN_EMPTY)
     if outages_defeat_control(task, trace.loss):
@@ -230,7 +227,7 @@ def analyze_network(
         long_runs=trial,
         trace_sha256=trace.sha256,
         recommended_length=length,
-        notes=notes,
+        notes=trace.notes + worded(notes),
         recommended_lengths=lengths,
         both_ways=both_ways,
         answer=answer,
@@ -260,7 +257,9 @@ def _designer(controller: str) -> Designer:
     return lambda task: make_controller(controller, task, time_limit)
 
 
-def _other_actuator(controller: str, scenario: Scenario, when_empty: str) -> tuple[int | None, str]:
+def _other_actuator(
+    controller: str, scenario: Scenario, when_empty: str
+) -> tuple[int | None, Note]:
     """The length for an actuator of another kind, and a note that gives it."""
     task = scenario.task.changed(when_empty=when_empty, warm_start=False)
     advice = advise(_designer(controller), task, scenario.horizon, sweep=NO_SWEEP, exact=False)

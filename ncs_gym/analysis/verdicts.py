@@ -32,13 +32,13 @@ class Verdict(NamedTuple):
     def qualified(self, qualifier: Kind, stable: bool | None) -> "Verdict":
         return self._replace(stable=stable, qualifiers=(*self.qualifiers, qualifier))
 
-    def worded(self) -> Note:
-        words = self.finding()
+    def as_note(self) -> Note:
+        note = self.finding()
         if self.assumed:
-            words = wording.ONLY_IF(verdict=words, assumed=joined(self.assumed, " and "))
+            note = wording.ONLY_IF(verdict=note, assumed=joined(self.assumed, " and "))
         for qualifier in self.qualifiers:
-            words = qualifier(verdict=words)
-        return words
+            note = qualifier(verdict=note)
+        return note
 
 
 def by_theory(figures: Figures, controller: Controller | None, task: Task) -> Verdict:

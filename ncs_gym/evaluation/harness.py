@@ -21,7 +21,7 @@ from ncs_gym.evaluation.rollouts import MAX_EPISODES, Outcome, blamed_on, run_pa
 from ncs_gym.evaluation.step_response import StepFigures, method_note, signal_notes, step_figures
 from ncs_gym.loop.tally import Record, Tally
 from ncs_gym.networks.settings import rounding_notes
-from ncs_gym.notes import Note, about
+from ncs_gym.notes import Note, about, worded
 from ncs_gym.policies.protocol import Policy
 from ncs_gym.reports.progress import Progress, no_progress, shown_unless_given
 from ncs_gym.survival.thresholds import THRESHOLDS
@@ -113,7 +113,7 @@ def evaluate(
                     batch_size=batch_size,
                     progress=progress,
                 )
-    return dataclasses.replace(report, notes=[*report.notes, *placement.notes])
+    return dataclasses.replace(report, notes=report.notes + worded(placement.notes))
 
 
 def score(
@@ -189,7 +189,7 @@ def score(
         episodes=int(episodes),
         seed=int(seed),
         floor=floor,
-        notes=list(notes),
+        notes=worded(notes),
         results=results,
         reference_costs=reference_costs if per_episode else None,
         trace_sha256=scenario.digests,
@@ -280,7 +280,7 @@ def score_references(scenario: Scenario, episodes: int, seed: int) -> Report:
         except InputError as error:
             notes.append(wording.LEFT_OUT(name=name, cause=str(error)))
     report = score(controllers, scenario, episodes, seed)
-    return dataclasses.replace(report, notes=report.notes + notes)
+    return dataclasses.replace(report, notes=report.notes + worded(notes))
 
 
 def with_mpc(references: Report, scenario: Scenario) -> Report:

@@ -15,6 +15,7 @@ from ncs_gym.loop.tally import Record, column
 from ncs_gym.loop.task import MAX_EPISODE_STEPS
 from ncs_gym.networked.wrapper import NetworkedDescription
 from ncs_gym.networks.settings import rounding_notes, trace_digests
+from ncs_gym.notes import worded
 from ncs_gym.reports.progress import Progress
 from ncs_gym.reports.statistics import mean_interval, standard_error
 from ncs_gym.user_envs.containers import AnyEnv, descriptions, horizon_of
@@ -80,7 +81,7 @@ def score_returns(
         episodes=episodes,
         seed=int(seed),
         floor=None,
-        notes=list(notes),
+        notes=worded(notes),
         results=results,
         reference_costs=reference_costs if per_episode else None,
         trace_sha256=trace_digests(remote.measured),

@@ -24,7 +24,7 @@ def with_oracle(references: Report, scenario: Scenario) -> Report:
         return _with_oracle(references, scenario)
     except InputError as error:
         note = wording.LEFT_OUT(name=ORACLE, cause=str(error))
-        return dataclasses.replace(references, notes=[*references.notes, note])
+        return dataclasses.replace(references, notes=[*references.notes, str(note)])
 
 
 def _with_oracle(references: Report, scenario: Scenario) -> Report:
@@ -48,5 +48,5 @@ def _with_oracle(references: Report, scenario: Scenario) -> Report:
     result = type(references["vci"])(policy=ORACLE, ratio_to_floor=None, **figures)
     note = wording.ORACLE(name=ORACLE, episodes=episodes)
     return dataclasses.replace(
-        references, results=[*references.results, result], notes=[*references.notes, note]
+        references, results=[*references.results, result], notes=[*references.notes, str(note)]
     )

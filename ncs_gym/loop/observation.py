@@ -1,6 +1,6 @@
 """What an observation holds, and where: for our own envs, and for any env behind `networked`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,8 +18,8 @@ SETPOINT = "setpoint"
 class ObservationLayout:
     """The named parts of a flat observation. An env has it as its `observation_layout`.
 
-    `layout[name]` is a part's slice, which is empty if the env does not show that part. In their
-    order, the parts are:
+    `layout[name]` is a part's slice, which is empty if the env does not show that part, and
+    `name in layout` tells whether it does. In their order, the parts are:
 
     - "observation": the state or, with a sensor link, the newest measurement. Behind `networked`
       it is the inner env's observation.
@@ -47,8 +47,15 @@ class ObservationLayout:
         for name, size in sizes.items():
             self._slices[name] = slice(self.size, self.size + size)
             self.size += size
-        self.sizes = {name: size for name, size in sizes.items() if size}
+
+    @property
+    def sizes(self) -> dict[str, int]:
         """The size of each part that the env shows, by name."""
+        sizes = {name: part.stop - part.start for name, part in self._slices.items()}
+        return {name: size for name, size in sizes.items() if size}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.sizes)
 
     def __getitem__(self, name: str) -> slice:
         if name not in self._slices:
@@ -58,15 +65,15 @@ class ObservationLayout:
     def __repr__(self) -> str:
         return f"ObservationLayout({self.sizes})"
 
-    def split(self, observation: ArrayLike) -> dict[str, Array]:
-        """The parts that the env shows, by name, for one observation or a batch."""
-        array = np.asarray(observation)
-        if array.shape[-1:] != (self.size,):
+    def split(self, observation: Array) -> dict[str, Array]:
+        """The parts that the env shows, by name, for an array or a tensor, or a batch of them."""
+        shape = tuple(np.shape(observation))
+        if shape[-1:] != (self.size,):
             raise InputError(
                 f"this layout is for observations of {self.size} numbers, and got the shape "
-                f"{array.shape}: pass one from beneath any wrapper that changes them"
+                f"{shape}: pass one from beneath any wrapper that changes them"
             )
-        return {name: array[..., self[name]] for name in self.sizes}
+        return {name: observation[..., self[name]] for name in self}
 
     def columns(self, *names: str) -> Array:
         """The indices of the named parts' numbers, one part after the other."""

@@ -159,7 +159,7 @@ class Networked(NamedWrapper, Published):
 
         self._notes = warnings_about(env, settings, remote)
         for note in self._notes:
-            warnings.warn(note, stacklevel=3)
+            warnings.warn(str(note), stacklevel=3)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

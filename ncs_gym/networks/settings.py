@@ -293,7 +293,7 @@ def rounding_notes(settings: Settings, dt: float | None) -> list[Note]:
             )
             if steps * dt > _MUCH_LONGER * _seconds(time):
                 note = joined([note, wording.ROUNDED_MUCH(factor=steps * dt / _seconds(time))])
-                warnings.warn(note, stacklevel=2)
+                warnings.warn(str(note), stacklevel=2)
             notes.append(note)
     return list(dict.fromkeys(notes))
 

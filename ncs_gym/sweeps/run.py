@@ -15,7 +15,7 @@ from ncs_gym.checks import FilePath, InputError, Settings, as_flag, as_integer
 from ncs_gym.envs.seeds import MAX_SEED
 from ncs_gym.evaluation.rollouts import MAX_EPISODES
 from ncs_gym.networks.settings import NetworkLike
-from ncs_gym.notes import Note
+from ncs_gym.notes import Note, worded
 from ncs_gym.prediction.models.load import load_model
 from ncs_gym.prediction.models.neural import NeuralModel
 from ncs_gym.prediction.models.neural_fit import Steps, check_steps
@@ -165,7 +165,7 @@ def sweep(
         undelayed=scores.result(scores.undelayed, errors),
         random_return=scores.reports[scores.random_job].results[0].mean_return,
         results=results,
-        notes=[*_notes(tried_agent, lineup, scores), *causes],
+        notes=_notes(tried_agent, lineup, scores) + worded(causes),
         trace_sha256={label: one["network"] for label, one in digests.items() if "network" in one},
         model=lineup.model,
     )
@@ -217,11 +217,11 @@ def _normaliser_notes(env: gym.Env[Any, Any]) -> list[Note]:
 
 def _notes(agent: Agent, lineup: Lineup, scores: Scores) -> list[str]:
     rows = scores.finished_rows
-    notes: list[str] = [*agent.notes, *lineup.notes, *_normaliser_notes(agent.env)]
+    notes = worded(agent.notes + lineup.notes + _normaliser_notes(agent.env))
     if len(rows) < len(scores.rows):
-        notes.append(wording.INTERRUPTED(done=len(rows), rows=len(scores.rows)))
+        notes.append(str(wording.INTERRUPTED(done=len(rows), rows=len(scores.rows))))
     for row in [scores.undelayed, *rows]:
-        notes += [note for note in scores.reports[row.job].notes if note != wording.RETURNS()]
+        notes += [note for note in scores.reports[row.job].notes if note != str(wording.RETURNS())]
     poor_fit = lineup.model.poor_fit_note() if isinstance(lineup.model, NeuralModel) else None
     if poor_fit:
         notes.append(poor_fit)

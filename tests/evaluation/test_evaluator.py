@@ -92,10 +92,7 @@ def test_a_controller_object_meets_the_wrappers_and_its_name_does_not():
     report = ncs_gym.evaluate({"late": VCI, "vci": "vci"}, env, 1)
     assert report["late"].mean_cost == pytest.approx(rollout(env, VCI).cost)
     assert report["late"].ratio_to_vci > 10
-    assert report.notes[0].facts["parts"] == [
-        "late",
-        wording.IN_WRAPPERS(wrappers="DelayObservation"),
-    ]
+    assert report.notes[0] == f"late {wording.IN_WRAPPERS(wrappers='DelayObservation')}"
 
 
 def statistics(env):

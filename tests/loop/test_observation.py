@@ -44,6 +44,7 @@ def test_the_parts_of_our_envs(S, acknowledge, is_late, tracks):
     layout = env.get_wrapper_attr("observation_layout")
     assert list(layout.split(observation)) == [name for name in expected if len(expected[name])]
     for name, values in expected.items():
+        assert (name in layout) == (len(values) > 0)
         assert_allclose(observation[layout[name]], values, rtol=1e-6)
     assert layout.size == len(observation)
     assert gym.make_vec(LINEAR, 2, **settings).observation_layout.sizes == layout.sizes
@@ -85,3 +86,10 @@ def test_a_wrong_name_or_a_changed_observation_is_refused():
         layout["setpoints"]
     with pytest.raises(ncs_gym.InputError, match="59 numbers, and got the shape"):
         layout.split(env.reset(seed=0)[0])
+
+
+def test_a_tensor_keeps_its_gradient():
+    torch = pytest.importorskip("torch")
+    observations = torch.ones(2, 59, requires_grad=True)
+    make().unwrapped.observation_layout.split(observations)["observation"].sum().backward()
+    assert observations.grad.sum(dim=0).tolist() == [2] * 4 + [0] * 55

@@ -5,6 +5,7 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import facts_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -204,7 +205,7 @@ def test_a_log_of_calls_is_replayed_one_row_a_packet(tmp_path):
     with pytest.warns(UserWarning, match="per_packet"):
         by_step, notes = slow_steps()
     assert by_step == slow_steps(replay=True)[0] != pytest.approx(3)
-    assert notes[0].kind == wording.SKIPS_ROWS
+    assert facts_of(wording.SKIPS_ROWS, notes[:1])
 
 
 def test_a_sweep_compares_the_ways():

@@ -1,15 +1,15 @@
 """The words of each kind of note. All other tests ask for a note's kind and facts."""
 
 import ast
-import pickle
 import string
 
+import numpy as np
 import pytest
-from helpers import LAG, LINEAR, ROOT, exact, facts_of
+from helpers import LAG, LINEAR, ROOT, exact, facts_of, write_latencies
 
 import ncs_gym
 from ncs_gym import wording
-from ncs_gym.notes import Kind, about, joined
+from ncs_gym.notes import Kind, about, joined, worded
 
 KINDS = {name: kind for name, kind in vars(wording).items() if isinstance(kind, Kind)}
 LINES = (ROOT / "tests/data/wording.txt").read_text(encoding="utf-8").splitlines()
@@ -29,7 +29,7 @@ def example(kind):
 
 @pytest.mark.parametrize("name", KINDS | WORDS)
 def test_a_kind_has_its_words(name):
-    assert example(KINDS[name]) == WORDS[name]
+    assert str(example(KINDS[name])) == WORDS[name]
 
 
 def test_each_kind_is_used_and_is_given_all_its_facts():
@@ -47,19 +47,26 @@ def test_each_kind_is_used_and_is_given_all_its_facts():
 
 def test_a_fact_stays_text():
     name = "{cause}  \n{0}"
-    assert wording.LEFT_OUT(name=name, cause="x") == f"{name} is left out: x."
+    assert worded(about(name, [wording.NO_DESIGN(cause=name)])) == [f"{name} {name}."]
 
 
-def test_a_note_keeps_its_parts_through_a_subject_and_a_pickle():
+def test_a_note_keeps_its_parts_through_a_subject():
     both = joined([wording.CRASHES(count=2), "", wording.SATURATES(count=3)], " and ")
-    notes = pickle.loads(pickle.dumps(about("mine", [both])))
-    assert notes == ["mine crashes in 2 and reaches the input limit in 3"]
+    notes = about("mine", [both])
+    assert worded(notes) == ["mine crashes in 2 and reaches the input limit in 3"]
     assert facts_of(wording.SATURATES, notes) == [{"count": 3}]
 
 
-def test_stored_data_hold_plain_strings():
-    """A library such as PyYAML refuses any subclass of str."""
-    analysis = exact("vci", LINEAR, **LAG, loads=[(1, 1)]).to_dict()
-    report = ncs_gym.evaluate("cs", episodes=1).to_dict()
-    texts = [*analysis["notes"], analysis["results"][0]["verdict"], *report["notes"]]
-    assert set(map(type, texts)) == {str}
+def test_reports_hold_plain_strings(tmp_path):
+    """PyYAML refuses anything else, and so does torch.load for a checkpoint that holds one."""
+    analysis = exact("vci", LINEAR, **LAG, vary={"input_gain": (1, 2)})
+    link = {"network": "100ms", "max_episode_steps": 3}
+    reports = [
+        analysis,
+        ncs_gym.evaluate("cs", episodes=1),
+        ncs_gym.evaluate(lambda _: np.zeros(11), "Pendulum-v1", 1, settings=link),
+        ncs_gym.sweep("Pendulum-v1", lambda _: [0], ["100ms"], 1, controllers=[]),
+        ncs_gym.analyze_network(write_latencies(tmp_path, [-1, -1]), LINEAR),
+    ]
+    assert [set(map(type, report.notes)) for report in reports] == [{str}] * len(reports)
+    assert type(analysis["vci"].verdict) is type(analysis["vci"].stand_in) is str

@@ -11,7 +11,6 @@ import numpy as np
 
 from ncs_gym import wording
 from ncs_gym.checks import Array, FilePath, InputError
-from ncs_gym.notes import Note
 from ncs_gym.policies.batches import Nested
 from ncs_gym.prediction.models.files import save_fields
 from ncs_gym.prediction.models.trajectories import AHEAD, error_table, mean_error
@@ -108,12 +107,12 @@ class NeuralModel:
         change = values @ self.last_weights + self.last_bias + inputs @ self.shortcut
         return _clip(flat + change * self.change_scale, self.low, self.high)
 
-    def poor_fit_note(self) -> Note | None:
+    def poor_fit_note(self) -> str | None:
         error = mean_error(self.errors)
         error_ahead = mean_error(self.errors_ahead)
         if max(error, error_ahead) <= _POOR_ERROR:
             return None
-        return wording.POOR_FIT(error=error, error_ahead=error_ahead, ahead=AHEAD)
+        return str(wording.POOR_FIT(error=error, error_ahead=error_ahead, ahead=AHEAD))
 
     def save(self, path: FilePath) -> None:
         """Write an .npz file, which `ncs_gym.load_model` opens."""
