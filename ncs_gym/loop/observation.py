@@ -67,11 +67,12 @@ class ObservationLayout:
 
     def split(self, observation: Array) -> dict[str, Array]:
         """The parts that the env shows, by name, for an array or a tensor, or a batch of them."""
-        shape = tuple(np.shape(observation))
-        if shape[-1:] != (self.size,):
+        shape = getattr(observation, "shape", None)
+        if shape is None or tuple(shape[-1:]) != (self.size,):
+            given = f"a {type(observation).__name__}" if shape is None else f"the shape {shape}"
             raise InputError(
-                f"this layout is for observations of {self.size} numbers, and got the shape "
-                f"{shape}: pass one from beneath any wrapper that changes them"
+                f"this layout is for observations of {self.size} numbers, and got {given}: pass "
+                "an array or a tensor, from beneath any wrapper that changes the observation"
             )
         return {name: observation[..., self[name]] for name in self}
 

@@ -73,6 +73,8 @@ class TransformedEnv(NamedWrapper):
         self.transform = transform
         self.observation_space = observation_space
         self.action_space = action_space
+        if transform.changes("observation"):  # so that `get_wrapper_attr` finds no outdated one
+            self.observation_layout = None
         self._action_shape = _shape(action_space)
         self._inner: Array | None = None  # the wrapped env's last observation
         self._steps = 0

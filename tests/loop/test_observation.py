@@ -81,11 +81,14 @@ def test_behind_networked_the_parts_are_those_of_a_dict_observation():
 
 def test_a_wrong_name_or_a_changed_observation_is_refused():
     env = time_aware(make())
-    layout = env.get_wrapper_attr("observation_layout")
+    assert env.get_wrapper_attr("observation_layout") is None
+    layout = env.unwrapped.observation_layout
     with pytest.raises(ncs_gym.InputError, match="Did you mean 'setpoint'"):
         layout["setpoints"]
     with pytest.raises(ncs_gym.InputError, match="59 numbers, and got the shape"):
         layout.split(env.reset(seed=0)[0])
+    with pytest.raises(ncs_gym.InputError, match="got a tuple"):
+        layout.split(make().reset(seed=0))
 
 
 def test_a_tensor_keeps_its_gradient():
