@@ -68,11 +68,15 @@ class ObservationLayout:
     def split(self, observation: Array) -> dict[str, Array]:
         """The parts that the env shows, by name, for an array or a tensor, or a batch of them."""
         shape = getattr(observation, "shape", None)
-        if shape is None or tuple(shape[-1:]) != (self.size,):
-            given = f"a {type(observation).__name__}" if shape is None else f"the shape {shape}"
+        if shape is None:
             raise InputError(
-                f"this layout is for observations of {self.size} numbers, and got {given}: pass "
-                "an array or a tensor, from beneath any wrapper that changes the observation"
+                f"split got a {type(observation).__name__}: pass an array or a tensor, such as "
+                "env.reset()[0]"
+            )
+        if tuple(shape[-1:]) != (self.size,):
+            raise InputError(
+                f"this layout is for a last axis of {self.size} numbers, and got the shape "
+                f"{shape}: pass an observation from beneath any wrapper that changes it"
             )
         return {name: observation[..., self[name]] for name in self}
 

@@ -22,6 +22,14 @@ class Transform:
 
     def changes(self, what: Literal["observation", "action", "reward"]) -> bool:
         methods = ("observation", "see") if what == "observation" else (what,)
+        return self._overrides(*methods)
+
+    @property
+    def reads_actions(self) -> bool:
+        """Whether it changes or remembers actions. If not, they must reach the env untouched."""
+        return self._overrides("action", "remember")
+
+    def _overrides(self, *methods: str) -> bool:
         return any(getattr(type(self), name) is not getattr(Transform, name) for name in methods)
 
     def observation(self, inner: Array, steps: Array) -> Array:

@@ -99,20 +99,20 @@ class TransformedEnv(NamedWrapper):
     def step(self, action: Array) -> tuple[Array, SupportsFloat, bool, bool, dict[str, Any]]:
         if self._inner is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        actions = as_actions(action, self._action_shape).clip(-1, 1)[None]
-        packets = self.transform.action(actions, self._inner)
+        packets: Any = [action]
+        if self.transform.reads_actions:
+            actions = as_actions(action, self._action_shape).clip(-1, 1)[None]
+            packets = self.transform.action(actions, self._inner)
         inner, reward, terminated, truncated, info = self.env.step(packets[0])
         self._memory = self.transform.remember(packets, self._inner, self._memory)
         self._steps += 1
-        applied_inputs = np.reshape(info["applied_input"], (1, -1))
-        rewards = self.transform.reward(
-            np.array([reward]),
-            self._inner,
-            self._states,
-            applied_inputs,
-            crashed=np.array([terminated]),
-        )
-        return self._observe(inner, info), float(rewards[0]), terminated, truncated, info
+        if self.transform.changes("reward"):
+            applied_inputs = np.reshape(info["applied_input"], (1, -1))
+            crashed = np.array([terminated])
+            (reward,) = self.transform.reward(
+                np.array([reward]), self._inner, self._states, applied_inputs, crashed
+            )
+        return self._observe(inner, info), float(reward), terminated, truncated, info
 
     def _observe(self, inner: Array, info: dict[str, Any]) -> Array:
         self._inner = inner[None].copy()
@@ -167,8 +167,10 @@ class TransformedVectorEnv(VectorWrapper):
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         if self._inner is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        actions = as_actions(actions, self._action_shape).clip(-1, 1)
-        packets = self.transform.action(actions, self._inner)
+        packets = actions
+        if self.transform.reads_actions:
+            actions = as_actions(actions, self._action_shape).clip(-1, 1)
+            packets = self.transform.action(actions, self._inner)
         inner, rewards, terminated, truncated, info = self.env.step(packets)
         self._memory_before_seeing = self.transform.remember(
             packets, self._inner, self._memory_after_seeing

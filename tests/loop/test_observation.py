@@ -87,7 +87,7 @@ def test_a_wrong_name_or_a_changed_observation_is_refused():
         layout["setpoints"]
     with pytest.raises(ncs_gym.InputError, match="59 numbers, and got the shape"):
         layout.split(env.reset(seed=0)[0])
-    with pytest.raises(ncs_gym.InputError, match="got a tuple"):
+    with pytest.raises(ncs_gym.InputError, match=r"got a tuple.*reset\(\)\[0\]"):
         layout.split(make().reset(seed=0))
 
 

@@ -92,3 +92,25 @@ def test_the_time_stops_at_the_end_of_the_episode():
     env = wrappers.time_aware(make(max_episode_steps=2))
     env.reset(seed=0)
     assert [env.step(np.zeros(11))[0][-1] for _ in range(3)] == [0.5, 1, 1]
+
+
+@pytest.mark.parametrize(
+    "make_env",
+    [
+        lambda: gym.make("Pendulum-v1"),
+        lambda: gym.make("CartPole-v1"),
+        lambda: wrappers.networked(gym.make("Pendulum-v1"), 1, 2),
+        lambda: gym.make_vec("Pendulum-v1", 2),
+    ],
+    ids=["wide actions", "discrete", "networked", "vector"],
+)
+def test_time_aware_leaves_the_actions_and_rewards_of_any_env(make_env):
+    plain, timed = make_env(), wrappers.time_aware(make_env())
+    action = getattr(plain.action_space, "high", 1)  # Pendulum's limit is 2
+    plain.reset(seed=0)
+    timed.reset(seed=0)
+    for _ in range(3):
+        seen, reward, *_ = plain.step(action)
+        timed_seen, timed_reward, *_ = timed.step(action)
+        assert_allclose(timed_seen[..., : seen.shape[-1]], seen)
+        assert_allclose(timed_reward, reward)
