@@ -26,7 +26,7 @@ class Transform:
 
     @property
     def reads_actions(self) -> bool:
-        """Whether it changes or remembers actions. If not, they must reach the env untouched."""
+        """Whether the transform changes or remembers the actions."""
         return self._overrides("action", "remember")
 
     def _overrides(self, *methods: str) -> bool:

@@ -3,12 +3,13 @@
 import numpy as np
 import scipy.linalg
 
+from ncs_gym.checks import InputError
 from ncs_gym.controllers.estimator import EstimatedState
-from ncs_gym.envs.spaces import observation_space
+from ncs_gym.envs.spaces import axes_of, observation_space
 from ncs_gym.loop.observation import PENDING
 from ncs_gym.policies.transforms import AffineObservation, TimeFeatures
 from ncs_gym.theory import expected_inputs as theory
-from ncs_gym.user_envs.containers import episode_length, task_of
+from ncs_gym.user_envs.containers import episode_length, spaces_of, task_of
 from ncs_gym.wrappers.transformed_env import (
     GymEnv,
     check_observes,
@@ -87,7 +88,7 @@ def time_aware(env: GymEnv) -> GymEnv:
         The wrapped env.
 
     Raises:
-        InputError: If the env has no time limit.
+        InputError: If the env has no time limit, or its observation is not flat.
 
     Examples:
         >>> env = gym.make("NetworkedPendulum-v0")
@@ -95,4 +96,6 @@ def time_aware(env: GymEnv) -> GymEnv:
         (119,)
     """
     horizon = np.array(episode_length(env, "time_aware"))
+    if axes_of(spaces_of(env)[0]) != 1:
+        raise InputError("time_aware needs a flat observation: apply FlattenObservation first")
     return transformed(env, TimeFeatures(horizon), "time_aware", {})

@@ -53,6 +53,12 @@ def _transformed_space(transform: Transform, inner_space: Space) -> Space:
     return Box(-LARGEST_FLOAT32, LARGEST_FLOAT32, example.shape, np.float32)
 
 
+def _takes_scaled_actions(transform: Transform, space: Space) -> bool:
+    """Whether actions lie in [-1, 1], as in our envs. Any others reach the env untouched."""
+    is_scaled = isinstance(space, Box) and bool(np.abs([space.low, space.high]).max() <= 1)
+    return is_scaled or transform.reads_actions
+
+
 def _shape(space: Space) -> tuple[int, ...]:
     return space.shape or ()
 
@@ -76,6 +82,7 @@ class TransformedEnv(NamedWrapper):
         if transform.changes("observation"):  # so that `get_wrapper_attr` finds no outdated one
             self.observation_layout = None
         self._action_shape = _shape(action_space)
+        self._checks_actions = _takes_scaled_actions(transform, action_space)
         self._inner: Array | None = None  # the wrapped env's last observation
         self._steps = 0
         self._memory: Any = None
@@ -100,7 +107,7 @@ class TransformedEnv(NamedWrapper):
         if self._inner is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         packets: Any = [action]
-        if self.transform.reads_actions:
+        if self._checks_actions:
             actions = as_actions(action, self._action_shape).clip(-1, 1)[None]
             packets = self.transform.action(actions, self._inner)
         inner, reward, terminated, truncated, info = self.env.step(packets[0])
@@ -144,6 +151,7 @@ class TransformedVectorEnv(VectorWrapper):
         self.action_space = batch_space(action_space, self.num_envs)
         self.autoreset_mode = env.metadata["autoreset_mode"]
         self._action_shape = (self.num_envs, *_shape(action_space))
+        self._checks_actions = _takes_scaled_actions(transform, action_space)
         self._inner: Array | None = None  # the wrapped env's last observations
         self._states = np.zeros(())
         self._steps = np.zeros(self.num_envs, np.int64)
@@ -168,7 +176,7 @@ class TransformedVectorEnv(VectorWrapper):
         if self._inner is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         packets = actions
-        if self.transform.reads_actions:
+        if self._checks_actions:
             actions = as_actions(actions, self._action_shape).clip(-1, 1)
             packets = self.transform.action(actions, self._inner)
         inner, rewards, terminated, truncated, info = self.env.step(packets)

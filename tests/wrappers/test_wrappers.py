@@ -114,3 +114,20 @@ def test_time_aware_leaves_the_actions_and_rewards_of_any_env(make_env):
         timed_seen, timed_reward, *_ = timed.step(action)
         assert_allclose(timed_seen[..., : seen.shape[-1]], seen)
         assert_allclose(timed_reward, reward)
+
+
+def test_a_refused_batch_of_actions_steps_no_env():
+    refusing, twin = (
+        wrappers.time_aware(gym.make_vec("NetworkedPendulum-v0", 3, "sync")) for _ in range(2)
+    )
+    refusing.reset(seed=0)
+    twin.reset(seed=0)
+    actions = np.zeros((3, 11))
+    with pytest.raises(ncs_gym.InputError, match="of env 2 holds NaN"):
+        refusing.step(actions + np.array([[0], [0], [np.nan]]))
+    assert_allclose(refusing.step(actions)[0], twin.step(actions)[0])
+
+
+def test_time_aware_refuses_an_observation_that_is_not_flat():
+    with pytest.raises(ncs_gym.InputError, match="FlattenObservation"):
+        wrappers.time_aware(gym.make("FrozenLake-v1"))
