@@ -83,6 +83,7 @@ class TransformedEnv(NamedWrapper):
             self.observation_layout = None
         self._action_shape = _shape(action_space)
         self._checks_actions = _takes_scaled_actions(transform, action_space)
+        self._changes_reward = transform.changes("reward")
         self._inner: Array | None = None  # the wrapped env's last observation
         self._steps = 0
         self._memory: Any = None
@@ -113,12 +114,13 @@ class TransformedEnv(NamedWrapper):
         inner, reward, terminated, truncated, info = self.env.step(packets[0])
         self._memory = self.transform.remember(packets, self._inner, self._memory)
         self._steps += 1
-        if self.transform.changes("reward"):
+        if self._changes_reward:
             applied_inputs = np.reshape(info["applied_input"], (1, -1))
             crashed = np.array([terminated])
-            (reward,) = self.transform.reward(
+            rewards = self.transform.reward(
                 np.array([reward]), self._inner, self._states, applied_inputs, crashed
             )
+            reward = rewards[0]
         return self._observe(inner, info), float(reward), terminated, truncated, info
 
     def _observe(self, inner: Array, info: dict[str, Any]) -> Array:
@@ -152,6 +154,7 @@ class TransformedVectorEnv(VectorWrapper):
         self.autoreset_mode = env.metadata["autoreset_mode"]
         self._action_shape = (self.num_envs, *_shape(action_space))
         self._checks_actions = _takes_scaled_actions(transform, action_space)
+        self._changes_reward = transform.changes("reward")
         self._inner: Array | None = None  # the wrapped env's last observations
         self._states = np.zeros(())
         self._steps = np.zeros(self.num_envs, np.int64)
@@ -185,7 +188,7 @@ class TransformedVectorEnv(VectorWrapper):
         )
         self._steps += 1
         self._steps[self._idle] = 0
-        if self.transform.changes("reward"):
+        if self._changes_reward:
             applied_inputs = of_every_env(info, "applied_input").reshape(self.num_envs, -1)
             rewards = self.transform.reward(
                 rewards, self._inner, self._states, applied_inputs, terminated
